@@ -1,0 +1,71 @@
+"""Write files whole or not at all."""
+
+import os
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from hybrid2fmu.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+@contextmanager
+def staged(folder: PathLike) -> Iterator[Path]:
+    """A scratch folder whose files all move into ``folder`` if the block ends well, and none if not."""
+    target = Path(folder)
+    missing = [path for path in (target, *target.parents) if not path.exists()]
+    scratch = None
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target))
+        yield scratch
+        files = sorted(scratch.iterdir())
+        for file in files:
+            if (target / file.name).is_dir():
+                raise InputError(f"{target / file.name} is a folder. Give the name of a file to write.")
+        for file in files:
+            file.replace(target / file.name)
+    except OSError as error:
+        raise InputError(f"cannot write in {target}: {error.strerror}. Choose another place.") from None
+    finally:
+        if scratch is not None:
+            shutil.rmtree(scratch, ignore_errors=True)
+        for path in missing:
+            if path.is_dir() and not any(path.iterdir()):
+                path.rmdir()
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch path that takes the place of ``path`` if the block ends well."""
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path} is a folder or a device. Give the name of a file to write.")
+    with staged(target.parent) as scratch:
+        yield scratch / target.name
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 with Unix line ends."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8", newline="\n")
+
+
+def add_member(archive: zipfile.ZipFile, name: str, content: bytes | str, compress: bool = True) -> None:
+    """Add a file with a fixed date and mode, so that the same content gives the same archive."""
+    member = zipfile.ZipInfo(name, date_time=(1980, 1, 1, 0, 0, 0))
+    member.create_system = 3
+    member.external_attr = 0o100644 << 16
+    archive.writestr(member, content, zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED, 1)
+
+
+def write_zip(path: PathLike, members: Mapping[str, bytes | str]) -> None:
+    """Write a zip archive that depends only on ``members``."""
+    with replacing(path) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        for name in sorted(members):
+            add_member(archive, name, members[name])
