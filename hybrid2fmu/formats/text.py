@@ -1,0 +1,68 @@
+"""Open a user's file, and decode it however it was saved."""
+
+import codecs
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from hybrid2fmu import limits
+from hybrid2fmu.errors import Hybrid2FmuError, InputError
+
+log = logging.getLogger(__name__)
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
+    """The content of a regular file of at most ``limit`` bytes."""
+    try:
+        if not path.is_file():
+            what = "not a regular file" if path.exists() else "no such file"
+            raise InputError(f"{what}. Check the path.")
+        limits.require(path.stat().st_size, limit, "bytes", "Save only what the model needs.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}. Check the path and its permissions.") from None
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with Unix line ends."""
+    raw = read_bytes(path, limits.TEXT_BYTES)
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None) or _unmarked(raw[:4096])
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(f"byte {error.start} is not {encoding} text. Save it again as UTF-8.") from None
+        log.warning("%s is not UTF-8, so it is read as Windows-1252.", path)
+        text = raw.decode("cp1252", errors="replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\x00" in text:
+        raise InputError("this is a binary file, where text was expected. Save it as plain text.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked(start: bytes) -> str:
+    """Mostly ASCII text in UTF-16 has a zero in every other byte."""
+    if start[1::2].count(0) > len(start) / 4:
+        return "utf-16-le"
+    return "utf-16-be" if start[::2].count(0) > len(start) / 4 else "utf-8"
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Report any failure of another library's parser as a damaged file of this ``kind``."""
+    try:
+        yield
+    except Hybrid2FmuError:
+        raise
+    except Exception as error:
+        reason = str(error) or type(error).__name__
+        raise InputError(f"this is not a readable {kind} ({reason}). Save or copy it again.") from None
