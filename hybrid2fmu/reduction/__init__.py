@@ -1,0 +1,1 @@
+"""From a model to Gramians, a checked certificate and a reduced model."""

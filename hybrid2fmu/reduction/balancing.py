@@ -1,0 +1,113 @@
+"""Balance a pair of Gramians by square-root factors and an SVD."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from hybrid2fmu.certificate import Certificate, FactoredGramians
+from hybrid2fmu.matrices import Array
+from hybrid2fmu.model import HybridModel
+from hybrid2fmu.reduction.algebra import root
+from hybrid2fmu.reduction.lowrank import Definite
+
+_ROUND_OFF = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Balancing:
+    """P W = V Σ, Q V = W Σ and Wᵀ V = I, for the leading columns. ``values`` is all of Σ.
+
+    ``apply`` multiplies by P (side 0) or Q (side 1), and ``spreads`` are the roots of their diagonals.
+    """
+
+    values: Array
+    V: Array
+    W: Array
+    apply: Callable[[int, Array], Array]
+    spreads: tuple[Array, Array]
+    energy: Callable[[Array], float]
+    """x ↦ xᵀ P⁻¹ x."""
+
+    @property
+    def usable(self) -> int:
+        """How many states have a singular value above round-off."""
+        return min(self.V.shape[1], int((self.values > _ROUND_OFF * self.values[0]).sum()))
+
+    def tail(self, order: int) -> float:
+        """The sum of the singular values after the first ``order``."""
+        return float(self.values[order:].sum())
+
+    def bases(self, order: int) -> tuple[Array, Array]:
+        """V and W for that order. A mode that is kept whole and cannot be balanced keeps its own states."""
+        if order > self.usable:
+            return np.eye(len(self.values)), np.eye(len(self.values))
+        return np.ascontiguousarray(self.V[:, :order]), np.ascontiguousarray(self.W[:, :order])
+
+
+def balancing_bases(P: Array, Q: Array) -> tuple[Array, Array, Array]:
+    """Σ, V and W. The signs are fixed by a generic vector, so they do not depend on the LAPACK at hand."""
+    S, R = root(P), root(Q)
+    product = R.T @ S
+    try:
+        left, values, right = np.linalg.svd(product)
+    except np.linalg.LinAlgError:
+        left, values, right = linalg.svd(product, lapack_driver="gesvd")
+    scale = np.maximum(values, 1e-300) ** -0.5
+    V, W = S @ right.T * scale, R @ left * scale
+    signs = np.where(np.sqrt(np.arange(2, len(P) + 2)) @ V < 0, -1, 1)
+    return values, V * signs, W * signs
+
+
+def balance(P: Array, Q: Array) -> Balancing:
+    """Balance dense Gramians."""
+    return Balancing(
+        *balancing_bases(P, Q),
+        lambda side, columns: (P, Q)[side] @ columns,
+        (np.sqrt(np.abs(P.diagonal())), np.sqrt(np.abs(Q.diagonal()))),
+        lambda x: float(np.square(linalg.solve_triangular(np.linalg.cholesky(P), x, lower=True)).sum()),
+    )
+
+
+def balance_factored(metric: Definite, gramians: FactoredGramians) -> Balancing:
+    """Balance within the span of the two factors. Outside it every singular value is √(ε δ)."""
+    H, R = metric.matrix, metric.upper
+    Z, Y, epsilon, delta = gramians.Z, gramians.Y, gramians.epsilon, gramians.delta
+    basis, coordinates = np.linalg.qr(R @ np.hstack([Z, Y]))
+    z, y = np.split(coordinates, [Z.shape[1]], axis=1)
+    P, Q = z @ z.T + epsilon * np.eye(len(z)), y @ y.T + delta * np.eye(len(y))
+    values, V, W = balancing_bases(P, Q)
+    covectors = R.T @ basis
+    floor = np.full(len(Z) - len(values), np.sqrt(epsilon * delta))
+
+    def apply(side: int, columns: Array) -> Array:
+        if side == 0:
+            return np.asarray(Z @ (Z.T @ columns) + epsilon * metric.solve(columns))
+        return np.asarray(H @ (Y @ (Y.T @ (H @ columns)) + delta * columns))
+
+    def energy(x: Array) -> float:
+        inside = basis.T @ (R @ x)
+        return float(inside @ np.linalg.solve(P, inside) + np.square(R @ x - basis @ inside).sum() / epsilon)
+
+    spreads = (
+        np.sqrt(np.square(Z).sum(axis=1) + epsilon / H.diagonal()),
+        np.sqrt(np.square(H @ Y).sum(axis=1) + delta * H.diagonal()),
+    )
+    return Balancing(np.append(values, floor), metric.solve(covectors @ V), covectors @ W, apply, spreads, energy)
+
+
+def balance_modes(model: HybridModel, certificate: Certificate) -> dict[str, Balancing]:
+    """Balance each reachable mode by its dense Gramians. Modes with equal Gramians get the same object."""
+    done: list[tuple[Array, Array, Balancing]] = []
+    balancings = {}
+    for number, name in enumerate(model.modes, 1):
+        if name in model.routes:
+            P, Q = certificate.P[number], certificate.Q[number]
+            twin = next((found for p, q, found in done if np.array_equal(p, P) and np.array_equal(q, Q)), None)
+            balancings[name] = twin or balance(P, Q)
+            if twin is None:
+                done.append((P, Q, balancings[name]))
+    return balancings

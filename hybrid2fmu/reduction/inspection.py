@@ -1,0 +1,65 @@
+"""``inspect``: what a model is, and what reducing it would give."""
+
+from contextlib import suppress
+from typing import Any
+
+from hybrid2fmu.errors import CertificationError, InputError
+from hybrid2fmu.frequency import Response
+from hybrid2fmu.model import HybridModel
+from hybrid2fmu.reduction.certify import Certifier, DwellTime
+from hybrid2fmu.reduction.dense_solver import Solver
+from hybrid2fmu.reduction.diagnosis import is_stable
+from hybrid2fmu.reduction.orders import Goal, error_bound
+from hybrid2fmu.reduction.pipeline import require_options
+from hybrid2fmu.reduction.sides import limited_threads
+
+_SPARSE_ORDER = 60
+
+
+def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTime = 0.0) -> dict[str, Any]:
+    """Sizes, automaton, stability, singular values and the bound at each order, as plain data.
+
+    The Gramians are not tuned for any order, so ``reduce`` often does better. A model that cannot be
+    certified is no error here: ``certified`` is false, and ``reason`` says why.
+    """
+    require_options(None, None, solver, dwell_time)
+    responses = {name: Response(mode) for name, mode in model.modes.items()}
+    facts: dict[str, Any] = {
+        "name": model.name,
+        "inputs": [signal.name for signal in model.inputs],
+        "outputs": [signal.name for signal in model.outputs],
+        "events": list(model.events),
+        "initial_mode": model.initial_mode,
+        "switched": model.switched,
+        "transitions": [
+            {"from": step.source, "event": step.event, "to": step.target, "identity": step.reset is None}
+            for step in model.transitions
+        ],
+        "reduction": None if model.reduction is None else model.reduction.statement(),
+    }
+    with limited_threads(model.size):
+        try:
+            certifier = Certifier(model, {name: responses[name] for name in model.reachable}, solver, dwell_time)
+            found, needed = certifier.solve(Goal(dict.fromkeys(model.modes, _SPARSE_ORDER)), refine=False)
+        except CertificationError as error:
+            facts |= {"certified": False, "reason": str(error), "cause": error.cause}
+            facts |= {"singular_values": {}, "bounds": {}, "dwell_time": 0.0}
+        else:
+            gain, shared = found.certificate.jump_gain, found.balancings
+            orders = range(1, max(each.usable for each in shared.values()) + 1)
+            facts |= {"certified": True, "solver": found.solver, "dwell_time": needed}
+            facts["singular_values"] = {name: each.values.tolist() for name, each in shared.items()}
+            facts["bounds"] = {r: error_bound(shared, dict.fromkeys(shared, r), gain) for r in orders}
+        too_large = facts.get("cause") == "too_large"
+        facts["modes"] = {name: _mode(model, name, None if too_large else responses[name]) for name in model.modes}
+    return facts
+
+
+def _mode(model: HybridModel, name: str, response: Response | None) -> dict[str, Any]:
+    facts = {"states": model.modes[name].size, "output": model.moore_outputs[name], "reachable": name in model.routes}
+    facts |= {"stable": None, "largest_real_part": None}
+    if response is not None:
+        with suppress(InputError):
+            poles = response.poles if is_stable(response.poles) and model.size > 2000 else response.all_poles()
+            facts |= {"stable": is_stable(poles), "largest_real_part": float(poles.real.max())}
+    return facts

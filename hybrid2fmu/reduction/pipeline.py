@@ -1,0 +1,291 @@
+"""``reduce``: from a model and a goal to a reduced model with its bound."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, get_args
+
+import numpy as np
+
+from hybrid2fmu.certificate import Certificate
+from hybrid2fmu.errors import CertificationError, CheckError, InputError, located, unknown
+from hybrid2fmu.frequency import Response, peak
+from hybrid2fmu.matrices import Array, as_matrix, dense
+from hybrid2fmu.model import HybridModel
+from hybrid2fmu.record import ReductionRecord, rounded_up
+from hybrid2fmu.reduction import direct
+from hybrid2fmu.reduction.balancing import Balancing, balance_modes
+from hybrid2fmu.reduction.candidate import Candidate
+from hybrid2fmu.reduction.certify import Certifier, DwellTime, require_dense
+from hybrid2fmu.reduction.dense_solver import STOPPED_EARLY, Solver
+from hybrid2fmu.reduction.lowrank import Dissipative
+from hybrid2fmu.reduction.orders import Goal, requested_orders
+from hybrid2fmu.reduction.problem import Stalled
+from hybrid2fmu.reduction.proof import prove
+from hybrid2fmu.reduction.sides import limited_threads
+from hybrid2fmu.reduction.truncation import Bases, project
+from hybrid2fmu.reduction.uncertified import split_modes
+
+log = logging.getLogger(__name__)
+
+DEFAULT_SHARE = 0.01
+_DENSE_CERTIFICATE_UP_TO = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The reduced ``model``, its ``record``, and ``notes`` on what was decided for the user."""
+
+    model: HybridModel
+    record: ReductionRecord
+    notes: list[str]
+    _certificate: Callable[[], Certificate | None]
+
+    @cached_property
+    def certificate(self) -> Certificate | None:
+        """What proves the bound. None for an uncertified reduction."""
+        return self._certificate()
+
+    @property
+    def error_bound(self) -> float | None:
+        """The proven bound on ‖y − ŷ‖ / ‖u‖. None for an uncertified reduction."""
+        return self.record.error_bound
+
+    @property
+    def orders(self) -> Mapping[str, int]:
+        """The number of states of each reduced mode."""
+        return self.record.orders
+
+    @property
+    def singular_values(self) -> Mapping[str, list[float]]:
+        """Each mode's singular values, kept and dropped."""
+        return self.record.singular_values
+
+    def as_dict(self) -> dict[str, Any]:
+        """What ``reduce --json`` prints."""
+        table = {key: value for key, value in self.record.as_dict().items() if key != "digest"}
+        return table | {"statement": self.record.statement(), "notes": self.notes}
+
+
+def reduce(
+    model: HybridModel,
+    order: int | Mapping[str, int] | None = None,
+    *,
+    tolerance: float | None = None,
+    solver: Solver = "auto",
+    refine: bool | None = None,
+    dwell_time: DwellTime = 0.0,
+    match_dc: bool = False,
+    direct_bound: bool = False,
+    uncertified: bool = False,
+    gramians: Mapping[str, tuple[Any, Any]] | None = None,
+) -> Reduction:
+    """Reduce by balanced truncation, with a proof that ‖y − ŷ‖ ≤ error_bound · ‖u‖.
+
+    Give ``order``, for all modes or by mode, or ``tolerance``. With neither, the tolerance is 1 % of the
+    largest mode's H∞ norm. ``refine`` tunes the Gramians for the orders; None does so where it is cheap.
+    ``gramians`` maps each reachable mode to your own (P, Q), which are checked like ours.
+    Raises CertificationError if no bound can be proved.
+    """
+    require_options(order, tolerance, solver, dwell_time)
+    asked = None if order is None else requested_orders(model, order)
+    with limited_threads(model.size):
+        if uncertified:
+            if tolerance is not None or dwell_time or direct_bound or gramians is not None:
+                raise InputError("an uncertified reduction has no bound. Give only an order, and match-dc if wanted.")
+            return _best_effort(model, asked, match_dc)
+        if gramians is not None and dwell_time:
+            raise InputError("your own Gramians cannot be combined with a dwell time. Leave out one of them.")
+        notes: list[str] = []
+        responses = {name: Response(model.modes[name]) for name in model.reachable}
+        certifier = Certifier(model, responses, solver, dwell_time)
+        if asked is None and tolerance is None:
+            norm = max(peak(response).gain for response in responses.values())
+            tolerance = DEFAULT_SHARE * norm
+            notes.append(
+                f"No order or tolerance was given, so the aim is a bound of {tolerance:.4g}: 1 % of the largest "
+                f"mode's H-infinity norm, {norm:.4g}."
+            )
+        goal = Goal(asked, tolerance or 0.0)
+        found, needed = certifier.solve(goal, refine) if gramians is None else (_given(model, gramians, goal), 0.0)
+        if dwell_time and not needed:
+            notes.append("No dwell time is needed: the bound holds for every event sequence.")
+        if found.solver == STOPPED_EARLY:
+            notes.append(
+                "The iteration did not converge, so the bound is true but loose."
+                + " A longer dwell time will tighten it." * bool(needed)
+            )
+        idle = _unreachable(model, goal, notes)
+        while True:
+            bases = _bases(model, found, idle)
+            reduced = project(model, bases, [*found.orders, *idle] if match_dc else ())
+            lower = _largest_error(responses, reduced) if found.bound else 0.0
+            if lower <= found.bound * (1 + 1e-6):
+                break
+            found = _clear_of_round_off(found)
+        notes += _order_notes(model, goal, found.orders)
+        balancings = {**found.balancings, **{name: alone.balancings[name] for name, alone in idle.items()}}
+        certificate = found.certificate
+        record = ReductionRecord(
+            orders={name: mode.size for name, mode in reduced.modes.items()},
+            singular_values={name: balancings[name].values.tolist() if name in balancings else [] for name in bases},
+            error_bound=found.bound,
+            certified=True,
+            dwell_time=needed,
+            initial_energy=initial_energy(model, balancings),
+            match_dc=match_dc,
+            lower_bound=min(lower, found.bound),
+            direct_bound=_direct_bound(model, reduced, certificate, notes) if direct_bound else None,
+            solver=found.solver,
+            digest=reduced.digest,
+        )
+    return Reduction(reduced.replace(reduction=record), record, notes, lambda: _stored(model, certificate, idle, bases))
+
+
+def initial_energy(model: HybridModel, balancings: Mapping[str, Balancing]) -> float:
+    """x₀ᵀ P⁻¹ x₀, rounded up."""
+    state = model.initial_state
+    return (1 + 1e-6) * balancings[model.initial_mode].energy(state) if state.any() else 0.0
+
+
+def require_options(order: object, tolerance: float | None, solver: str, dwell_time: object) -> None:
+    """Refuse options that make no sense."""
+    if order is not None and tolerance is not None:
+        raise InputError("give an order or a tolerance, not both.")
+    if tolerance is not None and not 0 < tolerance < math.inf:
+        raise InputError(f"the tolerance is {tolerance}. Give a number above zero.")
+    if solver not in get_args(Solver):
+        raise unknown("solver", solver, get_args(Solver))
+    if dwell_time != "auto" and not (isinstance(dwell_time, int | float) and 0 <= dwell_time < math.inf):
+        raise InputError(f"the dwell time is {dwell_time!r}. Give a number of seconds, zero or more, or 'auto'.")
+
+
+def _given(model: HybridModel, gramians: Mapping[str, tuple[Any, Any]], goal: Goal) -> Candidate:
+    number = {name: index for index, name in enumerate(model.modes, 1)}
+    sides: tuple[dict[int, Array], dict[int, Array]] = {}, {}
+    with located("gramians"):
+        for name, pair in gramians.items():
+            if name not in number:
+                raise unknown("mode", name, number)
+            for side, letter, matrix in zip(sides, "PQ", pair, strict=True):
+                side[number[name]] = dense(as_matrix(matrix, f"{letter} of {name!r}"))
+    certificate = Certificate(*sides)
+    try:
+        prove(model, certificate)
+    except CheckError as error:
+        raise CertificationError(f"The given Gramians prove nothing: {error}") from None
+    return Candidate.of(certificate, balance_modes(model, certificate), "given", goal)
+
+
+def _unreachable(model: HybridModel, goal: Goal, notes: list[str]) -> dict[str, Candidate]:
+    """Treat each mode that no event reaches as a model of its own. One that is not stable is left out."""
+    found = {}
+    for name, mode in model.modes.items():
+        if name not in model.routes:
+            notes.append(f"No event sequence reaches mode {name!r}, so it is no part of the bound.")
+            with suppress(CertificationError):
+                alone = HybridModel(model.name, {name: mode})
+                found[name] = Certifier(alone, {name: Response(mode)}, "auto", 0.0).solve(goal, False)[0]
+    return found
+
+
+def _bases(model: HybridModel, found: Candidate, idle: Mapping[str, Candidate]) -> Bases:
+    """A bound of zero is true only of the very same matrices, so then nothing is even balanced."""
+    bases = {}
+    for name, mode in model.modes.items():
+        own = found if name in found.orders else idle.get(name)
+        bases[name] = own.balancings[name].bases(own.orders[name]) if own and own.bound else (np.eye(mode.size),) * 2
+    return bases
+
+
+def _order_notes(model: HybridModel, goal: Goal, orders: Mapping[str, int]) -> list[str]:
+    if goal.orders is not None:
+        return [
+            f"Mode {name!r} keeps {order} states, not {goal.orders[name]}: the other singular values are round-off."
+            for name, order in orders.items()
+            if order < goal.orders[name]
+        ]
+    if all(orders[name] == model.modes[name].size for name in model.reachable):
+        return [
+            f"The tolerance {goal.tolerance:.4g} allows no reduction: every state is kept. "
+            "Run inspect to see the bound at each order."
+        ]
+    return []
+
+
+def _largest_error(responses: Mapping[str, Response], reduced: HybridModel) -> float:
+    """The largest H∞ error of a mode held for ever: a lower bound, and a last guard against round-off."""
+    log.info("Measuring the error of each mode alone.")
+    small = {name: Response(reduced.modes[name]) for name in responses}
+    if any(response.all_poles().real.max() >= 0 for response in small.values()):
+        return math.inf
+    return max(peak(responses[name], small[name]).gain for name in responses)
+
+
+def _clear_of_round_off(found: Candidate) -> Candidate:
+    """Fewer states, for a model whose round-off exceeds the bound at the orders asked for."""
+    fewer = {
+        name: max(1, int((shared.values > 10 * shared.values[found.orders[name] - 1]).sum()))
+        for name, shared in found.balancings.items()
+    }
+    if found.goal.orders is None or fewer == found.orders:
+        raise CertificationError(
+            f"Solver failure: round-off in the reduced model exceeds its bound of {rounded_up(found.bound)}. "
+            "Ask for a larger tolerance, or rescale the model's time.",
+            "solver_failure",
+        )
+    return Candidate.of(found.certificate, found.balancings, found.solver, Goal(fewer))
+
+
+def _direct_bound(model: HybridModel, reduced: HybridModel, certificate: Certificate, notes: list[str]) -> float | None:
+    log.info("Solving the error system's own inequality.")
+    try:
+        bound = direct.direct_bound(model, reduced, certificate.decay, certificate.jump_gain)
+    except Stalled as reason:
+        notes.append(f"There is no direct bound: {reason}.")
+        return None
+    if model.initial_state.any():
+        notes.append("The direct bound holds from a zero state only.")
+    return bound
+
+
+def _stored(model: HybridModel, certificate: Certificate, idle: Mapping[str, Candidate], bases: Bases) -> Certificate:
+    """The certificate as users get it: with its bases, and dense unless it is large."""
+    number = {name: index for index, name in enumerate(model.modes, 1)}
+    factored = certificate.factored
+    if factored is not None and len(factored.weights) <= _DENSE_CERTIFICATE_UP_TO:
+        P, Q = Dissipative(model, factored.weights).expand(factored)
+        live = [number[name] for name in model.reachable]
+        certificate = Certificate(dict.fromkeys(live, P), dict.fromkeys(live, Q))
+    for name, alone in idle.items():
+        if alone.certificate.P:
+            own = ({**getattr(certificate, side), number[name]: getattr(alone.certificate, side)[1]} for side in "PQ")
+            certificate = replace(certificate, P=next(own), Q=next(own))
+    V, W = ({number[name]: pair[side] for name, pair in bases.items()} for side in (0, 1))
+    return replace(certificate, V=V, W=W)
+
+
+def _best_effort(model: HybridModel, asked: Mapping[str, int] | None, match_dc: bool) -> Reduction:
+    require_dense(model)
+    splits = split_modes(model)
+    orders = {name: split.order(None if asked is None else asked[name]) for name, split in splits.items()}
+    notes = [
+        f"Mode {name!r} keeps whole the {split.whole} of its states that do not decay."
+        for name, split in splits.items()
+        if split.whole
+    ]
+    bases = {
+        name: (np.eye(len(split.V)),) * 2
+        if orders[name] == len(split.V)
+        else (split.V[:, : orders[name]], split.W[:, : orders[name]])
+        for name, split in splits.items()
+    }
+    reduced = project(model, bases, model.modes if match_dc else (), {name: split.whole for name, split in splits.items()})
+    values = {name: split.values.tolist() for name, split in splits.items()}
+    record = ReductionRecord(orders, values, None, False, match_dc=match_dc, solver="uncertified", digest=reduced.digest)
+    return Reduction(reduced.replace(reduction=record), record, notes, lambda: None)

@@ -1,0 +1,94 @@
+"""A best-effort reduction with no bound, for models that have no certificate.
+
+The part of each mode that does not decay is kept whole. The rest is balanced and truncated, with the
+states that jumps bring in counted as further inputs, and those they carry off as further outputs.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from hybrid2fmu.matrices import Array
+from hybrid2fmu.model import HybridModel
+from hybrid2fmu.reduction.algebra import Lyapunov, congruence
+from hybrid2fmu.reduction.balancing import balance
+from hybrid2fmu.stepping import balancing_scale
+
+_DEFAULT_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A mode's bases: the ``whole`` states that do not decay, then the others by importance."""
+
+    V: Array
+    W: Array
+    whole: int
+    values: Array
+
+    def order(self, asked: int | None) -> int:
+        """The order to use; by default one that drops a hundredth of the largest singular value."""
+        if asked is None:
+            tails = np.cumsum(self.values[::-1])[::-1]
+            asked = self.whole + int((tails > _DEFAULT_SHARE * self.values.max(initial=0)).sum())
+        return min(max(asked, self.whole, 1), self.V.shape[1])
+
+
+def split_modes(model: HybridModel) -> dict[str, Split]:
+    """The ordered bases of every mode."""
+    parts = {name: _separate(mode.explicit[0]) for name, mode in model.modes.items()}
+    rate = min((part[3] for part in parts.values() if part[3]), default=1.0)
+    own = {}
+    for name, mode in model.modes.items():
+        A, B = mode.explicit
+        scale = balancing_scale(A)
+        # A shift lets what does not decay have a Gramian too.
+        shift = np.linalg.eigvals(A).real.max() + rate if parts[name][2] else 0.0
+        lyapunov = Lyapunov(A * scale / scale[:, None] - shift * np.eye(mode.size))
+        P, Q = lyapunov.solve(B / scale[:, None]), lyapunov.adjoint().solve((mode.C * scale).T)
+        own[name] = P * np.outer(scale, scale), Q / np.outer(scale, scale)
+    splits = {}
+    for name, mode in model.modes.items():
+        (A, B), (V, W, whole, _) = mode.explicit, parts[name]
+        sources = [B @ B.T, mode.C.T @ mode.C]
+        for step in model.live_transitions:
+            M = step.matrix(model.modes[step.source].size)
+            if step.target == name:
+                sources[0] = sources[0] + rate * congruence(M, own[step.source][0])
+            if step.source == name:
+                sources[1] = sources[1] + rate * congruence(M.T, own[step.target][1])
+        if name == model.initial_mode:
+            sources[0] = sources[0] + rate * np.outer(model.initial_state, model.initial_state)
+        splits[name] = _ordered(A, V, W, whole, sources)
+    return splits
+
+
+def _separate(A: Array) -> tuple[Array, Array, int, float]:
+    """Bases that decouple the states that do not decay, their number, and the slowest rate of the others."""
+    scale = balancing_scale(A)
+    scaled = A * scale / scale[:, None]
+    edge = -1e-9 * np.abs(scaled).max()
+    T, U, whole = linalg.schur(scaled, sort=lambda real, _: real >= edge)
+    shear = np.eye(len(A))
+    if 0 < whole < len(A):
+        shear[:whole, whole:] = linalg.solve_sylvester(T[:whole, :whole], -T[whole:, whole:], -T[:whole, whole:])
+    slowest = -T.diagonal()[whole:].max() if whole < len(A) else 0.0
+    return U @ shear * scale[:, None], U @ np.linalg.inv(shear).T / scale[:, None], whole, float(slowest)
+
+
+def _ordered(A: Array, V: Array, W: Array, whole: int, sources: list[Array]) -> Split:
+    if whole == len(A):
+        return Split(V, W, whole, np.zeros(0))
+    right, left = V[:, whole:], W[:, whole:]
+    lyapunov = Lyapunov(left.T @ A @ right)
+    driven = congruence(left.T, sources[0]), congruence(right.T, sources[1])
+    P, Q = (
+        solver.solve_full(source + 1e-14 * (np.trace(source) or 1) * np.eye(len(source)))
+        for solver, source in zip((lyapunov, lyapunov.adjoint()), driven, strict=True)
+    )
+    balanced = balance(P, Q)
+    inner_V, inner_W = balanced.bases(balanced.usable)
+    return Split(
+        np.hstack([V[:, :whole], right @ inner_V]), np.hstack([W[:, :whole], left @ inner_W]), whole, balanced.values
+    )
