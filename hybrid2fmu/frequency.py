@@ -109,3 +109,13 @@ def peak(first: Response, second: Response | None = None) -> Peak:
             reach /= 2
         best = max(best, top)
     return Peak(float(best[0]), float(best[1]), np.linalg.svd(transfer(best[1]))[2][0].conj())
+
+
+def time_scales(poles: Array) -> tuple[float, float]:
+    """The slowest and the fastest time constant. Integrators have none, and growth shortens the slowest."""
+    largest = np.abs(poles).max()
+    if not largest:
+        return 1.0, 1.0
+    moving = poles[np.abs(poles) > 1e-9 * largest] if poles.real.max() >= 0 else poles
+    rates = np.maximum(np.abs(moving.real), 1e-3 * np.abs(moving))
+    return float(1 / max(rates.min(), 10 * poles.real.max())), float(1 / largest)

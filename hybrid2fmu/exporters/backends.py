@@ -1,0 +1,50 @@
+"""``export``: choose the backend, and write its file whole or not at all."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal, get_args
+
+from hybrid2fmu import limits
+from hybrid2fmu.errors import InputError, unknown
+from hybrid2fmu.exporters.c_fmu import c_fmu
+from hybrid2fmu.exporters.compiler import Platform, compiler_for, platforms_named
+from hybrid2fmu.exporters.modelica import modelica_text
+from hybrid2fmu.exporters.python_fmu import python_fmu
+from hybrid2fmu.model import HybridModel
+from hybrid2fmu.writing import PathLike, write_text, write_zip
+
+log = logging.getLogger(__name__)
+
+Backend = Literal["python", "c", "modelica"]
+
+
+def export(
+    model: HybridModel, path: PathLike, *, backend: Backend = "python", fmi: int = 2, platforms: Sequence[str] = ()
+) -> Path:
+    """Write ``model`` as an FMU, or as Modelica text. The same model gives the same bytes.
+
+    ``fmi=3`` and ``platforms`` are for the "c" backend, which by default builds for this machine.
+    """
+    targets = require_exportable(model, backend, fmi, platforms)
+    log.info("Exporting %s.", Path(path).name)
+    if backend == "modelica":
+        write_text(path, modelica_text(model))
+    else:
+        write_zip(path, python_fmu(model) if backend == "python" else c_fmu(model, fmi, targets))
+    return Path(path)
+
+
+def require_exportable(model: HybridModel, backend: str, fmi: int, platforms: Sequence[str]) -> list[Platform]:
+    """Refuse what ``export`` would refuse, before any long work; return the platforms to compile for."""
+    if backend not in get_args(Backend):
+        raise unknown("backend", backend, get_args(Backend))
+    if fmi not in (2, 3):
+        raise InputError(f"there is no FMI version {fmi}. Use 2 or 3.")
+    if backend != "c" and (fmi != 2 or platforms):
+        raise InputError(f"the {backend} backend has no choice of FMI version or platform. Use --backend c for that.")
+    limits.require(model.size, limits.DENSE_STATES, "states in an export", "Reduce the model first.")
+    targets = platforms_named([platforms] if isinstance(platforms, str) else platforms) if backend == "c" else []
+    for target in targets:
+        compiler_for(target)
+    return targets

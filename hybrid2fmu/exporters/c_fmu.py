@@ -1,0 +1,82 @@
+"""The C backend: FMI 2.0 or 3.0, with Model Exchange and Co-Simulation in one file."""
+
+import logging
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hybrid2fmu import limits
+from hybrid2fmu.exporters.compiler import Platform, compile_library
+from hybrid2fmu.exporters.description import Description
+from hybrid2fmu.exporters.package import Members, described, fingerprint
+from hybrid2fmu.exporters.reference import reference_result
+from hybrid2fmu.formats.embedded import embed
+from hybrid2fmu.matrices import Matrix
+from hybrid2fmu.model import HybridModel
+from hybrid2fmu.rendering import render, verbatim
+from hybrid2fmu.stepping import balancing_scale
+
+log = logging.getLogger(__name__)
+
+_CORE = ("kernel.h", "instance.h", "flow.h", "events.h", "variables.h", "snapshot.h")
+_CACHE_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class Table:
+    """A matrix in compressed rows, as the bodies of three C arrays."""
+
+    starts: str
+    columns: str
+    values: str
+
+
+def _listed(numbers: Iterable[object]) -> str:
+    """C forbids an empty array, so every one ends in a spare zero."""
+    words = [*map(repr, numbers), "0"]
+    return textwrap.indent(",\n".join(", ".join(words[at : at + 8]) for at in range(0, len(words), 8)), "    ")
+
+
+def _table(matrix: Matrix) -> Table:
+    rows = sparse.csr_array(matrix)
+    return Table(*(_listed(part.tolist()) for part in (rows.indptr, rows.indices, rows.data)))
+
+
+def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Members:
+    """The members of the archive."""
+    description = Description(model, with_states=True)
+    members = embed(model)
+    main = f"fmi{fmi}.c"
+    sources = {name: verbatim(f"c/{name}") for name in (*_CORE, main)}
+    guid = fingerprint({**members, **sources})
+    tables, scales = {}, []
+    for number, mode in enumerate(model.modes.values(), 1):
+        tables[f"dynamics_{number}"] = _table(sparse.hstack([sparse.csr_array(mode.A), sparse.csr_array(mode.B)]))
+        tables[f"readout_{number}"] = _table(np.hstack([mode.C, mode.D]))
+        if mode.E is not None:
+            tables[f"mass_{number}"] = _table(mode.E)
+        scales.append(_listed(balancing_scale(mode.explicit[0]).tolist()))
+    for number, step in enumerate(model.transitions, 1):
+        if step.reset is not None:
+            tables[f"reset_{number}"] = _table(step.reset)
+    one_step = 8 * len(model.modes) * model.size * (model.size + 2 * len(model.inputs))
+    sources["model.h"] = render(
+        "c/model.h.j2",
+        d=description,
+        guid=f"{{{guid}}}",
+        tables=tables,
+        scales=scales,
+        initial_state=_listed(description.padded_initial_state.tolist()),
+        slots=min(8, max(2, _CACHE_BYTES // one_step)),
+        most_events=limits.EVENTS_PER_STEP,
+    )
+    for target in platforms:
+        log.info("Compiling for %s.", target.name)
+        binary = compile_library(sources, main, target)
+        members[f"binaries/{target.folder(fmi)}/{description.identifier}{target.suffix}"] = binary
+    members |= {f"sources/{name}": text for name, text in sources.items()}
+    members["sources/buildDescription.xml"] = render("c/buildDescription.xml.j2", d=description, fmi=fmi, source=main)
+    return members | reference_result(description) | described(description, fmi, guid, source=main)

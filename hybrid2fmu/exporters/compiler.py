@@ -1,0 +1,105 @@
+"""Compile the C sources for this machine or, with ziglang, for others."""
+
+import logging
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import util
+from pathlib import Path
+
+from hybrid2fmu.errors import InputError, unknown
+
+log = logging.getLogger(__name__)
+
+_GET_ZIG = "python -m pip install ziglang"
+
+
+@dataclass(frozen=True)
+class Platform:
+    """An operating system on a processor, under its FMI 3 ``name``."""
+
+    name: str
+    fmi2_folder: str
+    suffix: str
+    zig_target: str
+
+    def folder(self, fmi: int) -> str:
+        """Its folder under ``binaries``."""
+        return self.fmi2_folder if fmi == 2 else self.name
+
+
+PLATFORMS = (
+    Platform("x86_64-linux", "linux64", ".so", "x86_64-linux-gnu.2.17"),
+    Platform("aarch64-linux", "aarch64-linux", ".so", "aarch64-linux-gnu.2.17"),
+    Platform("x86_64-windows", "win64", ".dll", "x86_64-windows-gnu"),
+    Platform("aarch64-windows", "aarch64-windows", ".dll", "aarch64-windows-gnu"),
+    Platform("x86_64-darwin", "darwin64", ".dylib", "x86_64-macos"),
+    Platform("aarch64-darwin", "aarch64-darwin", ".dylib", "aarch64-macos"),
+)
+
+
+def platforms_named(names: Sequence[str]) -> list[Platform]:
+    """The platforms with these names: FMI 2 or FMI 3 folders, a system, "host" or "all". None means the host."""
+    known = {spelling: [one] for one in PLATFORMS for spelling in (one.name, one.fmi2_folder)}
+    known |= {"linux": [PLATFORMS[0]], "windows": [PLATFORMS[2]], "macos": [*PLATFORMS[4:]], "all": [*PLATFORMS]}
+    known["host"] = known.get(_host_name(), [])
+    chosen = []
+    for name in names or ["host"]:
+        if not known.get(name.lower()):
+            raise unknown("platform", name, [key for key, found in known.items() if found])
+        chosen += known[name.lower()]
+    return list(dict.fromkeys(chosen))
+
+
+def _host_name() -> str:
+    machine = {"amd64": "x86_64", "arm64": "aarch64"}.get(platform.machine().lower(), platform.machine().lower())
+    return f"{machine}-{platform.system().lower()}"
+
+
+def is_host(target: Platform) -> bool:
+    """Whether binaries for ``target`` run on this machine."""
+    return target.name == _host_name()
+
+
+def compiler_for(target: Platform) -> list[str]:
+    """The command that compiles for ``target``: $CC, cc, gcc or clang for the host, else ziglang."""
+    if is_host(target):
+        chosen = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
+        if chosen and not shutil.which(chosen[0]):
+            raise InputError(f"the C compiler {chosen[0]!r}, named by CC, was not found. Unset CC, or run: {_GET_ZIG}")
+        if found := chosen or [name for name in ("cc", "gcc", "clang") if shutil.which(name)][:1]:
+            return found
+    if util.find_spec("ziglang") is None:
+        need = "No C compiler was found" if is_host(target) else f"Building for {target.name} needs a cross compiler"
+        raise InputError(f"{need}. To get one for every platform, run: {_GET_ZIG}")
+    return [sys.executable, "-m", "ziglang", "cc", "-target", target.zig_target]
+
+
+def compile_library(sources: Mapping[str, str], main: str, target: Platform) -> bytes:
+    """The shared library of the translation unit ``main``."""
+    command = compiler_for(target)
+    if "ziglang" in command:
+        log.warning("Compiling for %s with ziglang. The first build for a platform is slow: up to a few minutes.", target.name)
+    spec = util.find_spec("fmpy")
+    assert spec is not None and spec.origin is not None
+    headers = Path(spec.origin).parent / "c-code"
+    library = "library" + target.suffix
+    flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-shared", "-fvisibility=hidden", "-g0"]
+    flags += {".so": ["-fPIC", "-s"], ".dylib": ["-fPIC"], ".dll": ["-s"]}[target.suffix]
+    with tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder:
+        for name, text in sources.items():
+            Path(folder, name).write_text(text, encoding="utf-8")
+        arguments = [*command, *flags, f"-I{headers}", main, "-o", library]
+        done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
+        if done.returncode or not Path(folder, library).is_file():
+            raise InputError(
+                f"{command[0]} could not compile the FMU for {target.name}. Set CC to a working C99 compiler, or "
+                f"use --backend python. It said:\n{done.stderr[-2000:]}"
+            )
+        return Path(folder, library).read_bytes()

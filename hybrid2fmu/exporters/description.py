@@ -1,0 +1,172 @@
+"""One description of an export's variables and automaton, shared by every backend."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from hybrid2fmu import names
+from hybrid2fmu.exporters.units import base_unit
+from hybrid2fmu.frequency import Response, time_scales
+from hybrid2fmu.matrices import Array
+from hybrid2fmu.model import HybridModel, Signal
+
+_NUMBERS_PER_DESCRIPTION = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """An FMU variable. In FMI 2 its ``reference`` is also its index in the list of variables."""
+
+    reference: int
+    name: str
+    causality: str
+    description: str = ""
+    unit: str = ""
+    is_integer: bool = False
+    start: float | None = None
+    limits: tuple[int, int] | None = None
+    derivative_of: Variable | None = None
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A computed variable, and the references that it may depend on while running and while initialising."""
+
+    variable: Variable
+    running: Sequence[int] | None
+    initial: Sequence[int] | None
+
+
+def _legend(labels: Sequence[str]) -> str:
+    entries = [f"{number} = {label}" for number, label in enumerate(labels, 1)]
+    return ", ".join(entries[:_NUMBERS_PER_DESCRIPTION]) + ", ..." * (len(entries) > _NUMBERS_PER_DESCRIPTION)
+
+
+class Description:
+    """The interface of ``model``. Value references of inputs and outputs are the same in every backend.
+
+    ``with_states`` adds the states and their derivatives, which Model Exchange needs.
+    """
+
+    def __init__(self, model: HybridModel, with_states: bool = False) -> None:
+        self.model, self.with_states = model, with_states
+        self.identifier = names.identifier(model.name)
+        references = count(1)
+
+        def real(signal: Signal, causality: str, start: float | None) -> Variable:
+            return Variable(next(references), signal.name, causality, signal.description, signal.unit, start=start)
+
+        def integer(name: str, causality: str, text: str, limits: tuple[int, int] | None = None) -> Variable:
+            start = 0 if causality == "input" else None
+            return Variable(next(references), name, causality, text, is_integer=True, start=start, limits=limits)
+
+        self.inputs = [real(signal, "input", 0.0) for signal in model.inputs]
+        self.outputs = [real(signal, "output", None) for signal in model.outputs]
+        self.counters = [
+            integer(names.EVENT_PREFIX + event, "input", f"A rise by k fires the event {event} k times")
+            for event in model.events
+        ]
+        modes, moore = list(model.modes), model.discrete_outputs
+        text = f"A change to k goes to mode k; 0 does nothing. {_legend(modes)}"
+        self.select = [integer("select", "input", text, (0, len(modes)))] if model.switched else []
+        self.mode = integer("mode", "output", f"The active mode: {_legend(modes)}", (1, len(modes)))
+        text = f"The Moore output: {_legend(moore)}"
+        self.discrete_output = integer("discrete_output", "output", text, (1, len(moore)))
+        self.interface = [*self.inputs, *self.outputs, *self.counters, *self.select, self.mode, self.discrete_output]
+        stem = self.unused_name("x")
+        starts = self.padded_initial_state.tolist() if with_states else []
+        self.states = [Variable(next(references), f"{stem}[{i}]", "local", start=x) for i, x in enumerate(starts, 1)]
+        self.derivatives = [Variable(next(references), f"der({x.name})", "local", derivative_of=x) for x in self.states]
+        self.variables = [*self.interface, *self.states, *self.derivatives]
+
+    def unused_name(self, wanted: str) -> str:
+        """``wanted``, with underscores added until neither a variable nor the model has that name."""
+        taken = {self.identifier, *(variable.name for variable in self.interface)}
+        while wanted in taken:
+            wanted += "_"
+        return wanted
+
+    @property
+    def padded_initial_state(self) -> Array:
+        """The initial state, with zeros up to the size of the largest mode."""
+        return np.pad(self.model.initial_state, (0, self.model.size - len(self.model.initial_state)))
+
+    @property
+    def units(self) -> dict[str, dict[str, float] | None]:
+        """Each unit in use, with its SI exponents if they are known."""
+        return {variable.unit: base_unit(variable.unit) for variable in self.interface if variable.unit}
+
+    @property
+    def summary(self) -> str:
+        """The model's own description and, for a reduced model, its guarantee."""
+        record = self.model.reduction
+        return " ".join(filter(None, [self.model.description, record and record.statement()]))
+
+    @property
+    def dwell_time(self) -> float:
+        """The least time between transitions that the bound allows; 0 for any."""
+        return float(self.model.reduction.dwell_time) if self.model.reduction else 0.0
+
+    @cached_property
+    def stop_time(self) -> float:
+        """A default experiment that is long enough to see the slowest mode settle."""
+        poles = np.concatenate([Response(self.model.modes[name]).poles for name in self.model.reachable])
+        return float(f"{max(5 * time_scales(poles)[0], 10 * self.dwell_time):.1g}")
+
+    @property
+    def initial_mode(self) -> int:
+        """The initial mode, counted from 0."""
+        return list(self.model.modes).index(self.model.initial_mode)
+
+    @property
+    def moore(self) -> list[int]:
+        """Each mode's value of ``discrete_output``."""
+        return [self.model.discrete_outputs.index(output) + 1 for output in self.model.moore_outputs.values()]
+
+    @property
+    def select_events(self) -> list[int]:
+        """For a switched system, the event, counted from 0, that leads to each mode."""
+        return [self.model.events.index(name) for name in self.model.modes] if self.select else []
+
+    @cached_property
+    def moves(self) -> list[list[tuple[int, int]]]:
+        """By mode and event: the target from 0, or −1 for no change; the transition from 1, or 0 for no reset."""
+        mode = {name: index for index, name in enumerate(self.model.modes)}
+        table = {
+            (step.source, step.event): (mode[step.target], 0 if step.reset is None else number)
+            for number, step in enumerate(self.model.transitions, 1)
+            if not step.idle
+        }
+        return [[table.get((name, event), (-1, 0)) for event in self.model.events] for name in mode]
+
+    def output_unknowns(self) -> list[Unknown]:
+        """Dependencies are static, so they are the union over the modes.
+
+        In Co-Simulation alone an event acts only in the next step, so no output depends on it at once.
+        """
+        modes = self.model.modes.values()
+        triggers = _references(self.counters + self.select)
+        feeds = np.any([mode.D != 0 for mode in modes], axis=0)
+        resets = any(step.reset is not None for step in self.model.transitions)
+        reads = np.any([np.pad(mode.C != 0, ((0, 0), (0, self.model.size - mode.size))) for mode in modes], axis=0)
+        unknowns = []
+        for variable, fed, read in zip(self.outputs, feeds, reads, strict=True):
+            direct = _references(u for u, used in zip(self.inputs, fed, strict=True) if used)
+            states = _references(x for x, used in zip(self.states, read, strict=False) if used or resets)
+            everything = direct + triggers + states
+            unknowns.append(Unknown(variable, everything if self.with_states else direct, everything))
+        at_once = triggers if self.with_states else []
+        return unknowns + [Unknown(variable, at_once, triggers) for variable in (self.mode, self.discrete_output)]
+
+    def derivative_unknowns(self) -> list[Unknown]:
+        """E⁻¹A and reduced matrices are dense, so a derivative may depend on everything."""
+        return [Unknown(variable, None, None) for variable in self.derivatives]
+
+
+def _references(variables: Iterable[Variable]) -> list[int]:
+    return [variable.reference for variable in variables]

@@ -1,0 +1,48 @@
+"""The Python backend: an FMI 2.0 Co-Simulation FMU on pythonfmu's wrapper.
+
+pythonfmu's builder imports the slave into this process and stamps the archive with the time, so the
+archive is put together here, from the same parts.
+"""
+
+from importlib import metadata, util
+from pathlib import Path
+
+from hybrid2fmu import limits, stepping
+from hybrid2fmu.exporters.description import Description
+from hybrid2fmu.exporters.package import Members, described, fingerprint
+from hybrid2fmu.formats.embedded import embed
+from hybrid2fmu.model import HybridModel
+from hybrid2fmu.rendering import render, verbatim
+
+
+def python_fmu(model: HybridModel) -> Members:
+    """The members of the archive."""
+    description = Description(model)
+    members = embed(model)
+    runtime = {
+        "__init__.py": "",
+        "slave.py": verbatim("python/slave.py"),
+        "stepping.py": Path(stepping.__file__).read_text(encoding="utf-8"),
+    }
+    guid = fingerprint({**members, **runtime})
+    # pythonfmu imports by bare name, so two FMUs in one process need two names.
+    module = f"fmu_{guid.hex}"
+    members |= {f"resources/{module}_runtime/{name}": text for name, text in runtime.items()}
+    members[f"resources/{module}.py"] = render(
+        "python/entry.py.j2", d=description, module=module, guid=guid.hex, most_events=limits.EVENTS_PER_STEP
+    )
+    members["resources/slavemodule.txt"] = module
+    members["resources/requirements.txt"] = "numpy\nscipy\n"
+    members["documentation/externalDependencies.txt"] = verbatim("python/externalDependencies.txt")
+    return members | _wrapper(description.identifier) | described(description, 2, guid, source=None)
+
+
+def _wrapper(identifier: str) -> Members:
+    spec = util.find_spec("pythonfmu")
+    assert spec is not None and spec.origin is not None
+    home = Path(spec.origin).parent
+    members: Members = {f"resources/pythonfmu/{file.name}": file.read_bytes() for file in home.glob("*.py")}
+    for binary in home.glob("resources/binaries/*/*"):
+        members[f"binaries/{binary.parent.name}/{identifier}{binary.suffix}"] = binary.read_bytes()
+    members["documentation/licenses/pythonfmu.txt"] = metadata.distribution("pythonfmu").read_text("licenses/LICENSE") or "MIT"
+    return members

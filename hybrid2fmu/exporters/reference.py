@@ -1,0 +1,36 @@
+"""A reference result for importers to compare with, placed as the layered standard fmi-ls-ref has it."""
+
+import numpy as np
+
+from hybrid2fmu.exporters.description import Description
+from hybrid2fmu.exporters.package import Members
+from hybrid2fmu.rendering import verbatim
+from hybrid2fmu.scenario import Scenario
+from hybrid2fmu.simulation import simulate
+
+FOLDER = "extra/org.fmi-standard.fmi-ls-ref"
+_STEPS = 100
+
+
+def reference_result(description: Description) -> Members:
+    """The simulator's response to unit inputs and up to four events, as Co-Simulation samples it."""
+    model = description.model
+    times = np.arange(_STEPS + 1) * (description.stop_time / _STEPS)
+    events = [""] * len(times)
+    mode = model.initial_mode
+    for turn, row in enumerate(range(_STEPS // 5, _STEPS, _STEPS // 5)):
+        if exits := model.exits(mode):
+            events[row], mode = exits[turn % len(exits)].event, exits[turn % len(exits)].target
+    # Two rows for each time: an FMU is sampled before the event, which acts in the next step.
+    doubled = [event for pair in zip([""] * len(times), events, strict=True) for event in pair]
+    result = simulate(model, Scenario(np.repeat(times, 2), np.ones((len(doubled), len(model.inputs))), doubled))
+    inputs = [["time", *(variable.name for variable in description.inputs + description.counters)]]
+    outputs = [["time", *(variable.name for variable in description.outputs), "mode", "discrete_output"]]
+    for row, time in enumerate(times.tolist()):
+        inputs.append([time, *[1.0] * len(model.inputs), *(events[: row + 1].count(event) for event in model.events)])
+        number = list(model.modes).index(result.modes[2 * row])
+        outputs.append([time, *result.outputs[2 * row].tolist(), number + 1, description.moore[number]])
+    members: Members = {f"{FOLDER}/fmi-ls-manifest.xml": verbatim("fmu/fmi-ls-manifest.xml")}
+    for name, rows in (("input", inputs), ("result", outputs)):
+        members[f"{FOLDER}/{name}.csv"] = "".join(",".join(map(str, row)) + "\n" for row in rows)
+    return members

@@ -1,0 +1,164 @@
+/* Getting and setting variables. A call that is refused changes nothing. */
+#ifndef VARIABLES_H
+#define VARIABLES_H
+
+#include "events.h"
+
+typedef unsigned int Reference;
+
+static inline int within(Reference reference, Reference first, Reference end) { return reference - first < end - first; }
+
+static Status bad_reference(const Instance *self, const char *function, Reference reference) {
+    return report(self, STATUS_ERROR, "%s: the value reference %u is not a variable that it takes now.", function, reference);
+}
+
+static Status not_finite(const Instance *self, const char *function) {
+    return report(self, STATUS_ERROR, "%s: every value must be finite.", function);
+}
+
+/* Where an input or a state is in z. A state that the active mode lacks is nowhere: -1. */
+static inline int position(const State *state, Reference reference) {
+    const int size = MODES[state->mode].size;
+    if (reference < VR_OUTPUTS) return size + (int)(reference - VR_INPUTS);
+    return (int)(reference - VR_STATES) < size ? (int)(reference - VR_STATES) : -1;
+}
+
+static inline int is_known(Reference reference) {
+    return within(reference, VR_INPUTS, VR_OUTPUTS) || within(reference, VR_STATES, VR_DERIVATIVES);
+}
+
+static inline Status get_reals(Instance *self, const char *function, const Reference *references, size_t count,
+                               double *values, int has_time) {
+    if (!self) return STATUS_ERROR;
+    if (count && !(references && values)) return null_argument(self, function);
+    const State *state = &self->state;
+    int32_t mode;
+    const double *z = visible(self, &mode), *slope = NULL;
+    if (!z) return STATUS_ERROR;
+    for (size_t k = 0; k < count; k++) {
+        const Reference reference = references[k];
+        if (within(reference, VR_OUTPUTS, VR_TRIGGERS)) {
+            values[k] = row_product(MODES[mode].readout, (int)(reference - VR_OUTPUTS), z);
+        } else if (is_known(reference)) {
+            values[k] = position(state, reference) < 0 ? 0 : state->z[position(state, reference)];
+        } else if (within(reference, VR_DERIVATIVES, VR_END)) {
+            if (!slope) slope_at(self, state->mode, state->z, self->vectors[1]), slope = self->vectors[1];
+            values[k] = slope[reference - VR_DERIVATIVES];
+        } else if (reference == 0 && has_time) {
+            values[k] = state->time;
+        } else {
+            return bad_reference(self, function, reference);
+        }
+    }
+    return STATUS_OK;
+}
+
+static inline Status set_reals(Instance *self, const char *function, const Reference *references, size_t count,
+                               const double *values) {
+    if (!allows(self, ANY_PHASE & ~TERMINATED)) return wrong_phase(self, function);
+    if (count && !(references && values)) return null_argument(self, function);
+    State *state = &self->state;
+    for (size_t k = 0; k < count; k++) {
+        if (!is_known(references[k]) || (references[k] >= VR_STATES && state->phase == STEPPING))
+            return bad_reference(self, function, references[k]);
+        if (!isfinite(values[k])) return not_finite(self, function);
+    }
+    for (size_t k = 0; k < count; k++)
+        if (position(state, references[k]) >= 0) state->z[position(state, references[k])] = values[k];
+    return STATUS_OK;
+}
+
+static Status get_integers(Instance *self, const char *function, const Reference *references, size_t count,
+                           int32_t *values) {
+    if (!self) return STATUS_ERROR;
+    if (count && !(references && values)) return null_argument(self, function);
+    int32_t mode;
+    if (!visible(self, &mode)) return STATUS_ERROR;
+    for (size_t k = 0; k < count; k++) {
+        if (references[k] == VR_MODE)
+            values[k] = mode + 1;
+        else if (references[k] == VR_DISCRETE_OUTPUT)
+            values[k] = MODES[mode].moore_output;
+        else if (within(references[k], VR_TRIGGERS, VR_MODE))
+            values[k] = self->state.asked[references[k] - VR_TRIGGERS];
+        else
+            return bad_reference(self, function, references[k]);
+    }
+    return STATUS_OK;
+}
+
+/* Importers do this in Continuous-Time Mode although FMI forbids it. The event then stays pending. */
+static Status set_integers(Instance *self, const char *function, const Reference *references, size_t count,
+                           const int32_t *values) {
+    if (!allows(self, ANY_PHASE & ~TERMINATED)) return wrong_phase(self, function);
+    if (count && !(references && values)) return null_argument(self, function);
+    State *state = &self->state;
+    for (size_t k = 0; k < count; k++) {
+        if (!within(references[k], VR_TRIGGERS, VR_MODE)) return bad_reference(self, function, references[k]);
+        if (references[k] == VR_TRIGGERS + N_EVENTS && (values[k] < 0 || values[k] > N_MODES))
+            return report(self, STATUS_ERROR, "select is %d; it must be 0 or the number of a mode.", (int)values[k]);
+    }
+    for (size_t k = 0; k < count; k++) state->asked[references[k] - VR_TRIGGERS] = values[k];
+    state->pending = memcmp(state->asked, state->applied, sizeof state->asked) != 0;
+    show_triggers(state);
+    return STATUS_OK;
+}
+
+static Status require_states(Instance *self, const char *function, int phases, const void *values, size_t count) {
+    if (!exchanges(self, phases)) return wrong_phase(self, function);
+    if (!values) return null_argument(self, function);
+    return count == N_STATES ? STATUS_OK : report(self, STATUS_ERROR, "%s: there are %d states.", function, N_STATES);
+}
+
+static Status get_states(Instance *self, const char *function, double *values, size_t count) {
+    if (require_states(self, function, ANY_PHASE, values, count)) return STATUS_ERROR;
+    for (int i = 0; i < N_STATES; i++) values[i] = i < MODES[self->state.mode].size ? self->state.z[i] : 0;
+    return STATUS_OK;
+}
+
+static Status set_states(Instance *self, const char *function, const double *values, size_t count) {
+    if (require_states(self, function, INITIALIZING | RUNNING, values, count)) return STATUS_ERROR;
+    for (int i = 0; i < N_STATES; i++)
+        if (!isfinite(values[i])) return not_finite(self, function);
+    memcpy(self->state.z, values, (size_t)MODES[self->state.mode].size * sizeof *values);
+    return STATUS_OK;
+}
+
+static Status get_derivatives(Instance *self, const char *function, double *values, size_t count) {
+    if (require_states(self, function, ANY_PHASE & ~INSTANTIATED, values, count)) return STATUS_ERROR;
+    slope_at(self, self->state.mode, self->state.z, self->vectors[1]);
+    memcpy(values, self->vectors[1], N_STATES * sizeof *values);
+    return STATUS_OK;
+}
+
+static Status get_nominals(Instance *self, const char *function, double *values, size_t count) {
+    if (require_states(self, function, ANY_PHASE, values, count)) return STATUS_ERROR;
+    for (int i = 0; i < N_STATES; i++) values[i] = 1;
+    return STATUS_OK;
+}
+
+/* The active mode's [A B; C D] times the seed. */
+static Status directional_derivative(Instance *self, const char *function, const Reference *unknowns, size_t n_unknowns,
+                                     const Reference *knowns, size_t n_knowns, const double *seed, double *result) {
+    if (!allows(self, ANY_PHASE & ~INSTANTIATED)) return wrong_phase(self, function);
+    if ((n_unknowns && !(unknowns && result)) || (n_knowns && !(knowns && seed))) return null_argument(self, function);
+    const State *state = &self->state;
+    double *direction = self->vectors[2], *slope = self->vectors[1];
+    memset(direction, 0, WIDTH * sizeof *direction);
+    for (size_t k = 0; k < n_knowns; k++) {
+        if (!is_known(knowns[k])) return bad_reference(self, function, knowns[k]);
+        if (position(state, knowns[k]) >= 0) direction[position(state, knowns[k])] += seed[k];
+    }
+    slope_at(self, state->mode, direction, slope);
+    for (size_t k = 0; k < n_unknowns; k++) {
+        if (within(unknowns[k], VR_OUTPUTS, VR_TRIGGERS))
+            result[k] = row_product(MODES[state->mode].readout, (int)(unknowns[k] - VR_OUTPUTS), direction);
+        else if (within(unknowns[k], VR_DERIVATIVES, VR_END))
+            result[k] = slope[unknowns[k] - VR_DERIVATIVES];
+        else
+            return bad_reference(self, function, unknowns[k]);
+    }
+    return STATUS_OK;
+}
+
+#endif

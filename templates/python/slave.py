@@ -1,0 +1,223 @@
+"""The run-time part of a Python FMU. It needs NumPy, SciPy and the copy of pythonfmu beside it."""
+
+from __future__ import annotations
+
+import ctypes
+import json
+import math
+import weakref
+import zlib
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from pythonfmu import Fmi2Slave
+from pythonfmu.enums import Fmi2Status
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .stepping import Clock, Flow
+
+_instances: weakref.WeakSet[HybridSlave] = weakref.WeakSet()
+
+
+def _refusal(message: str) -> ValueError:
+    """pythonfmu 0.7 releases an instance's objects at every exception, and once more when it is freed."""
+    for instance in list(_instances):
+        for held in (instance, type(instance), instance.log_queue):
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))
+    return ValueError(message)
+
+
+class _Matrices:
+    """The model's matrices. All instances share them, and the exponentials cached with them."""
+
+    def __init__(self, file: Path, modes: int) -> None:
+        with np.load(file, allow_pickle=False) as archive:
+            self.arrays = {name: archive[name] for name in archive.files}
+        for name in [key.removesuffix(".indptr") for key in self.arrays if key.endswith(".indptr")]:
+            *parts, shape = (self.arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr", "shape"))
+            self.arrays[name] = sparse.csr_array(tuple(parts), shape=tuple(shape))
+        self.flows = [self._flow(number) for number in range(1, modes + 1)]
+        self.readouts = [np.hstack([self.arrays[f"C_{k}"], self.arrays[f"D_{k}"]]) for k in range(1, modes + 1)]
+
+    def _flow(self, number: int) -> Flow:
+        A, B, E = (self.arrays.get(f"{letter}_{number}") for letter in "ABE")
+        A = sparse.csr_array(A).toarray()
+        if E is None:
+            return Flow(A, np.asarray(B))
+        solve = splu(sparse.csc_array(E)).solve
+        return Flow(solve(A), solve(B))
+
+
+class HybridSlave(Fmi2Slave):  # type: ignore[misc]
+    """A hybrid model in Co-Simulation. A subclass gives the automaton.
+
+    Value references count from 1 through the inputs, the outputs, the event counters, ``select`` if
+    there is one, ``mode`` and ``discrete_output``.
+    """
+
+    GUID: ClassVar[str]
+    INPUTS: ClassVar[int]
+    OUTPUTS: ClassVar[int]
+    EVENTS: ClassVar[int]
+    INITIAL_MODE: ClassVar[int]
+    INITIAL_STATE: ClassVar[list[float]]
+    MOORE: ClassVar[list[int]]
+    SELECT_EVENTS: ClassVar[list[int]]
+    MOVES: ClassVar[list[list[tuple[int, int]]]]
+    DWELL_TIME: ClassVar[float]
+    MOST_EVENTS: ClassVar[int]
+    _matrices: ClassVar[_Matrices | None] = None
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        _instances.add(self)
+        self.matrices = self._matrices or _Matrices(Path(self.resources, "matrices.npz"), len(self.MOORE))
+        type(self)._matrices = self.matrices
+        self.clock = Clock()
+        self.asked = [0] * (self.EVENTS + bool(self.SELECT_EVENTS))
+        """The Integer inputs as last set."""
+        self.applied = list(self.asked)
+        """The Integer inputs as last acted on."""
+        self.shown: list[int] | None = self.asked
+        """Until the first step, outputs are as if these had been acted on."""
+        self.last_transition = -math.inf
+        self.warned = False
+        self._enter(self.INITIAL_MODE, np.array([*self.INITIAL_STATE, *[0.0] * self.INPUTS]))
+
+    def _enter(self, mode: int, vector: Any) -> None:
+        """Make this the mode and the stacked [x; u]."""
+        self.mode, self.vector, self.flow = mode, vector, self.matrices.flows[mode]
+        self.state = vector[: self.flow.size]
+        self.steady_step = math.nan
+
+    def _fired(self, asked: list[int]) -> tuple[int, Any, int]:
+        """The mode and [x; u] after the events that ``asked`` calls for, and how many changed something."""
+        rises = [max(0, new - old) for new, old in zip(asked[: self.EVENTS], self.applied, strict=False)]
+        if sum(rises) > self.MOST_EVENTS:
+            raise _refusal(f"The event counters rose by {sum(rises)} at once; the limit is {self.MOST_EVENTS}.")
+        events = [event for event, rise in enumerate(rises) for _ in range(rise)]
+        if self.SELECT_EVENTS and asked[-1] not in (0, self.applied[-1]):
+            events.append(self.SELECT_EVENTS[asked[-1] - 1])
+        mode, state, moves = self.mode, self.state, 0
+        for event in events:
+            target, reset = self.MOVES[mode][event]
+            if target >= 0:
+                mode, moves = target, moves + 1
+                state = self.matrices.arrays[f"reset_{reset}"] @ state if reset else state
+        return mode, np.concatenate([state, self.vector[-self.INPUTS :]]), moves
+
+    def _visible(self) -> tuple[int, Any]:
+        return (self.mode, self.vector) if self.shown is None else self._fired(self.shown)[:2]
+
+    def exit_initialization_mode(self) -> None:
+        self.shown = list(self.asked)
+
+    def do_step(self, current_time: float, step_size: float) -> bool:
+        if step_size == self.steady_step:
+            self.state[:] = self.steady_matrix.dot(self.vector)
+            return True
+        if not (0 < step_size < math.inf and math.isfinite(current_time)):
+            raise _refusal(f"A step of {step_size} s at time {current_time}: both must be finite, the step positive.")
+        self.shown = None
+        if self.asked != self.applied:
+            mode, vector, moves = self._fired(self.asked)
+            self.applied = list(self.asked)
+            self._enter(mode, vector)
+            if moves:
+                self._note_transitions(current_time, moves)
+        self.clock.advance(self.flow, self.vector, current_time, step_size)
+        self.steady_step = step_size if step_size in self.clock.anchors else math.nan
+        if self.steady_step == step_size:
+            self.steady_matrix: Any = self.flow.transition(step_size)
+        return True
+
+    def _note_transitions(self, time: float, moves: int) -> None:
+        gap = 0.0 if moves > 1 else time - self.last_transition
+        self.last_transition = time
+        if gap < self.DWELL_TIME * (1 - 1e-9) and not self.warned:
+            self.warned = True
+            self.log(
+                f"At time {time:g} a transition came {gap:g} s after the last, within the dwell time of "
+                f"{self.DWELL_TIME:g} s. The error bound no longer holds.",
+                Fmi2Status.warning,
+            )
+
+    def get_real(self, vrs: list[int]) -> list[float]:
+        mode, vector = self._visible()
+        values: list[float] = vector[-self.INPUTS :].tolist() + self.matrices.readouts[mode].dot(vector).tolist()
+        if vrs and not (min(vrs) >= 1 and max(vrs) <= len(values)):
+            raise _refusal(f"Not every value reference in {vrs} is a Real variable.")
+        return [values[reference - 1] for reference in vrs]
+
+    def set_real(self, vrs: list[int], values: list[float]) -> None:
+        vector, inputs = self.vector, self.INPUTS
+        for reference, value in zip(vrs, values):  # noqa: B905  (the wrapper makes both, and this is hot)
+            if not (0 < reference <= inputs and value - value == 0):
+                raise _refusal(f"Cannot set value reference {reference} to {value}: it takes a Real input and a finite value.")
+            vector[reference - 1 - inputs] = value
+
+    def get_integer(self, vrs: list[int]) -> list[int]:
+        mode = self._visible()[0]
+        values, first = [*self.asked, mode + 1, self.MOORE[mode]], self.INPUTS + self.OUTPUTS + 1
+        if vrs and not (min(vrs) >= first and max(vrs) < first + len(values)):
+            raise _refusal(f"Not every value reference in {vrs} is an Integer variable.")
+        return [values[reference - first] for reference in vrs]
+
+    def set_integer(self, vrs: list[int], values: list[int]) -> None:
+        for reference, value in zip(vrs, values, strict=True):
+            index = reference - self.INPUTS - self.OUTPUTS - 1
+            if not 0 <= index < len(self.asked):
+                raise _refusal(f"Value reference {reference} is not an Integer input.")
+            if index == self.EVENTS and not 0 <= value <= len(self.MOORE):
+                raise _refusal(f"select is {value}; it must be 0 or the number of a mode.")
+            if value != self.asked[index]:
+                self.asked[index] = value
+                self.steady_step = math.nan
+
+    def _no_such_variables(self, vrs: list[int], values: object = None) -> list[Any]:
+        if vrs:
+            raise _refusal("This FMU has no Boolean or String variables.")
+        return []
+
+    get_boolean = get_string = set_boolean = set_string = _no_such_variables
+
+    def _get_fmu_state(self) -> dict[str, Any]:
+        return {
+            "guid": self.GUID,
+            "mode": self.mode,
+            "vector": self.vector.tolist(),
+            "asked": list(self.asked),
+            "applied": list(self.applied),
+            "initialising": self.shown is self.asked,
+            "shown": self.shown and list(self.shown),
+            "anchors": list(self.clock.anchors),
+            "lag": self.clock.lag,
+            "last_transition": self.last_transition,
+            "warned": self.warned,
+        }
+
+    def _set_fmu_state(self, state: dict[str, Any]) -> None:
+        if state["guid"] != self.GUID:
+            raise _refusal("This state was saved by another FMU.")
+        self.asked, self.applied = list(state["asked"]), list(state["applied"])
+        self.shown = self.asked if state["initialising"] else state["shown"]
+        self.clock.anchors, self.clock.lag = list(state["anchors"]), state["lag"]
+        self.last_transition, self.warned = state["last_transition"], state["warned"]
+        self._enter(state["mode"], np.array(state["vector"]))
+
+    @classmethod
+    def _fmu_state_to_bytes(cls, state: dict[str, Any]) -> bytes:
+        body = json.dumps(state).encode()
+        return cls._seal(body) + body
+
+    @classmethod
+    def _fmu_state_from_bytes(cls, state: bytes) -> Any:
+        if state[:40] != cls._seal(state[40:]):
+            raise _refusal("These bytes are cut, damaged, or the state of another FMU.")
+        return json.loads(state[40:])
+
+    @classmethod
+    def _seal(cls, body: bytes) -> bytes:
+        return f"{cls.GUID}{zlib.crc32(body):08x}".encode()
