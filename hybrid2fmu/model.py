@@ -224,6 +224,11 @@ class HybridModel(_Frozen):
         return [step for step in self.table.values() if step.source in self.routes]
 
     @property
+    def selectable(self) -> list[str]:
+        """The event for each value of the FMU's ``select``; none unless this is a switched system."""
+        return list(self.modes) if self.switched else []
+
+    @property
     def moore_outputs(self) -> dict[str, str]:
         """The Moore output of each mode."""
         return {name: name if mode.output is None else mode.output for name, mode in self.modes.items()}
@@ -250,7 +255,8 @@ class HybridModel(_Frozen):
             digest.update(repr(None if part is None else tuple(map(int, part.shape))).encode())
             if part is not None:
                 rows, columns, entries = sparse.find(part)
-                digest.update(np.array([rows, columns, entries], "<f8").tobytes())
+                order = np.lexsort((columns, rows))
+                digest.update(np.array([rows[order], columns[order], entries[order]], "<f8").tobytes())
         return digest.hexdigest()
 
     def __repr__(self) -> str:

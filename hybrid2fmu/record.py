@@ -16,7 +16,7 @@ class ReductionRecord:
     """The ``reduction`` table of a reduced model.
 
     It claims ‖y − ŷ‖ ≤ error_bound · √(‖u‖² + initial_energy) in L2, for transitions at least
-    ``dwell_time`` apart. ``digest`` identifies the model that the claim was proved for.
+    ``dwell_time`` apart. The digests identify the two models that the claim was proved for.
     """
 
     orders: Mapping[str, int]
@@ -30,6 +30,7 @@ class ReductionRecord:
     direct_bound: float | None = None
     solver: str = ""
     digest: str = ""
+    original_digest: str = ""
 
     def as_dict(self) -> dict[str, Any]:
         """The table as plain JSON data."""

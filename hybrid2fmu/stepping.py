@@ -5,6 +5,7 @@ This file is also copied into every Python FMU, so it imports only NumPy and Sci
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg import expm, matrix_balance
 
 _ANCHORS = 8
+_STIFF = 1e4
 _CACHE_BYTES = 2**27
 _ROUND_OFF = 4 * 2.0**-52
 
@@ -20,6 +22,21 @@ def balancing_scale(A: NDArray[Any]) -> NDArray[Any]:
     """Powers of two s for which diag(s)⁻¹ A diag(s) has rows and columns of like size."""
     with np.errstate(invalid="ignore"):
         return np.asarray(matrix_balance(A, permute=False, separate=True)[1][0])
+
+
+def short_change(generator: NDArray[Any]) -> NDArray[Any]:
+    """exp(G) − I, for a G of norm up to about 1/8."""
+    change = generator / 11
+    for order in range(10, 0, -1):
+        change = (generator + generator @ change) / order
+    return change
+
+
+def doubled(change: NDArray[Any]) -> NDArray[Any]:
+    """exp(2G) − I from exp(G) − I. Squaring exp(G) itself would lose the slow poles of a stiff model."""
+    result: NDArray[Any] = 2 * change + change @ change
+    result[np.abs(result) < 1e-150] = 0  # products of subnormal numbers are very slow
+    return result
 
 
 class Flow:
@@ -44,7 +61,15 @@ class Flow:
             units = self.scale / self.scale[: self.size, None]
             generator = np.zeros((len(self.scale),) * 2)
             generator[: self.size] = self.slope * units * step
-            matrix = np.ascontiguousarray(expm(generator)[: self.size] / units)
+            if step * self.rate < _STIFF:
+                whole = expm(generator)
+            else:
+                doublings = math.frexp(step * self.rate)[1] + 3
+                change = short_change(np.ldexp(generator, -doublings))
+                for _ in range(doublings):
+                    change = doubled(change)
+                whole = change + np.eye(len(change))
+            matrix = np.ascontiguousarray(whole[: self.size] / units)
             if len(self._cache) >= self._capacity:
                 self._cache.pop(list(self._cache)[0], None)  # noqa: RUF015  (a snapshot is safe in threads)
             self._cache[step] = matrix

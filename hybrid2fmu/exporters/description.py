@@ -131,7 +131,7 @@ class Description:
     @property
     def select_events(self) -> list[int]:
         """For a switched system, the event, counted from 0, that leads to each mode."""
-        return [self.model.events.index(name) for name in self.model.modes] if self.select else []
+        return [self.model.events.index(name) for name in self.model.selectable]
 
     @cached_property
     def moves(self) -> list[list[tuple[int, int]]]:

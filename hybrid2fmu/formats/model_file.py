@@ -203,9 +203,7 @@ def _record(value: Any) -> ReductionRecord:
             ),
             "certified": lambda item: item is False or (item is True and table["error_bound"] is not None),
             "match_dc": lambda item: isinstance(item, bool),
-            "solver": lambda item: isinstance(item, str),
-            "digest": lambda item: isinstance(item, str),
-        }
+        } | dict.fromkeys(("solver", "digest", "original_digest"), lambda item: isinstance(item, str))
         for key, item in table.items():
             if item is not None and not checks.get(key, _is_amount)(item):
                 raise InputError(f"{key} is damaged. Reduce the original model again.")

@@ -68,7 +68,7 @@ class Reduction:
 
     def as_dict(self) -> dict[str, Any]:
         """What ``reduce --json`` prints."""
-        table = {key: value for key, value in self.record.as_dict().items() if key != "digest"}
+        table = {key: value for key, value in self.record.as_dict().items() if not key.endswith("digest")}
         return table | {"statement": self.record.statement(), "notes": self.notes}
 
 
@@ -143,6 +143,7 @@ def reduce(
             direct_bound=_direct_bound(model, reduced, certificate, notes) if direct_bound else None,
             solver=found.solver,
             digest=reduced.digest,
+            original_digest=model.digest,
         )
     return Reduction(reduced.replace(reduction=record), record, notes, lambda: _stored(model, certificate, idle, bases))
 

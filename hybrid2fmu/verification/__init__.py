@@ -1,0 +1,1 @@
+"""Run two FMUs side by side, and judge the difference against a bound."""

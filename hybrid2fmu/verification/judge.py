@@ -1,0 +1,103 @@
+"""Run one scenario through both FMUs and give the verdict on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from hybrid2fmu.matrices import Array
+from hybrid2fmu.record import rounded_up
+from hybrid2fmu.verification.bench import Bench
+from hybrid2fmu.verification.exact import ErrorSystem
+from hybrid2fmu.verification.plan import Plan
+from hybrid2fmu.verification.quadrature import sampled_energy
+from hybrid2fmu.verification.results import Samples, ScenarioResult, Status, Trace
+
+ROLES = ("original", "reduced")
+Runner = Callable[[str, Plan], Samples]
+"""Plays a plan on the FMU of that role."""
+
+_ALLOWANCE = {"cs": 1e-9, "me": 1e-6}
+"""Round-off, or CVode's error, as a share of ‖y‖."""
+_FIDELITY = {"cs": 1e-6, "me": 1e-3}
+"""How far an FMU may stray from the model that it carries, as a share of the largest output."""
+
+
+def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
+    """Compare modes and discrete outputs exactly, and the L2 error with the bound."""
+    samples = run("original", plan), run("reduced", plan)
+    counts = {"steps": len(plan.steps), "events": len(plan.firings)}
+    breach = _dwell_breach(bench, plan)
+    for role, own in zip(ROLES, samples, strict=True):
+        if not (bounded := (np.abs(own.outputs) < 1e150).all(axis=1)).all():
+            message = f"The {role} FMU's outputs overflow or are NaN from time {plan.times[bounded.argmin()]:g}. {breach}"
+            return ScenarioResult(plan.name, "outside the guarantee" if breach else "failed", message.strip(), **counts)
+    faults, remarks = _discrete_faults(bench, plan, *samples), []
+    output_norm = math.sqrt(plan.steps @ np.square(samples[0].outputs[1:]).sum(axis=1))
+    allowance = max(_ALLOWANCE[file.kind] for file in (bench.original, bench.reduced)) * output_norm
+    energy = None if system is None else _modelled_energy(bench, system, plan, samples, [] if breach else faults)
+    if energy is None:
+        energy, is_settled = sampled_energy(plan, lambda fine: _difference(run, fine), allowance**2)
+        remarks += [] if is_settled else ["The error oscillates too fast to be integrated to 0.1 %."]
+    error, input_energy = math.sqrt(energy.sum()), float(plan.input_energy.sum())
+    error = 0.0 if error <= 1e-3 * allowance else error
+    size = math.sqrt(input_energy + bench.initial_energy)
+    gain = error / size if size else None if error else 0.0
+    if bench.bound is not None and not breach and not error <= bench.bound * size + allowance:
+        found = f"The gain {gain:.4g}" if gain is not None else f"An error of {error:.4g} with no input"
+        faults.append(f"{found} exceeds the bound {rounded_up(bench.bound)}.")
+    status: Status = "failed" if faults else "outside the guarantee" if breach else "passed"
+    if status == "passed" and bench.bound is None:
+        status = "not judged"
+    message = " ".join(filter(None, [*faults, breach, *remarks]))
+    figures = (gain, error, math.sqrt(input_energy)) if math.isfinite(error) else (None, None, None)
+    return ScenarioResult(plan.name, status, message, *figures, **counts, trace=Trace(plan, *samples, energy))
+
+
+def _difference(run: Runner, plan: Plan) -> Array:
+    return np.asarray(run("original", plan).outputs - run("reduced", plan).outputs)
+
+
+def _dwell_breach(bench: Bench, plan: Plan) -> str:
+    times = [time for time, _, _ in bench.walk(plan)] if bench.dwell_time else []
+    for before, after in pairwise(times):
+        if after - before < bench.dwell_time * (1 - 1e-9):
+            return (
+                f"Outside the guarantee: the transitions at {before:g} s and {after:g} s are closer than the "
+                f"dwell time of {bench.dwell_time:g} s."
+            )
+    return ""
+
+
+def _discrete_faults(bench: Bench, plan: Plan, original: Samples, reduced: Samples) -> list[str]:
+    differing = np.argwhere(original.discrete != reduced.discrete)
+    if not len(differing):
+        return []
+    sample, column = differing[0]
+    return [
+        f"At time {plan.times[sample]:g}, {bench.original.discrete[column].name} is {original.discrete[sample, column]} "
+        f"in the original and {reduced.discrete[sample, column]} in the reduced FMU."
+    ]
+
+
+def _modelled_energy(
+    bench: Bench, system: ErrorSystem, plan: Plan, samples: tuple[Samples, Samples], faults: list[str]
+) -> Array | None:
+    """The models' exact error between the samples, plus whatever the FMUs add at the samples.
+
+    None, and a fault, if an FMU does not follow the model that it carries.
+    """
+    with np.errstate(all="ignore"):
+        predicted = system.predict(plan)
+    strays = [own.outputs - expected for own, expected in zip(samples, predicted.outputs, strict=True)]
+    scale = max(np.abs(expected).max() for expected in predicted.outputs) + 1e-3 * predicted.magnitude
+    for role, file, stray in zip(ROLES, (bench.original, bench.reduced), strays, strict=True):
+        close = (np.abs(stray) <= _FIDELITY[file.kind] * scale + (1e-7 if file.kind == "me" else 0)).all(axis=1)
+        if not close.all():
+            faults.append(f"From time {plan.times[close.argmin()]:g} the {role} FMU does not follow the model that it carries.")
+            return None
+    added = plan.steps * np.square(strays[0] - strays[1])[1:].sum(axis=1)
+    return np.asarray(np.square(np.sqrt(predicted.energy) + np.sqrt(added)))
