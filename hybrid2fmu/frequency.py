@@ -101,7 +101,7 @@ def peak(first: Response, second: Response | None = None) -> Peak:
     best = (gains.max(), grid[gains.argmax()])
     padded = np.pad(gains, 1)
     summits = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > 0.7 * best[0]))
-    for at in sorted(summits, key=lambda index: -gains[index])[:3]:
+    for at in summits[np.argsort(-gains[summits])[:3]]:
         top = (gains[at], grid[at])
         reach = min(np.abs(poles - 1j * top[1]).min(), np.diff(grid)[min(at, len(grid) - 2)]) / 2
         for _ in range(7):

@@ -65,7 +65,7 @@ class Mode(_Frozen):
         limits.require(max(inputs, outputs), limits.SIGNALS, "inputs or outputs", "Select those you need.")
         self.D = dense(as_matrix(np.zeros((outputs, inputs)) if D is None else D, "D"))
         require_shape(self.D, (outputs, inputs), "D", "a row for each output and a column for each input")
-        self.E: Matrix | None = None if E is None else _mass_matrix(E, size)
+        self.E: Matrix | None = None if E is None else mass_matrix(E, size)
         self.output = None if output is None else names.require_text(output, "output")
 
     def replace(self, **changes: Any) -> Mode:
@@ -85,7 +85,8 @@ class Mode(_Frozen):
         return f"Mode({self.size} states, {self.B.shape[1]} inputs, {self.C.shape[0]} outputs)"
 
 
-def _mass_matrix(value: Matrix, size: int) -> Matrix | None:
+def mass_matrix(value: Matrix, size: int) -> Matrix | None:
+    """An invertible E for a mode of this size, or None for the identity."""
     E = as_matrix(value, "E")
     require_shape(E, (size, size), "E", "it has the size of A")
     if matrices.is_identity(E):

@@ -57,3 +57,8 @@ def identifier(text: str, taken: Collection[str] = (), longest: int = LONGEST) -
         count += 1
         name = f"{stem[: longest - len(str(count)) - 1]}_{count}"
     return name
+
+
+def printable(text: str) -> str:
+    """``text`` with what XML cannot hold replaced. File names and other tools' messages may have such."""
+    return _NOT_IN_XML.sub("\ufffd", text)

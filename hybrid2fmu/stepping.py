@@ -26,7 +26,7 @@ def balancing_scale(A: NDArray[Any]) -> NDArray[Any]:
 
 def short_change(generator: NDArray[Any]) -> NDArray[Any]:
     """exp(G) − I, for a G of norm up to about 1/8."""
-    change = generator / 11
+    change: NDArray[Any] = generator / 11
     for order in range(10, 0, -1):
         change = (generator + generator @ change) / order
     return change

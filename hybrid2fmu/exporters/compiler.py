@@ -85,7 +85,9 @@ def compile_library(sources: Mapping[str, str], main: str, target: Platform) -> 
     """The shared library of the translation unit ``main``."""
     command = compiler_for(target)
     if "ziglang" in command:
-        log.warning("Compiling for %s with ziglang. The first build for a platform is slow: up to a few minutes.", target.name)
+        log.warning(
+            "Compiling for %s with ziglang. The first build for a platform is slow: up to a few minutes.", target.name
+        )
     spec = util.find_spec("fmpy")
     assert spec is not None and spec.origin is not None
     headers = Path(spec.origin).parent / "c-code"

@@ -105,7 +105,7 @@ class Description:
     def summary(self) -> str:
         """The model's own description and, for a reduced model, its guarantee."""
         record = self.model.reduction
-        return " ".join(filter(None, [self.model.description, record and record.statement()]))
+        return " ".join(filter(None, [self.model.description, record.statement() if record else ""]))
 
     @property
     def dwell_time(self) -> float:

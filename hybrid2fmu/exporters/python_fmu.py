@@ -44,5 +44,7 @@ def _wrapper(identifier: str) -> Members:
     members: Members = {f"resources/pythonfmu/{file.name}": file.read_bytes() for file in home.glob("*.py")}
     for binary in home.glob("resources/binaries/*/*"):
         members[f"binaries/{binary.parent.name}/{identifier}{binary.suffix}"] = binary.read_bytes()
-    members["documentation/licenses/pythonfmu.txt"] = metadata.distribution("pythonfmu").read_text("licenses/LICENSE") or "MIT"
+    members["documentation/licenses/pythonfmu.txt"] = (
+        metadata.distribution("pythonfmu").read_text("licenses/LICENSE") or "MIT"
+    )
     return members

@@ -24,8 +24,10 @@ def reference_result(description: Description) -> Members:
     # Two rows for each time: an FMU is sampled before the event, which acts in the next step.
     doubled = [event for pair in zip([""] * len(times), events, strict=True) for event in pair]
     result = simulate(model, Scenario(np.repeat(times, 2), np.ones((len(doubled), len(model.inputs))), doubled))
-    inputs = [["time", *(variable.name for variable in description.inputs + description.counters)]]
-    outputs = [["time", *(variable.name for variable in description.outputs), "mode", "discrete_output"]]
+    inputs: list[list[object]] = [["time", *(variable.name for variable in description.inputs + description.counters)]]
+    outputs: list[list[object]] = [
+        ["time", *(variable.name for variable in description.outputs), "mode", "discrete_output"]
+    ]
     for row, time in enumerate(times.tolist()):
         inputs.append([time, *[1.0] * len(model.inputs), *(events[: row + 1].count(event) for event in model.events)])
         number = list(model.modes).index(result.modes[2 * row])

@@ -3,14 +3,32 @@
 from pathlib import Path
 
 from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats import dymola
 from hybrid2fmu.formats.matlab import read_mat
+from hybrid2fmu.formats.matrix_text import read_json, read_matrix
 from hybrid2fmu.formats.npz import read_npz
+from hybrid2fmu.formats.openmodelica import read_linearized
 from hybrid2fmu.formats.variables import Variables
+
+_READERS = {".mat": read_mat, ".npz": read_npz, ".npy": read_npz, ".mo": read_linearized, ".json": read_json}
+_REFUSED = {
+    ".pkl": "Pickles are never loaded. Save the matrices with numpy.savez.",
+    ".pickle": "Pickles are never loaded. Save the matrices with numpy.savez.",
+    ".xlsx": "Save each matrix as CSV.",
+    ".xls": "Save each matrix as CSV.",
+    ".m": "Scripts are never run. Run it in MATLAB, and save the matrices as a .mat file.",
+    ".slx": "Linearise it in Simulink, and save the matrices from ssdata as a .mat file.",
+    ".toml": "It is a model file already.",
+}
 
 
 def read_variables(path: Path) -> Variables:
     """The named contents of a data file."""
-    reader = {".mat": read_mat, ".npz": read_npz, ".npy": read_npz}.get(path.suffix.lower())
-    if reader is None:
-        raise InputError("this kind of file is not known. Use .mat or .npz.")
-    return reader(path)
+    suffix = path.suffix.lower()
+    if suffix in _REFUSED:
+        raise InputError(f"{suffix} files are not read as matrices. {_REFUSED[suffix]}")
+    if suffix == ".fmu":
+        from hybrid2fmu.formats.linearise import linearise
+
+        return linearise(path, {})
+    return dymola.unpack(_READERS.get(suffix, read_matrix)(path))

@@ -1,20 +1,23 @@
 """Read a model file: TOML, or JSON with the same keys."""
 
-import json
 import logging
 import math
-import tomllib
 from collections.abc import Callable, Collection
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
+from hybrid2fmu.formats.assembly import Channel, NamedMode, assemble, signals
 from hybrid2fmu.formats.data_files import read_variables
-from hybrid2fmu.formats.text import read_text
-from hybrid2fmu.formats.variables import Variables, is_numeric, lookup
+from hybrid2fmu.formats.layouts import find_systems, require_continuous
+from hybrid2fmu.formats.text import parse_document, read_text, without_duplicates
+from hybrid2fmu.formats.variables import NOTE, Text, Variables, is_numeric, lookup
+from hybrid2fmu.matrices import as_matrix
 from hybrid2fmu.model import HybridModel, Mode, Signal, Transition
 from hybrid2fmu.record import ReductionRecord
 from hybrid2fmu.writing import PathLike
@@ -22,6 +25,7 @@ from hybrid2fmu.writing import PathLike
 log = logging.getLogger(__name__)
 
 FORMAT = 1
+IN_MAT_FILE = "hybrid2fmu_model"
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
 MODEL_KEYS += ["switched", "modes", "transitions", "reduction", "$schema"]
 MODE_KEYS = ("A", "B", "C", "D", "E", "output", "file", "variable", "index")
@@ -36,42 +40,29 @@ def load(path: PathLike) -> HybridModel:
     """Read a model, or a reduced model, from a TOML or JSON file."""
     file = Path(path)
     with located(file):
-        if file.suffix.lower() in (".mat", ".npz", ".mo", ".mtx", ".fmu"):
+        suffix = file.suffix.lower()
+        model = saved_in(read_variables(file)) if suffix == ".mat" else None
+        if model is None and suffix in (".mat", ".npz", ".mo", ".mtx", ".fmu"):
             raise InputError("this is not a model file. Convert it first: hybrid2fmu import FILE -o model.json")
-        document = parse(read_text(file), file.suffix.lower())
         opener = cache(lambda name: read_variables(file.parent / name.replace("\\", "/")))
-        model = from_document(document, opener, file.stem)
+        model = model or from_document(parse_document(read_text(file), suffix), opener, file.stem)
     if model.reduction and model.reduction.error_bound is not None and not model.reduction.certified:
         log.warning("%s was changed after its reduction, so its recorded bound is not proven.", file)
     return model
 
 
-def parse(text: str, suffix: str) -> Any:
-    """The plain data of a TOML or JSON text."""
-    is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
-    try:
-        return json.loads(text, object_pairs_hook=_without_duplicates) if is_json else tomllib.loads(text)
-    except RecursionError:
-        raise InputError(f"it is nested more than {limits.NESTING} deep. A matrix is a list of rows.") from None
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}. Mend the syntax there.") from None
-
-
-def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for key, value in pairs:
-        if key in table:
-            raise InputError(f"the key {key!r} is given twice. Remove one.")
-        table[key] = value
-    return table
+def saved_in(variables: Variables) -> HybridModel | None:
+    """The whole model in a MAT file that we wrote; None for any other file."""
+    text = variables.get(IN_MAT_FILE)
+    if not isinstance(text, Text):
+        return None
+    return from_document(parse_document("".join(text.rows), ".json"), lambda _: variables)
 
 
 def from_document(document: Any, opener: Opener, default_name: str = "model") -> HybridModel:
     """Build the model that parsed data describes. ``opener`` reads the files that it refers to."""
     version = document.get("format", FORMAT) if isinstance(document, dict) else FORMAT
-    top = _table(document, MODEL_KEYS, ("modes",)) if version == FORMAT else {"format": version}
+    top: dict[str, Any] = _table(document, MODEL_KEYS, ("modes",)) if version == FORMAT else {"format": version}
     if top.get("format", FORMAT) != FORMAT or top.get("format") is True:
         raise InputError(f"format is {top['format']!r}, and this version reads format {FORMAT}. Upgrade hybrid2fmu.")
     if not isinstance(top["modes"], dict):
@@ -81,6 +72,7 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
     for name, table in top["modes"].items():
         with located(f"modes.{name}"):
             modes[name] = _mode(_table(table, MODE_KEYS), opener)
+    inputs, outputs = signals(next(iter(modes.values())), list(modes)) if modes else (None, None)
     state = top.get("initial_state")
     if isinstance(state, list) and not any(isinstance(entry, list) for entry in state):
         state = [state]
@@ -88,10 +80,10 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
         raise InputError("switched must be true or false.")
     return HybridModel(
         top.get("name", default_name),
-        modes,
+        {name: named.mode for name, named in modes.items()},
         _items(top, "transitions", lambda item: _transition(item, opener)),
-        inputs=_items(top, "inputs", _signal),
-        outputs=_items(top, "outputs", _signal),
+        inputs=_items(top, "inputs", _signal) if "inputs" in top else inputs,
+        outputs=_items(top, "outputs", _signal) if "outputs" in top else outputs,
         events=_items(top, "events", lambda item: item),
         initial_mode=top.get("initial_mode"),
         initial_state=_matrix(state, "initial_state", opener),
@@ -109,7 +101,7 @@ def _table(value: Any, known: Collection[str], required: Collection[str] = ()) -
     for key in value:
         if key.lower() not in spelling:
             raise unknown("key", key, known)
-    table = _without_duplicates([(spelling[key.lower()], item) for key, item in value.items()])
+    table = without_duplicates([(spelling[key.lower()], item) for key, item in value.items()])
     table = {key: item for key, item in table.items() if item is not None}
     _require_keys(table, required)
     return table
@@ -142,10 +134,29 @@ def _transition(item: Any, opener: Opener) -> Transition:
     return Transition(table["from"], table["event"], table["to"], _matrix(table.get("reset"), "reset", opener))
 
 
-def _mode(table: dict[str, Any], opener: Opener) -> Mode:
+def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
     parts = {key: _matrix(table[key], key, opener) for key in "ABCDE" if key in table}
+    if table.keys() & {"file", "variable", "index"}:
+        _require_keys(table, ["file"])
+        with located(table["file"]):
+            named = _whole_mode(table, parts, opener(_text(table, "file")))
+        return replace(named, mode=named.mode.replace(output=table["output"])) if "output" in table else named
     _require_keys(parts, "ABC")
-    return Mode(**parts, output=table.get("output"))
+    mode = Mode(**parts, output=table.get("output"))
+    return NamedMode(mode, [Channel()] * mode.D.shape[1], [Channel()] * mode.D.shape[0])
+
+
+def _whole_mode(table: dict[str, Any], parts: dict[str, Any], variables: Variables) -> NamedMode:
+    """The system in a file. Matrices given beside ``file`` take the place of its own."""
+    systems = find_systems(variables, _text(table, "variable") if "variable" in table else None)
+    index = table.get("index", 1 if len(systems) == 1 else None)
+    if type(index) is not int or not 1 <= index <= len(systems):
+        raise InputError(f"it holds {len(systems)} modes. Choose one with index = 1 to {len(systems)}.")
+    if NOTE in variables:
+        log.warning("%s: %s", table["file"], variables[NOTE])
+    system = systems[index - 1]
+    own = {key: matrix for key, matrix in system.matrices.items() if key != "D" or abs(matrix).sum()}
+    return assemble(replace(system, matrices=own | {key: as_matrix(part, key) for key, part in parts.items()}))
 
 
 def _text(table: dict[str, Any], key: str) -> str:
@@ -171,7 +182,7 @@ def _matrix(value: Any, key: str, opener: Opener) -> Any:
                 f"{key}: row {number}, column {column} is {row[column - 1]!r:.40}. Give a real number, with no quotes."
             )
     try:
-        return [[float(entry) for entry in row] for row in value]
+        return np.array(value, float, ndmin=2)
     except OverflowError:
         raise InputError(f"{key} holds a number too large for double precision. Rescale the model.") from None
 
@@ -183,6 +194,9 @@ def _referenced(reference: dict[str, Any], key: str, opener: Opener) -> Any:
         name = next(iter(variables)) if len(variables) == 1 else key
         name = _text(reference, "variable") if "variable" in reference else name
         value = lookup(variables, name)
+        if key == "A":
+            parent = lookup(variables, name.rpartition(".")[0]) if "." in name and name not in variables else variables
+            require_continuous(parent, name)
         if not is_numeric(value) or value.ndim > 2:
             raise InputError(f"{name} is not one matrix. Name a part of it: {name}{{1}}, {name}.A or {name}(:,:,1).")
         return value

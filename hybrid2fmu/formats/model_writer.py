@@ -1,4 +1,4 @@
-"""Write a model file: JSON with inline matrices, or TOML with the large ones beside it."""
+"""Write a model: as JSON with inline matrices, as TOML with the large ones beside it, or for MATLAB."""
 
 import json
 from collections.abc import Callable
@@ -6,14 +6,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
+from scipy.io import savemat
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.model_file import FORMAT
+from hybrid2fmu.formats.model_file import FORMAT, IN_MAT_FILE
 from hybrid2fmu.formats.npz import npz_bytes
 from hybrid2fmu.matrices import Matrix, dense
 from hybrid2fmu.model import HybridModel, Signal
-from hybrid2fmu.writing import PathLike, staged, write_text
+from hybrid2fmu.writing import PathLike, replacing, staged, write_text
 
 _INLINE_ENTRIES = 150
 
@@ -21,11 +23,14 @@ Store = Callable[[str, Matrix], Any]
 
 
 def save(model: HybridModel, path: PathLike) -> None:
-    """Write ``model`` in the format that the suffix of ``path`` names: .json or .toml."""
+    """Write ``model`` in the format that the suffix of ``path`` names: .json, .toml or .mat."""
     file = Path(path)
     require_model_suffix(file)
     if file.suffix.lower() == ".json":
-        write_text(file, json_text(to_document(model, lambda _, matrix: dense(matrix).tolist())))
+        write_text(file, json_text(to_document(model, lambda _, matrix: dense(matrix))))
+    elif file.suffix.lower() == ".mat":
+        with replacing(file) as scratch:
+            savemat(scratch, _mat_variables(model), appendmat=False, do_compression=True)
     else:
         beside = f"{file.stem}.matrices.npz"
         document, arrays = with_references(model, beside, _INLINE_ENTRIES)
@@ -37,8 +42,8 @@ def save(model: HybridModel, path: PathLike) -> None:
 
 def require_model_suffix(path: Path) -> None:
     """Refuse a name that ``save`` could not write, before any long work is done."""
-    if path.suffix.lower() not in (".json", ".toml"):
-        raise InputError(f"{path}: a model is written as .json or .toml. Use one of these suffixes.")
+    if path.suffix.lower() not in (".json", ".toml", ".mat"):
+        raise InputError(f"{path}: a model is written as .json, .toml or .mat. Use one of these suffixes.")
 
 
 def with_references(model: HybridModel, file: str, inline: int = 0) -> tuple[dict[str, Any], dict[str, Matrix]]:
@@ -84,6 +89,34 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
     return document
 
 
+def _mat_variables(model: HybridModel) -> dict[str, Any]:
+    """Cell arrays for ``ss(A{k}, B{k}, C{k}, D{k})``, and a model file that refers to them, as text."""
+
+    def cells(items: Any) -> Any:
+        row = np.empty((1, len(items)), object)
+        for index, item in enumerate(items):
+            row[0, index] = item
+        return row
+
+    def reference(name: str, _: Matrix) -> Any:
+        return {"file": "this file", "variable": "{}{{{}}}".format(*name.split("_"))}
+
+    modes, number = model.modes.values(), {name: index for index, name in enumerate(model.modes, 1)}
+    variables = {key: cells([dense(getattr(mode, key)) for mode in modes]) for key in "ABCD"}
+    if any(mode.E is not None for mode in modes):
+        variables["E"] = cells([np.eye(mode.size) if mode.E is None else dense(mode.E) for mode in modes])
+    table = [[number[t.source], model.events.index(t.event) + 1, number[t.target]] for t in model.transitions]
+    return variables | {
+        "reset": cells([np.zeros((0, 0)) if t.reset is None else dense(t.reset) for t in model.transitions]),
+        "transitions": np.reshape(np.array(table, float), (-1, 3)),
+        "mode_names": cells(list(model.modes)),
+        "event_names": cells(model.events),
+        "input_names": cells([signal.name for signal in model.inputs]),
+        "output_names": cells([signal.name for signal in model.outputs]),
+        IN_MAT_FILE: json.dumps(to_document(model, reference)),
+    }
+
+
 def _signal(signal: Signal) -> Any:
     table = {key: value for key, value in asdict(signal).items() if value}
     return table if len(table) > 1 else signal.name
@@ -95,6 +128,8 @@ def json_text(value: Any, indent: str = "") -> str:
     if isinstance(value, dict) and value:
         lines = [f"{inner}{json.dumps(key)}: {json_text(item, inner)}" for key, item in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}" + ("" if indent else "\n")
+    if isinstance(value, np.ndarray):
+        return "[\n" + ",\n".join(inner + json.dumps(row.tolist()) for row in value) + f"\n{indent}]"
     if isinstance(value, list) and value and isinstance(value[0], list | dict):
         return "[\n" + ",\n".join(inner + json_text(item, inner) for item in value) + f"\n{indent}]"
     return json.dumps(value, allow_nan=False)

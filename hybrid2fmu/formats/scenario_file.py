@@ -83,7 +83,9 @@ class _Events:
         columns, fired = self.columns, []
         for event, column in columns.counters.items():
             before, now = self._change(cells, line, column)
-            limits.require(now - before, limits.EVENTS_PER_STEP, f"events on line {line}", "Let the counter rise by less.")
+            limits.require(
+                now - before, limits.EVENTS_PER_STEP, f"events on line {line}", "Let the counter rise by less."
+            )
             fired += [event] * max(0, now - before)
         if columns.select is not None:
             before, now = self._change(cells, line, columns.select)
@@ -94,11 +96,15 @@ class _Events:
             fired.append(self._named(cells[columns.event], line))
         for column in self.suspects:
             if cells[column] in self.spelt and not table.is_number(cells[column]):
-                raise InputError(f"line {line}: column {column + 1} holds the event {cells[column]!r}. Name it 'event'.")
+                raise InputError(
+                    f"line {line}: column {column + 1} holds the event {cells[column]!r}. Name it 'event'."
+                )
         return fired
 
 
-def _read_rows(rows: Iterator[table.Row], columns: Columns, number: table.Numbers, model: Driven, name: str) -> Scenario:
+def _read_rows(
+    rows: Iterator[table.Row], columns: Columns, number: table.Numbers, model: Driven, name: str
+) -> Scenario:
     times, inputs, shown = array("d"), array("d"), array("q")
     events: list[str] = []
     labels, events_of = columns.labels, _Events(columns, number, model)
@@ -111,7 +117,9 @@ def _read_rows(rows: Iterator[table.Row], columns: Columns, number: table.Number
         cells += [""] * (len(labels) - len(cells))
         time = number(cells[columns.time], line, labels[columns.time])
         if times and time < times[-1]:
-            raise InputError(f"line {line}: time runs backwards, from {times[-1]:g} to {time:g}. Sort the rows by time.")
+            raise InputError(
+                f"line {line}: time runs backwards, from {times[-1]:g} to {time:g}. Sort the rows by time."
+            )
         held = [number(cells[column], line, labels[column]) for column in columns.inputs]
         for event in events_of(cells, line) or [""]:
             times.append(time)
@@ -119,12 +127,18 @@ def _read_rows(rows: Iterator[table.Row], columns: Columns, number: table.Number
             events.append(event)
         shown.append(len(times) - 1)
         if len(times) > limits.ROWS or len(inputs) > limits.ENTRIES:
-            raise InputError(f"line {line}: over the limit of {limits.ROWS:,} rows or {limits.ENTRIES:,} values. Split it.")
+            raise InputError(
+                f"line {line}: over the limit of {limits.ROWS:,} rows or {limits.ENTRIES:,} values. Split it."
+            )
     number.finish()
     if not times:
         raise InputError("there is no row below the header. Add at least one.")
-    seconds = np.array(times) * columns.seconds if columns.seconds >= 1 else np.array(times) / round(1 / columns.seconds)
-    return Scenario(seconds, np.reshape(inputs, (len(times), -1)), events, name, shown if len(shown) < len(times) else None)
+    seconds = (
+        np.array(times) * columns.seconds if columns.seconds >= 1 else np.array(times) / round(1 / columns.seconds)
+    )
+    return Scenario(
+        seconds, np.reshape(inputs, (len(times), -1)), events, name, shown if len(shown) < len(times) else None
+    )
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:

@@ -49,8 +49,14 @@ class Columns:
 def _split(label: str) -> tuple[str, str]:
     """The name and the unit of ``power [W]``, ``power (W)``, ``power / W`` or ``power in W``."""
     label = label.lstrip("#% ").strip("'")
-    parts = re.fullmatch(r"(.*?)(?:\s*\[(.*)\]|\s*\((.*)\)|\s*/\s*(.+)|\s+in\s+(\S+))", label, re.DOTALL | re.IGNORECASE)
-    return (parts[1].strip(), next(unit for unit in parts.groups()[1:] if unit is not None).strip()) if parts else (label, "")
+    parts = re.fullmatch(
+        r"(.*?)(?:\s*\[(.*)\]|\s*\((.*)\)|\s*/\s*(.+)|\s+in\s+(\S+))", label, re.DOTALL | re.IGNORECASE
+    )
+    return (
+        (parts[1].strip(), next(unit for unit in parts.groups()[1:] if unit is not None).strip())
+        if parts
+        else (label, "")
+    )
 
 
 def loosely(name: str) -> str:
@@ -137,7 +143,9 @@ def _meaning(label: str, name: str, wanted: list[str]) -> str | None:
     for spelling in (label, name, "event" if loosely(name) in ("events", "eventname") else name):
         matches = [candidate for candidate in wanted if loosely(candidate) == loosely(spelling)]
         if len(matches) > 1:
-            raise InputError(f"the column {label!r} is ambiguous: it could be {' or '.join(matches)}. Spell it exactly.")
+            raise InputError(
+                f"the column {label!r} is ambiguous: it could be {' or '.join(matches)}. Spell it exactly."
+            )
         if matches:
             return matches[0]
     return None

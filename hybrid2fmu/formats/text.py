@@ -1,10 +1,13 @@
 """Open a user's file, and decode it however it was saved."""
 
 import codecs
+import json
 import logging
+import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import Hybrid2FmuError, InputError
@@ -20,16 +23,21 @@ _MARKS = (
 )
 
 
-def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
-    """The content of a regular file of at most ``limit`` bytes."""
+def require_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
+    """Refuse anything but a readable, regular file of at most ``limit`` bytes."""
     try:
         if not path.is_file():
-            what = "not a regular file" if path.exists() else "no such file"
-            raise InputError(f"{what}. Check the path.")
+            raise InputError(f"{'not a regular file' if path.exists() else 'no such file'}. Check the path.")
         limits.require(path.stat().st_size, limit, "bytes", "Save only what the model needs.")
-        return path.read_bytes()
+        path.open("rb").close()
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}. Check the path and its permissions.") from None
+
+
+def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
+    """The content of a regular file of at most ``limit`` bytes."""
+    require_file(path, limit)
+    return path.read_bytes()
 
 
 def read_text(path: Path) -> str:
@@ -66,3 +74,26 @@ def parsing(kind: str) -> Iterator[None]:
     except Exception as error:
         reason = str(error) or type(error).__name__
         raise InputError(f"this is not a readable {kind} ({reason}). Save or copy it again.") from None
+
+
+def parse_document(text: str, suffix: str) -> Any:
+    """The plain data of a TOML or JSON text."""
+    is_json = suffix == ".json" or (suffix != ".toml" and text.lstrip().startswith("{"))
+    try:
+        return json.loads(text, object_pairs_hook=without_duplicates) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"it is nested more than {limits.NESTING} deep. A matrix is a list of rows.") from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"not valid {'JSON' if is_json else 'TOML'}: {error}. Mend the syntax there.") from None
+
+
+def without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A table, unless a key is repeated."""
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in table:
+            raise InputError(f"the key {key!r} is given twice. Remove one.")
+        table[key] = value
+    return table

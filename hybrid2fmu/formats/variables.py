@@ -13,6 +13,9 @@ from hybrid2fmu.errors import InputError, unknown
 
 Variables: TypeAlias = dict[str, Any]
 
+NOTE = " note"
+"""The key of a remark that a reader has for the user. No file's variable can have this name."""
+
 
 @dataclass(frozen=True)
 class Text:

@@ -15,7 +15,7 @@ _BLOCK = 48
 
 def symmetric(matrix: Array) -> Array:
     """The symmetric part."""
-    return (matrix + matrix.T) / 2
+    return np.asarray((matrix + matrix.T) / 2)
 
 
 def congruence(M: Array | None, P: Array) -> Array:
@@ -86,7 +86,7 @@ class Lyapunov:
         """The solver for Aᵀ. Reversing the basis keeps the transposed Schur form upper triangular."""
         other = copy.copy(self)
         if self.T is not None:
-            other.T, other.U = np.ascontiguousarray(self.T.T[::-1, ::-1]), np.ascontiguousarray(self.U[:, ::-1])
+            other.T, other.U = (np.ascontiguousarray(self.T.T[::-1, ::-1]), np.ascontiguousarray(self.U[:, ::-1]))
         return other
 
     def solve(self, factor: Array) -> Array:

@@ -35,7 +35,9 @@ def require_stable_modes(poles: Mapping[str, Array]) -> None:
             faults.append(f"mode {name!r} is unstable: it has the eigenvalue {text}")
             grows = True
         elif abs(pole.imag) > 100 * axis_width(own):
-            faults.append(f"mode {name!r} is not stable: it oscillates undamped, with the eigenvalue ±{abs(pole.imag):.6g}j")
+            faults.append(
+                f"mode {name!r} is not stable: it oscillates undamped, with the eigenvalue ±{abs(pole.imag):.6g}j"
+            )
         else:
             faults.append(f"mode {name!r} is not stable: it has an integrator, the eigenvalue 0")
     if faults:

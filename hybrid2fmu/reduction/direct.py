@@ -70,7 +70,7 @@ def _storage(side: Problem, feedthroughs: list[Array]) -> Gramians:
     outputs, inputs = side.magnitude**0.5, side.dual.magnitude**0.5
     for flow, feedthrough in zip(side.flows, feedthroughs, strict=True):
         rate = np.abs(flow.A).max()
-        B, C, D = flow.C.T / inputs / rate**0.5, flow.B.T / outputs / rate**0.5, feedthrough / inputs / outputs
+        B, C, D = (flow.C.T / inputs / rate**0.5, flow.B.T / outputs / rate**0.5, feedthrough / inputs / outputs)
         product, coupling = flow.A / rate @ S[flow.node], S[flow.node] @ B + C.T @ D
         corner = D.T @ D - square * np.eye(B.shape[1])
         constraints.append(cp.bmat([[product + product.T + C.T @ C, coupling], [coupling.T, corner]]) << 0)

@@ -36,7 +36,9 @@ class Search:
 
     def __init__(self, model: HybridModel, poles: Mapping[str, Array]) -> None:
         self.model, self.poles = model, poles
-        self.flows = {name: Flow(model.modes[name].explicit[0], np.zeros((model.modes[name].size, 0))) for name in poles}
+        self.flows = {
+            name: Flow(model.modes[name].explicit[0], np.zeros((model.modes[name].size, 0))) for name in poles
+        }
         self.budget = int(min(3000, 3e9 / model.size**3))
         edges = [(step.source, step.target, step) for step in model.live_transitions]
         self.cycles = list(islice(cycles(edges, 5000), 2000))
@@ -73,7 +75,7 @@ class Search:
                 return -math.log(self.factor(walk, waits.tolist()) or 1e-300) / float(waits.sum())
 
             share = self.budget // len(walks)
-            starts = sorted(((shrinkage(x), x.tolist()) for x in islice(self._starts(walk, random), share // 2)))
+            starts = sorted((shrinkage(x), x.tolist()) for x in islice(self._starts(walk, random), share // 2))
             for _, start in starts[:2]:
                 simplex = np.vstack([start, start + 0.1 * np.eye(len(start))])
                 options = {"maxfev": share // 4, "initial_simplex": simplex, "fatol": 0, "xatol": 1e-3}
@@ -92,7 +94,9 @@ class Search:
         while True:
             if quarters:
                 yield quarters.pop(0)
-            yield random.uniform(-math.log(10 * sizes.max()), -math.log(sizes.min() / 3)) + random.normal(0, 0.7, len(walk))
+            yield random.uniform(-math.log(10 * sizes.max()), -math.log(sizes.min() / 3)) + random.normal(
+                0, 0.7, len(walk)
+            )
 
     def scenario(self, growth: Growth, dwell_time: float) -> Scenario:
         """Reach the cycle, excite the state, then repeat the cycle with no input until it has grown a millionfold."""

@@ -286,7 +286,11 @@ def _best_effort(model: HybridModel, asked: Mapping[str, int] | None, match_dc: 
         else (split.V[:, : orders[name]], split.W[:, : orders[name]])
         for name, split in splits.items()
     }
-    reduced = project(model, bases, model.modes if match_dc else (), {name: split.whole for name, split in splits.items()})
+    reduced = project(
+        model, bases, model.modes if match_dc else (), {name: split.whole for name, split in splits.items()}
+    )
     values = {name: split.values.tolist() for name, split in splits.items()}
-    record = ReductionRecord(orders, values, None, False, match_dc=match_dc, solver="uncertified", digest=reduced.digest)
+    record = ReductionRecord(
+        orders, values, None, False, match_dc=match_dc, solver="uncertified", digest=reduced.digest
+    )
     return Reduction(reduced.replace(reduction=record), record, notes, lambda: None)

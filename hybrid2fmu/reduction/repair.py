@@ -14,8 +14,7 @@ def repair(problem: Problem, P: Gramians, X: Gramians, margin: float) -> Gramian
     would swamp the small singular values.
     """
     violations = [
-        flow.residual(P[flow.node]) + margin * np.diag(flow_scale(flow.A, P[flow.node]) ** 2)
-        for flow in problem.flows
+        flow.residual(P[flow.node]) + margin * np.diag(flow_scale(flow.A, P[flow.node]) ** 2) for flow in problem.flows
     ]
     for jump in problem.jumps:
         target = P[jump.target]

@@ -13,7 +13,9 @@ Bases = Mapping[str, tuple[Array, Array]]
 """V and W for each mode, with Wᵀ V = I."""
 
 
-def project(model: HybridModel, bases: Bases, matched: Collection[str] = (), whole: Mapping[str, int] | None = None) -> HybridModel:
+def project(
+    model: HybridModel, bases: Bases, matched: Collection[str] = (), whole: Mapping[str, int] | None = None
+) -> HybridModel:
     """The model for the states Wᵀ x. In the ``matched`` modes the other states are residualised, not deleted.
 
     ``whole`` counts each mode's leading states that are decoupled from the rest and may not decay.

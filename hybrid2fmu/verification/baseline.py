@@ -18,7 +18,7 @@ import numpy as np
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.npz import npz_bytes, parse_npz
-from hybrid2fmu.formats.text import parsing, read_bytes
+from hybrid2fmu.formats.text import parsing, require_file
 from hybrid2fmu.verification.fmu_file import FmuFile
 from hybrid2fmu.verification.judge import ROLES
 from hybrid2fmu.verification.plan import Plan
@@ -56,13 +56,14 @@ class Baseline:
     def __init__(self, path: PathLike, file: FmuFile, atol: float, rtol: float) -> None:
         self.path, self.file, self.atol, self.rtol = Path(path), file, atol, rtol
         with located(path):
-            if not self.path.is_file():
-                read_bytes(self.path)
+            require_file(self.path)
             with parsing("baseline"):
                 self.archive = zipfile.ZipFile(self.path)
                 index = json.loads(self._member("index.json"))
                 if index["format"] != FORMAT:
-                    raise InputError(f"format is {index['format']}, and this version reads {FORMAT}. Upgrade hybrid2fmu.")
+                    raise InputError(
+                        f"format is {index['format']}, and this version reads {FORMAT}. Upgrade hybrid2fmu."
+                    )
                 self.names = [f"baseline: {name}" for name in index["scenarios"]]
                 if any(index[group] != names for group, names in _variables(file).items()):
                     raise InputError("it was recorded from FMUs with other variables. Record it again.")
@@ -77,9 +78,11 @@ class Baseline:
             count, widths = len(arrays["steps"]), {group: len(getattr(self.file, group)) for group in _GROUPS}
             shapes = {"steps": (count,), "inputs": (count, widths["inputs"]), "firings": (len(arrays["firings"]), 2)}
             shapes |= {f"{role}_{key}": (count + 1, widths[key]) for role in ROLES for key in ("outputs", "discrete")}
-            firings, is_whole = arrays["firings"], all(arrays[key].shape == shape for key, shape in shapes.items())
+            firings, is_whole = (arrays["firings"], all(arrays[key].shape == shape for key, shape in shapes.items()))
             in_range = (firings >= 0).all() and (firings < [count, widths["counters"]]).all()
-            if not (is_whole and count and in_range and (np.diff(firings[:, 0]) >= 0).all() and arrays["start"].size == 1):
+            if not (
+                is_whole and count and in_range and (np.diff(firings[:, 0]) >= 0).all() and arrays["start"].size == 1
+            ):
                 raise ValueError(f"scenario {number + 1} is damaged")
             return arrays
 
@@ -101,8 +104,9 @@ class Baseline:
                 then, values = arrays[f"{role}_{key}"], getattr(now, key)
                 if len(wrong := np.argwhere(~(np.abs(values - then) <= tolerance))):
                     sample, column = wrong[0]
+                    name = getattr(self.file, key)[column].name
                     message = (
-                        f"At time {trace.plan.times[sample]:g} the {role} FMU's {getattr(self.file, key)[column].name} is "
+                        f"At time {trace.plan.times[sample]:g} the {role} FMU's {name} is "
                         f"{values[sample, column]:.9g}, and the baseline has {then[sample, column]:.9g}."
                     )
                     return replace(result, status="failed", message=f"{message} {result.message}".strip())

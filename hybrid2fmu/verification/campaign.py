@@ -125,7 +125,7 @@ def _random(script: Script, _: Recipe) -> None:
 
 def _fast_events(script: Script, _: Recipe) -> None:
     for _turn in range(24 if script.bench.dwell_time else _ROWS // 2):
-        script.noise(1 + script.random.integers(2))
+        script.noise(int(script.random.integers(1, 3)))
         script.fire_any()
     script.noise(8)
 

@@ -30,7 +30,9 @@ def run_batch(bench: Bench, jobs: list[Job]) -> list[Any]:
 def dispatcher(bench: Bench, processes: int, executor: Executor | None) -> Iterator[Dispatcher]:
     """A function from jobs to their results. Only a few are under way at once, so memory stays level."""
     if executor is not None:
-        yield lambda jobs: _in_order(lambda batch: executor.submit(run_batch, bench, batch), jobs, _BATCH, _BATCHES_AHEAD)
+        yield lambda jobs: _in_order(
+            lambda batch: executor.submit(run_batch, bench, batch), jobs, _BATCH, _BATCHES_AHEAD
+        )
         return
     idle: queue.LifoQueue[Sandbox] = queue.LifoQueue()
 

@@ -28,7 +28,9 @@ class _Joint:
     def __init__(self, models: tuple[HybridModel, HybridModel], names: tuple[str, str]) -> None:
         first, second = (model.modes[name] for model, name in zip(models, names, strict=True))
         self.size = first.size + second.size
-        self.flow = Flow(block_diag(first.explicit[0], second.explicit[0]), np.vstack([first.explicit[1], second.explicit[1]]))
+        self.flow = Flow(
+            block_diag(first.explicit[0], second.explicit[0]), np.vstack([first.explicit[1], second.explicit[1]])
+        )
         self.readout = np.hstack([block_diag(first.C, second.C), np.vstack([first.D, second.D])])
         """[y; ŷ] from z."""
         self.ladder: dict[float, tuple[Array, Array]] = {}
@@ -68,7 +70,7 @@ def _compressed(factor: Array) -> Array:
     if factor.shape[1] <= 64 or not np.isfinite(factor).all():
         return np.asarray(np.linalg.qr(factor, mode="r"))
     lengths = np.linalg.norm(factor, axis=0) + 1e-300
-    left, values, _ = np.linalg.svd(np.linalg.qr((factor / lengths).T, mode="r").T, full_matrices=False)
+    left, values, _ = np.linalg.svd(np.transpose(np.linalg.qr((factor / lengths).T, mode="r")), full_matrices=False)
     return np.asarray(left[:, values >= 1e-14 * values[0]].T @ factor)
 
 
@@ -112,10 +114,14 @@ class ErrorSystem:
         for events, steps in plan.stretches():
             resets = []
             for event in events:
-                moves = [model.table.get((name, model.events[event])) for model, name in zip(self.models, names, strict=True)]
+                moves = [
+                    model.table.get((name, model.events[event])) for model, name in zip(self.models, names, strict=True)
+                ]
                 if any(move is not None and move.reset is not None for move in moves):
                     sizes = [model.modes[name].size for model, name in zip(self.models, names, strict=True)]
-                    blocks = (move.matrix(size) if move else np.eye(size) for move, size in zip(moves, sizes, strict=True))
+                    blocks = (
+                        move.matrix(size) if move else np.eye(size) for move, size in zip(moves, sizes, strict=True)
+                    )
                     resets.append(block_diag(*blocks))
                 names = [move.target if move else name for move, name in zip(moves, names, strict=True)]
             yield resets, self._joint((names[0], names[1])), steps

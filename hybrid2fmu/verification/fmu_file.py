@@ -12,7 +12,8 @@ from fmpy import read_model_description
 
 from hybrid2fmu import names
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.formats.embedded import embedded_model, open_fmu
+from hybrid2fmu.formats.embedded import embedded_model
+from hybrid2fmu.formats.fmu_archive import open_fmu
 from hybrid2fmu.formats.text import parsing
 from hybrid2fmu.model import HybridModel
 from hybrid2fmu.writing import PathLike

@@ -29,12 +29,14 @@ _FIDELITY = {"cs": 1e-6, "me": 1e-3}
 def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
     """Compare modes and discrete outputs exactly, and the L2 error with the bound."""
     samples = run("original", plan), run("reduced", plan)
-    counts = {"steps": len(plan.steps), "events": len(plan.firings)}
+    steps, events = len(plan.steps), len(plan.firings)
     breach = _dwell_breach(bench, plan)
     for role, own in zip(ROLES, samples, strict=True):
         if not (bounded := (np.abs(own.outputs) < 1e150).all(axis=1)).all():
-            message = f"The {role} FMU's outputs overflow or are NaN from time {plan.times[bounded.argmin()]:g}. {breach}"
-            return ScenarioResult(plan.name, "outside the guarantee" if breach else "failed", message.strip(), **counts)
+            message = f"The {role} FMU's outputs are NaN or huge from time {plan.times[bounded.argmin()]:g}. {breach}"
+            return ScenarioResult(
+                plan.name, "outside the guarantee" if breach else "failed", message.strip(), steps=steps, events=events
+            )
     faults, remarks = _discrete_faults(bench, plan, *samples), []
     output_norm = math.sqrt(plan.steps @ np.square(samples[0].outputs[1:]).sum(axis=1))
     allowance = max(_ALLOWANCE[file.kind] for file in (bench.original, bench.reduced)) * output_norm
@@ -54,7 +56,7 @@ def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> 
         status = "not judged"
     message = " ".join(filter(None, [*faults, breach, *remarks]))
     figures = (gain, error, math.sqrt(input_energy)) if math.isfinite(error) else (None, None, None)
-    return ScenarioResult(plan.name, status, message, *figures, **counts, trace=Trace(plan, *samples, energy))
+    return ScenarioResult(plan.name, status, message, *figures, steps, events, Trace(plan, *samples, energy))
 
 
 def _difference(run: Runner, plan: Plan) -> Array:
@@ -78,8 +80,8 @@ def _discrete_faults(bench: Bench, plan: Plan, original: Samples, reduced: Sampl
         return []
     sample, column = differing[0]
     return [
-        f"At time {plan.times[sample]:g}, {bench.original.discrete[column].name} is {original.discrete[sample, column]} "
-        f"in the original and {reduced.discrete[sample, column]} in the reduced FMU."
+        f"At time {plan.times[sample]:g}, {bench.original.discrete[column].name} is "
+        f"{original.discrete[sample, column]} in the original and {reduced.discrete[sample, column]} in the reduced FMU."
     ]
 
 
@@ -97,7 +99,9 @@ def _modelled_energy(
     for role, file, stray in zip(ROLES, (bench.original, bench.reduced), strays, strict=True):
         close = (np.abs(stray) <= _FIDELITY[file.kind] * scale + (1e-7 if file.kind == "me" else 0)).all(axis=1)
         if not close.all():
-            faults.append(f"From time {plan.times[close.argmin()]:g} the {role} FMU does not follow the model that it carries.")
+            faults.append(
+                f"From time {plan.times[close.argmin()]:g} the {role} FMU does not follow the model that it carries."
+            )
             return None
     added = plan.steps * np.square(strays[0] - strays[1])[1:].sum(axis=1)
     return np.asarray(np.square(np.sqrt(predicted.energy) + np.sqrt(added)))

@@ -40,10 +40,12 @@ class Master:
         self.description = read_model_description(folder, validate=False)
         self.is_fmi3 = self.description.fmiVersion.startswith("3")
         if file.kind == "cs":
-            interface, kind = self.description.coSimulation, fmi3.FMU3Slave if self.is_fmi3 else fmi2.FMU2Slave
+            interface, kind = (self.description.coSimulation, fmi3.FMU3Slave if self.is_fmi3 else fmi2.FMU2Slave)
         else:
-            interface, kind = self.description.modelExchange, fmi3.FMU3Model if self.is_fmi3 else fmi2.FMU2Model
-        self.fmu = kind(guid=self.description.guid, modelIdentifier=interface.modelIdentifier, unzipDirectory=str(self.folder))
+            interface, kind = (self.description.modelExchange, fmi3.FMU3Model if self.is_fmi3 else fmi2.FMU2Model)
+        self.fmu = kind(
+            guid=self.description.guid, modelIdentifier=interface.modelIdentifier, unzipDirectory=str(self.folder)
+        )
         self.references = {
             group: np.array([port.reference for port in getattr(file, group)], np.uint32)
             for group in ("inputs", "outputs", "counters", "discrete")
@@ -78,7 +80,11 @@ class Master:
         name = f"fmi{3 if self.is_fmi3 else 2}{verb}{types[not is_real]}"
         signature = [c_void_p, c_void_p, c_size_t, c_void_p] + [c_size_t] * self.is_fmi3
         function = ctypes.CFUNCTYPE(c_int, *signature)((name, self.fmu.dll))
-        instance, references, count = self.fmu.component, self.references[group].ctypes.data, len(self.references[group])
+        instance, references, count = (
+            self.fmu.component,
+            self.references[group].ctypes.data,
+            len(self.references[group]),
+        )
         if not count:
             return lambda address: 0
         if self.is_fmi3:
@@ -130,11 +136,11 @@ class Master:
         discrete = np.zeros((len(inputs) + 1, len(self.file.discrete)), np.int32)
         counters = np.zeros(len(self.file.counters), np.int32)
         set_inputs, get_outputs = self._access("Set", True, "inputs"), self._access("Get", True, "outputs")
-        set_counters, get_discrete = self._access("Set", False, "counters"), self._access("Get", False, "discrete")
+        set_counters, get_discrete = (self._access("Set", False, "counters"), self._access("Get", False, "discrete"))
         integrator = None if self.file.kind == "cs" else _Integrator(self, plan.start)
         advance = self._stepper() if integrator is None else integrator.step
         if integrator is not None:
-            set_inputs, set_counters = integrator.in_event_mode(set_inputs), integrator.in_event_mode(set_counters)
+            set_inputs, set_counters = (integrator.in_event_mode(set_inputs), integrator.in_event_mode(set_counters))
         u, y, d = inputs.ctypes.data, outputs.ctypes.data, discrete.ctypes.data
         u_stride, y_stride, d_stride = 8 * inputs.shape[1], 8 * outputs.shape[1], 4 * discrete.shape[1]
         times, steps = plan.times.tolist(), plan.steps.tolist()

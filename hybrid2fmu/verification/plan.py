@@ -36,7 +36,7 @@ class Plan:
     @property
     def times(self) -> Array:
         """The start, and the end of each step."""
-        return self.start + np.append(0.0, np.cumsum(self.steps))
+        return np.asarray(self.start + np.append(0.0, np.cumsum(self.steps)))
 
     @property
     def input_energy(self) -> Array:

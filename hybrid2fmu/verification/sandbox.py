@@ -24,7 +24,9 @@ from hybrid2fmu.verification.campaign import Recipe
 from hybrid2fmu.verification.plan import Plan
 from hybrid2fmu.verification.results import ScenarioResult
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1")
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
 """So that results do not depend on the number of cores."""
 
 

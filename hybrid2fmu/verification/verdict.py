@@ -16,6 +16,7 @@ import numpy as np
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.scenario_file import load_scenario
+from hybrid2fmu.record import rounded_up
 from hybrid2fmu.scenario import Scenario
 from hybrid2fmu.verification.baseline import Baseline, recording
 from hybrid2fmu.verification.bench import Bench
@@ -48,15 +49,16 @@ class Verification:
     transitions_seen: set[tuple[str, str]] = field(default_factory=set)
     seconds_per_step: Sequence[float] = ()
     is_proven: bool = False
+    is_held_to_baseline: bool = False
     notes: list[str] = field(default_factory=list)
     objections: list[str] = field(default_factory=list)
 
     @property
     def passed(self) -> bool | None:
-        """Whether nothing failed. None if so, but there was no bound to judge by."""
+        """Whether nothing failed. None if so, but there was neither a bound nor a baseline to judge by."""
         if self.objections or not all(result.passed for result in self.scenarios):
             return False
-        return None if self.error_bound is None else True
+        return None if self.error_bound is None and not self.is_held_to_baseline else True
 
     @property
     def error_bound(self) -> float | None:
@@ -71,7 +73,7 @@ class Verification:
     @property
     def worst_scenario(self) -> Scenario | None:
         """The scenario that gave the observed gain."""
-        return self.worst and self.traces[self.worst.name].plan.scenario(self.bench.original.events)
+        return self.traces[self.worst.name].plan.scenario(self.bench.original.events) if self.worst else None
 
     @property
     def coverage(self) -> dict[str, int | None]:
@@ -79,10 +81,20 @@ class Verification:
         guide = self.bench.guide
         return {
             "modes": len(self.modes_seen),
-            "reachable_modes": guide and len(guide.reachable),
+            "reachable_modes": len(guide.reachable) if guide else None,
             "transitions": len(self.transitions_seen),
-            "reachable_transitions": guide and len(guide.live_transitions),
+            "reachable_transitions": len(guide.live_transitions) if guide else None,
         }
+
+    @property
+    def headline(self) -> str:
+        """The verdict in one line."""
+        failed, count = sum(not result.passed for result in self.scenarios), len(self.scenarios)
+        outside = sum(result.status == "outside the guarantee" for result in self.scenarios)
+        word = {True: "PASSED", False: "FAILED", None: "NOT JUDGED"}[self.passed]
+        bound = "there is no bound" if self.error_bound is None else f"the bound is {rounded_up(self.error_bound)}"
+        tally = f"{failed} of {count} scenarios failed" + f", {outside} outside the guarantee" * bool(outside)
+        return f"{word}: the largest gain found is {self.observed_gain:.4g}, and {bound}. {tally}."
 
     @property
     def problems(self) -> list[str]:
@@ -137,10 +149,13 @@ def verify(
         raise InputError(f"jobs is {jobs}. Give 1 or more.")
     verdict = _open(original, reduced, kinds, bound, dwell_time, seed, timeout)
     bench = verdict.bench
-    if bench.bound is None and require_bound:
-        raise InputError(f"{reduced} records no bound: it is uncertified, or not a reduced model. Give one with --bound.")
+    if bench.bound is None and require_bound and baseline is None and record_baseline is None:
+        raise InputError(
+            f"{reduced} records no bound: it is uncertified, or not a reduced model. Give one with --bound."
+        )
     own = _own_plans(bench, scenarios)
     past = None if baseline is None else Baseline(baseline, bench.original, atol, rtol)
+    verdict.is_held_to_baseline = past is not None
     work: Iterable[Job] = chain(past.plans() if past else (), own or recipes(bench, extra))
     with ExitStack() as stack:
         draft, record = None, None
@@ -163,6 +178,15 @@ def verify(
         if draft and verdict.passed is False:
             draft.unlink()
             verdict.notes.append("No baseline was recorded, because the verification failed.")
+    return verdict
+
+
+def assert_verified(original: PathLike, reduced: PathLike, **options: Any) -> Verification:
+    """``verify`` for a test: raise AssertionError, with every reason, unless the FMUs pass."""
+    __tracebackhide__ = True
+    verdict = verify(original, reduced, **options)
+    if verdict.passed is False:
+        raise AssertionError("\n".join([f"{reduced} failed against {original}:", *verdict.problems]))
     return verdict
 
 

@@ -155,7 +155,9 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         vector, inputs = self.vector, self.INPUTS
         for reference, value in zip(vrs, values):  # noqa: B905  (the wrapper makes both, and this is hot)
             if not (0 < reference <= inputs and value - value == 0):
-                raise _refusal(f"Cannot set value reference {reference} to {value}: it takes a Real input and a finite value.")
+                raise _refusal(
+                    f"Cannot set value reference {reference} to {value}: it takes a Real input and a finite value."
+                )
             vector[reference - 1 - inputs] = value
 
     def get_integer(self, vrs: list[int]) -> list[int]:

@@ -1,0 +1,5 @@
+"""``python -m hybrid2fmu``."""
+
+from hybrid2fmu.cli import main
+
+main()

@@ -1,0 +1,275 @@
+"""The commands."""
+
+import io
+import logging
+import sys
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import hybrid2fmu as api
+from hybrid2fmu.cli import jobs
+from hybrid2fmu.cli.options import (
+    Backend,
+    DwellTime,
+    Exporting,
+    Json,
+    Model,
+    Reducing,
+    Solver,
+    SolverOption,
+    Verifying,
+    option,
+    pairs,
+    seconds,
+    with_groups,
+)
+from hybrid2fmu.cli.running import running
+from hybrid2fmu.errors import InputError
+from hybrid2fmu.report import terminal
+from hybrid2fmu.writing import replacing
+
+log = logging.getLogger(__name__)
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit status: 0 done, 1 a verification or check failed, 2 bad input, 3 the model cannot be certified.",
+)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"hybrid2fmu {api.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, option("Print the version.", "--version", callback=_version, is_eager=True)] = False,
+) -> None:
+    """Reduce linear hybrid models with a proven error bound, export them as FMUs, and verify those."""
+
+
+@app.command()
+@with_groups
+def build(
+    model: Model,
+    output: Annotated[Path, option("The folder for the results.", "--output", "-o", metavar="DIR")],
+    reducing: Reducing,
+    exporting: Exporting,
+    verifying: Verifying,
+    original_backend: Annotated[Backend | None, option("Another backend for the original.")] = None,
+    original_fmi: Annotated[int | None, option("Another FMI version for the original.", metavar="2|3")] = None,
+    as_json: Json = False,
+) -> None:
+    """The whole job: reduce, export both FMUs, co-simulate them, and report."""
+    with running(as_json) as outcome:
+        written = [output / name for name in ("reduced.json", "traces.csv")]
+        jobs.require_distinct([*written, verifying.junit], [model, *(verifying.scenario or ())])
+        original = api.load(model)
+        own = (
+            exporting
+            if original_backend in (None, exporting.backend)
+            else Exporting(original_backend or Backend.PYTHON)
+        )
+        exports = replace(own, fmi=own.fmi if original_fmi is None else original_fmi), exporting
+        reduction, verdict = jobs.build(original, output, reducing, exports, verifying, outcome)
+        if not as_json:
+            terminal.show_reduction(original, reduction)
+            terminal.show_verdict(verdict)
+            terminal.say(f"The results are in {output}" + f"; start with {output / 'report.html'}" * verifying.report)
+
+
+@app.command()
+@with_groups
+def reduce(
+    model: Model,
+    output: Annotated[Path, option("The reduced model: .json, .toml or .mat.", "--output", "-o", metavar="FILE")],
+    reducing: Reducing,
+    certificate: Annotated[Path | None, option("Write the certificate here.", metavar="FILE.npz")] = None,
+    as_json: Json = False,
+) -> None:
+    """Reduce a model by balanced truncation, with a proven bound."""
+    with running(as_json) as outcome:
+        from hybrid2fmu.formats.model_writer import require_model_suffix
+
+        require_model_suffix(output)
+        jobs.require_distinct([output, certificate], [model])
+        if certificate is not None and reducing.uncertified:
+            raise InputError("an uncertified reduction has no certificate. Leave out --certificate.")
+        original = api.load(model)
+        with ExitStack() as both:  # neither file is replaced unless both can be
+            draft = None if certificate is None else both.enter_context(replacing(certificate))
+            reduction = jobs.reduced(original, reducing, output.with_suffix(".growing.csv"), outcome)
+            if draft is not None and reduction.certificate is not None:
+                api.save_certificate(reduction.certificate, draft)
+            api.save(reduction.model, output)
+        if not as_json:
+            terminal.show_reduction(original, reduction)
+
+
+@app.command()
+@with_groups
+def export(
+    model: Model,
+    output: Annotated[Path, option("The .fmu or .mo file to write.", "--output", "-o", metavar="FILE")],
+    exporting: Exporting,
+    as_json: Json = False,
+) -> None:
+    """Export a model, or a reduced one, as an FMU or as Modelica text."""
+    with running(as_json) as outcome:
+        jobs.require_distinct([output], [model])
+        loaded = api.load(model)
+        api.export(loaded, output, **exporting.arguments())
+        outcome.data = {"file": str(output), "statement": loaded.reduction and loaded.reduction.statement()}
+        log.warning("Wrote %s. %s", output, outcome.data["statement"] or "")
+
+
+@app.command()
+@with_groups
+def verify(
+    original: Annotated[Path, typer.Argument(metavar="ORIGINAL.fmu", readable=False)],
+    reduced: Annotated[Path, typer.Argument(metavar="REDUCED.fmu", readable=False)],
+    verifying: Verifying,
+    output: Annotated[
+        Path | None,
+        option(
+            "The folder for the report. Default: 'verification', beside REDUCED.fmu.", "--output", "-o", metavar="DIR"
+        ),
+    ] = None,
+    dwell_time: Annotated[
+        float | None, option("Default: the dwell time recorded in the reduced FMU.", metavar="SECONDS")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Co-simulate two FMUs, hunt for the worst case, and compare it with the bound."""
+    with running(as_json) as outcome:
+        jobs.require_distinct(
+            [verifying.junit, verifying.record_baseline], [original, reduced, *(verifying.scenario or ())]
+        )
+        verdict = jobs.verified(original, reduced, verifying, outcome, dwell_time, True)
+        if not as_json:
+            terminal.show_verdict(verdict)
+        if verifying.report:
+            folder = output or reduced.parent / "verification"
+            try:
+                api.write_report(verdict, folder)
+                log.warning("The report is %s", folder / "report.html")
+            except InputError as error:
+                if output is not None:
+                    raise
+                log.warning("There is no report: %s Use -o DIR.", error)
+
+
+@app.command()
+def simulate(
+    model: Model,
+    scenario: Annotated[Path, option("The inputs and events.", metavar="FILE.csv")],
+    output: Annotated[Path, option("The CSV file to write.", "--output", "-o", metavar="FILE.csv")],
+    as_json: Json = False,
+) -> None:
+    """Simulate a model exactly, with no FMU."""
+    with running(as_json) as outcome:
+        from hybrid2fmu.formats.scenario_file import save_trajectory
+
+        jobs.require_distinct([output], [model, scenario])
+        loaded = api.load(model)
+        trajectory = api.simulate(loaded, api.load_scenario(scenario, loaded))
+        save_trajectory(trajectory, output, loaded)
+        outcome.data = {"file": str(output), "rows": len(trajectory.time)}
+        remark = loaded.reduction.statement() if loaded.reduction and not loaded.reduction.certified else ""
+        log.warning("Wrote %d rows to %s. %s", len(trajectory.time), output, remark)
+
+
+@app.command()
+def inspect(
+    model: Model, solver: SolverOption = Solver.AUTO, dwell_time: DwellTime = "0", as_json: Json = False
+) -> None:
+    """Show sizes, automaton, stability, singular values, and the bound at each order."""
+    with running(as_json) as outcome:
+        outcome.data = api.inspect(api.load(model), solver=solver.value, dwell_time=seconds(dwell_time))
+        if not as_json:
+            terminal.show_inspection(outcome.data)
+
+
+@app.command()
+def check(
+    model: Model,
+    reduced: Annotated[Path, typer.Argument(metavar="REDUCED.json", readable=False)],
+    certificate: Annotated[Path, typer.Argument(metavar="CERTIFICATE.npz", readable=False)],
+    as_json: Json = False,
+) -> None:
+    """Prove the bound again from these three files, with no solver."""
+    with running(as_json) as outcome:
+        record = api.check(api.load(model), api.load(reduced), api.load_certificate(certificate))
+        keys = ("certified", "error_bound", "dwell_time", "initial_energy", "orders")
+        outcome.data = {"passed": True, "statement": record.statement()} | {key: getattr(record, key) for key in keys}
+        if not as_json:
+            terminal.say(f"PASSED. {record.statement()}", "bold green")
+
+
+def _listed(items: list[str] | None) -> list[str]:
+    """A repeatable option whose values may also be separated by commas."""
+    return [word.strip() for item in items or () for word in item.split(",") if word.strip()]
+
+
+@app.command("import")
+def import_(
+    files: Annotated[list[Path], typer.Argument(help=".mat, .mo, .mtx, .npz, .csv, .json or .fmu", readable=False)],
+    output: Annotated[
+        Path, option("The model file: .json, or .toml for large ones.", "--output", "-o", metavar="MODEL")
+    ],
+    name: Annotated[str | None, option("The model's name. Default: the first file's.")] = None,
+    modes: Annotated[list[str] | None, option("Names for the modes.", "--modes", "--mode", metavar="A,B")] = None,
+    pick: Annotated[list[str] | None, option("Keep only these of the modes found.", metavar="1,3-5")] = None,
+    variable: Annotated[
+        list[str] | None, option("Use this struct or suffix, or this matrix as in A=K. Repeatable.", metavar="NAME")
+    ] = None,
+    inputs: Annotated[list[str] | None, option("Keep these inputs, by name or number.", metavar="1,3-5")] = None,
+    outputs: Annotated[list[str] | None, option("Keep these outputs, by name or number.", metavar="1,3-5")] = None,
+    states_as_outputs: Annotated[bool, option("Take the states as the outputs.", "--states-as-outputs")] = False,
+    parameters: Annotated[
+        list[str] | None, option("Linearise an FMU at these values. Repeat for more modes.", metavar="K=1,C=2")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Turn other tools' files into a model file."""
+    with running(as_json, print_from=logging.INFO) as outcome:
+        jobs.require_distinct([output], files)
+        model = api.import_model(
+            files,
+            name=name,
+            modes=_listed(modes),
+            pick=_listed(pick),
+            variables=variable or (),
+            inputs=_listed(inputs),
+            outputs=_listed(outputs),
+            states_as_outputs=states_as_outputs,
+            parameters=[pairs(text, "--parameters") for text in parameters or ()],
+        )
+        api.save(model, output)
+        outcome.data = {"file": str(output), "modes": {label: mode.size for label, mode in model.modes.items()}}
+        outcome.data |= {side: [signal.name for signal in getattr(model, side)] for side in ("inputs", "outputs")}
+        if not as_json:
+            terminal.show_signals(model)
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of the model file, for editors."""
+    print((Path(api.__file__).parent / "model.schema.json").read_text(encoding="utf-8"), end="")
+
+
+def main() -> None:
+    """The entry point."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    app(prog_name="hybrid2fmu")

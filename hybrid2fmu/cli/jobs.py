@@ -1,0 +1,105 @@
+"""The steps that ``build`` shares with ``reduce`` and ``verify``, and ``build`` itself."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+
+import hybrid2fmu as api
+from hybrid2fmu.cli.options import Backend, Exporting, Reducing, Verifying
+from hybrid2fmu.cli.running import Outcome
+from hybrid2fmu.errors import CertificationError, InputError
+from hybrid2fmu.writing import staged
+
+log = logging.getLogger(__name__)
+
+
+def require_distinct(outputs: list[Path | None], inputs: list[Path]) -> None:
+    """Refuse to write over a file that the command reads, or to write two things to one file."""
+    seen = {path.resolve() for path in inputs}
+    for path in filter(None, outputs):
+        if path.resolve() in seen:
+            raise InputError(f"{path} would be overwritten, and this command needs it. Choose another name.")
+        seen.add(path.resolve())
+
+
+def reduced(model: "api.HybridModel", options: Reducing, witness: Path, outcome: Outcome) -> "api.Reduction":
+    """Reduce. If the model is proved unstable, write the scenario that shows it to ``witness``."""
+    try:
+        reduction = api.reduce(model, **options.arguments())
+    except CertificationError as error:
+        if error.scenario is None:
+            raise
+        api.save_scenario(error.scenario, witness, model)
+        outcome.data["scenario"] = str(witness)
+        raise CertificationError(f"{error} To watch it grow, simulate with --scenario {witness}", error.cause) from None
+    for note in reduction.notes:
+        log.warning("%s", note)
+    outcome.data |= reduction.as_dict()
+    return reduction
+
+
+def verified(
+    original: Path, smaller: Path, options: Verifying, outcome: Outcome, dwell_time: float | None, require_bound: bool
+) -> "api.Verification":
+    """Verify, on Dask if asked, and write the JUnit file."""
+    from hybrid2fmu.verification.dispatch import dask_executor
+
+    with dask_executor(options.scheduler) as executor:
+        verdict = api.verify(
+            original,
+            smaller,
+            executor=executor,
+            dwell_time=dwell_time,
+            require_bound=require_bound,
+            **options.arguments(),
+        )
+    for note in verdict.notes:
+        log.warning("%s", note)
+    if options.junit is not None:
+        api.write_junit(verdict, options.junit)
+    # After a reduction, error_bound and certified stay the reduction's.
+    earlier, told = outcome.data, verdict.as_dict()
+    outcome.data = (
+        told | earlier | {"verified_bound": told["error_bound"], "notes": earlier.get("notes", []) + told["notes"]}
+    )
+    outcome.status = int(verdict.passed is False)
+    return verdict
+
+
+def build(
+    model: "api.HybridModel",
+    folder: Path,
+    reducing: Reducing,
+    exports: tuple[Exporting, Exporting],
+    verifying: Verifying,
+    outcome: Outcome,
+) -> tuple["api.Reduction", "api.Verification"]:
+    """Reduce, export both models, verify and report. The files appear in ``folder`` together, at the end."""
+    from hybrid2fmu.exporters.backends import require_exportable
+    from hybrid2fmu.verification.verdict import require_amounts
+
+    for options, kind in zip(exports, (verifying.original_kind, verifying.reduced_kind), strict=True):
+        require_exportable(model, **options.arguments())
+        if kind == "me" and options.backend != Backend.C:
+            raise InputError("only --backend c has Model Exchange. Use it, or leave the kind out.")
+    require_amounts(bound=verifying.bound, atol=verifying.atol, rtol=verifying.rtol, timeout=verifying.timeout)
+    scenarios = [api.load_scenario(path, model) for path in verifying.scenario or ()]
+    with staged(folder) as scratch:
+        reduction = reduced(model, reducing, folder / "growing.csv", outcome)
+        api.save(reduction.model, scratch / "reduced.json")
+        if reduction.certificate is not None:
+            api.save_certificate(reduction.certificate, scratch / "certificate.npz")
+        for name, one, options in zip(("original", "reduced"), (model, reduction.model), exports, strict=True):
+            if options.backend == Backend.MODELICA:  # Modelica text cannot run here, so a Python FMU stands in
+                api.export(one, scratch / f"{name}.mo", **options.arguments())
+                options = Exporting()
+            if options.platform:
+                options = replace(options, platform=[*options.platform, "host"])
+            api.export(one, scratch / f"{name}.fmu", **options.arguments())
+        verifying = replace(verifying, scenario=scenarios)  # type: ignore[arg-type]
+        verdict = verified(scratch / "original.fmu", scratch / "reduced.fmu", verifying, outcome, None, False)
+        if verifying.report:
+            api.write_report(verdict, scratch)
+    if reduction.certificate is None:
+        (folder / "certificate.npz").unlink(missing_ok=True)
+    return reduction, verdict

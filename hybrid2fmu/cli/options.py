@@ -1,0 +1,158 @@
+"""The options, in groups that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from hybrid2fmu.errors import InputError
+
+
+def option(text: str, *names: str, **more: Any) -> Any:
+    """An option with its help."""
+    return typer.Option(*names, help=text, **more)
+
+
+class Solver(StrEnum):
+    AUTO = "auto"
+    ITERATION = "iteration"
+    CLARABEL = "clarabel"
+
+
+class Backend(StrEnum):
+    PYTHON = "python"
+    C = "c"
+    MODELICA = "modelica"
+
+
+class Kind(StrEnum):
+    AUTO = "auto"
+    CS = "cs"
+    ME = "me"
+
+
+Model = Annotated[Path, typer.Argument(help="A model file: TOML or JSON.", metavar="MODEL", readable=False)]
+Json = Annotated[bool, option("Print one JSON object on standard output, and nothing else.", "--json")]
+SolverOption = Annotated[Solver, option("How the Gramians are found.")]
+DwellTime = Annotated[
+    str, option("Certify for transitions at least this far apart.", metavar="SECONDS|auto", show_default=False)
+]
+
+
+def number(text: str, what: str, kind: Callable[[str], Any] = float) -> Any:
+    """``text`` as a number, or an error that names the option."""
+    try:
+        return kind(text)
+    except ValueError:
+        raise InputError(f"{what}: {text!r} is not a {'whole ' * (kind is int)}number. Give one.") from None
+
+
+def pairs(text: str, what: str, kind: Callable[[str], Any] = float) -> dict[str, Any]:
+    """``a=1,b=2`` as a dictionary."""
+    found = {}
+    for item in text.split(","):
+        name, equals, value = (part.strip() for part in item.rpartition("="))
+        if not equals or name in found:
+            raise InputError(f"{what}: cannot read {text!r}. Write NAME=VALUE,NAME=VALUE with each name once.")
+        found[name] = number(value, what, kind)
+    return found
+
+
+def seconds(text: str) -> Any:
+    """The value of ``--dwell-time``."""
+    return "auto" if text.lower() == "auto" else number(text, "--dwell-time")
+
+
+@dataclass(frozen=True)
+class Reducing:
+    """The options of ``reduce``."""
+
+    order: Annotated[str | None, option("States to keep: 4, or by mode: q1=2,q2=1.", metavar="N")] = None
+    tolerance: Annotated[
+        float | None,
+        option("Keep the fewest states whose bound meets this. Default: 1 % of the largest H-infinity norm."),
+    ] = None
+    solver: SolverOption = Solver.AUTO
+    refine: Annotated[
+        bool | None, option("Tune the Gramians for the orders. Default: where that is cheap.", show_default=False)
+    ] = None
+    dwell_time: DwellTime = "0"
+    match_dc: Annotated[bool, option("Make each mode's steady-state gain exact.", "--match-dc")] = False
+    direct_bound: Annotated[
+        bool, option("Also bound the error by its own LMI. For small models.", "--direct-bound")
+    ] = False
+    uncertified: Annotated[bool, option("Reduce by best effort, with no bound.", "--uncertified")] = False
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of the library's ``reduce``."""
+        order = None if self.order is None else (pairs if "=" in self.order else number)(self.order, "--order", int)
+        return vars(self) | {"order": order, "solver": self.solver.value, "dwell_time": seconds(self.dwell_time)}
+
+
+@dataclass(frozen=True)
+class Exporting:
+    """The options of ``export``."""
+
+    backend: Annotated[Backend, option("A Python FMU, a native FMU, or Modelica text.")] = Backend.PYTHON
+    fmi: Annotated[int, option("The FMI version. 3 needs --backend c.", metavar="2|3")] = 2
+    platform: Annotated[
+        list[str] | None,
+        option("Compile for linux64, win64, darwin64, aarch64-linux, ... or all. Repeatable.", metavar="NAME"),
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of the library's ``export``."""
+        return {"backend": self.backend.value, "fmi": self.fmi, "platforms": self.platform or []}
+
+
+@dataclass(frozen=True)
+class Verifying:
+    """The options of ``verify``."""
+
+    scenario: Annotated[
+        list[Path] | None, option("Run this CSV file in place of the campaign. Repeatable.", metavar="FILE")
+    ] = None
+    seed: Annotated[int, option("The seed of the campaign.", min=0)] = 0
+    bound: Annotated[float | None, option("Default: the bound recorded in the reduced FMU.")] = None
+    extra: Annotated[int, option("Add this many random scenarios to the campaign.", min=0)] = 0
+    original_kind: Annotated[Kind, option("Co-Simulation or Model Exchange.")] = Kind.AUTO
+    reduced_kind: Annotated[Kind, option("Co-Simulation or Model Exchange.")] = Kind.AUTO
+    jobs: Annotated[int, option("Run on this many local processes.", min=1, max=512)] = 1
+    scheduler: Annotated[str | None, option("Run on this Dask cluster.", metavar="ADDRESS")] = None
+    timeout: Annotated[
+        float | None, option("Seconds after which a call into an FMU is a hang. Default: from 10, by size.")
+    ] = None
+    report: Annotated[bool, option("Write the HTML report, the traces and the plot.")] = True
+    junit: Annotated[Path | None, option("Write the results as JUnit XML.", metavar="FILE")] = None
+    record_baseline: Annotated[Path | None, option("Record the results here.", metavar="FILE")] = None
+    baseline: Annotated[Path | None, option("Replay this baseline, and compare.", metavar="FILE")] = None
+    atol: Annotated[float, option("The absolute tolerance against the baseline.")] = 1e-12
+    rtol: Annotated[float, option("The tolerance relative to an output's largest value.")] = 1e-6
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of the library's ``verify``, but for the executor."""
+        plain = ("seed", "bound", "extra", "jobs", "timeout", "record_baseline", "baseline", "atol", "rtol")
+        kinds = (self.original_kind.value, self.reduced_kind.value)
+        return {key: getattr(self, key) for key in plain} | {"scenarios": self.scenario or [], "kinds": kinds}
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer the fields of each parameter that is a group, and hand the command the group."""
+    parameters = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: p.annotation for name, p in parameters.items() if is_dataclass(p.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def flat(**given: Any) -> None:
+        made = {name: group(**{key: given.pop(key) for key in members[name]}) for name, group in groups.items()}
+        command(**given, **made)
+
+    spread = [one for name, parameter in parameters.items() for one in members.get(name, {name: parameter}).values()]
+    flat.__signature__ = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in spread])  # type: ignore[attr-defined]
+    flat.__annotations__ = {one.name: one.annotation for one in spread}
+    return flat

@@ -1,0 +1,52 @@
+"""The files that record a verdict."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from hybrid2fmu.formats.scenario_file import save_scenario, write_csv
+from hybrid2fmu.formats.table import as_text
+from hybrid2fmu.names import printable
+from hybrid2fmu.report.html import html_report
+from hybrid2fmu.report.plot import write_plot
+from hybrid2fmu.report.series import mode_numbers
+from hybrid2fmu.verification.verdict import Verification
+from hybrid2fmu.writing import PathLike, staged, write_text
+
+log = logging.getLogger(__name__)
+
+
+def write_report(verdict: Verification, folder: PathLike) -> None:
+    """Write ``report.html``, ``traces.csv``, ``traces.png`` and the scenario ``worst_case.csv`` into ``folder``."""
+    log.info("Writing the report.")
+    bench = verdict.bench
+    header = [
+        "scenario",
+        "time",
+        *(as_text(port.name) for port in bench.original.inputs),
+        "original.mode",
+        "reduced.mode",
+    ]
+    header += [f"{side}.{port.name}" for side in ("original", "reduced", "error") for port in bench.original.outputs]
+    with staged(folder) as scratch:
+        write_text(scratch / "report.html", printable(html_report(verdict)))
+        write_csv(scratch / "traces.csv", header, _rows(verdict))
+        if verdict.traces:
+            name = verdict.worst.name if verdict.worst else next(iter(verdict.traces))
+            trace = verdict.traces[name]
+            save_scenario(trace.plan.scenario(bench.original.events), scratch / "worst_case.csv", bench.original)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Glyph .* missing")
+                write_plot(bench, trace, printable(f"{name}\n{verdict.headline}"), scratch / "traces.png")
+
+
+def _rows(verdict: Verification) -> Iterator[list[object]]:
+    """A row for the start and for the end of each step, with the inputs that were held up to then."""
+    for name, trace in verdict.traces.items():
+        plan, original, reduced = trace.plan, trace.original.outputs, trace.reduced.outputs
+        before = np.column_stack([plan.times, np.vstack([plan.inputs[:1], plan.inputs])])
+        columns = (before, np.column_stack(mode_numbers(trace)), np.hstack([original, reduced, original - reduced]))
+        for held, modes, outputs in zip(*columns, strict=True):
+            yield [as_text(printable(name)), *held.tolist(), *modes.tolist(), *outputs.tolist()]

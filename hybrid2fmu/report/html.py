@@ -1,0 +1,62 @@
+"""One self-contained HTML page on a verdict."""
+
+import hashlib
+from pathlib import Path
+
+from markupsafe import Markup
+from plotly.io.json import to_json_plotly
+from plotly.offline import get_plotlyjs
+
+from hybrid2fmu.record import rounded_up
+from hybrid2fmu.rendering import render
+from hybrid2fmu.report import figures
+from hybrid2fmu.report.automaton import layout
+from hybrid2fmu.report.series import COLOURS
+from hybrid2fmu.report.terminal import coverage_text
+from hybrid2fmu.verification.verdict import Verification
+
+_MOST_RESPONSES = 50
+_MOST_TRACES = 8
+_MOST_ROWS = 500
+
+
+def _data(chart: figures.Chart) -> Markup:
+    """JSON that cannot end the script element that holds it."""
+    return Markup(to_json_plotly(chart, engine="json").replace("<", "\\u003c"))
+
+
+def html_report(verdict: Verification) -> str:
+    """The page. It loads nothing from the network."""
+    bench = verdict.bench
+    reduced = bench.reduced.model
+    record = reduced.reduction if reduced else None
+    summary = {}
+    if reduced and record:
+        summary["Singular values"] = figures.singular_values(reduced, record)
+        if record.error_bound is not None:
+            summary["Bound against order"] = figures.bound_by_order(reduced, record, verdict.observed_gain)
+    responses = {}
+    if (models := bench.models) is not None:
+        common = [name for name in models[0].reachable if name in models[1].modes][:_MOST_RESPONSES]
+        responses = {name: figures.frequency_response(models, name, bench.bound) for name in common}
+    worst = verdict.worst.name if verdict.worst else None
+    shown = sorted(verdict.traces, key=lambda name: name != worst)[:_MOST_TRACES]
+    traces = {name: figures.traces(bench, verdict.traces[name]) for name in shown}
+    files = {"Original": bench.original, "Reduced": bench.reduced}
+    return render(
+        "report/report.html.j2",
+        verdict=verdict,
+        title=bench.guide.name if bench.guide else Path(bench.reduced.path).name,
+        record=record,
+        guide=bench.guide,
+        graph=bench.guide and layout(bench.guide, verdict.transitions_seen),
+        files=[
+            (role, Path(file.path).name, file, hashlib.sha256(file.content).hexdigest()) for role, file in files.items()
+        ],
+        charts=[{name: _data(chart) for name, chart in group.items()} for group in (summary, responses, traces)],
+        results=sorted(verdict.scenarios, key=lambda result: (result.passed, -(result.gain or 0)))[:_MOST_ROWS],
+        coverage=coverage_text(verdict),
+        colours=COLOURS,
+        rounded_up=rounded_up,
+        plotly=Markup(get_plotlyjs()),
+    )

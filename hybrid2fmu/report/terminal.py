@@ -1,0 +1,139 @@
+"""Tables and verdicts for the terminal. Users' names are never read as markup."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from hybrid2fmu.record import rounded_up
+
+if TYPE_CHECKING:
+    from hybrid2fmu.model import HybridModel
+    from hybrid2fmu.reduction.pipeline import Reduction
+    from hybrid2fmu.verification.verdict import Verification
+
+_MOST_ROWS = 60
+_STYLES = {"passed": "green", "failed": "bold red"}
+
+
+def say(text: str, style: str = "") -> None:
+    """Print a line, unwrapped."""
+    Console().print(Text(text, style), soft_wrap=True)
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD)
+    for title in header:
+        table.add_column(Text(title), overflow="fold")
+    listed = list(rows)
+    for row in listed[:_MOST_ROWS]:
+        table.add_row(*(cell if isinstance(cell, Text) else Text(str(cell)) for cell in row))
+    if len(listed) > _MOST_ROWS:
+        table.caption = f"{len(listed) - _MOST_ROWS} more with --json"
+    Console().print(table)
+
+
+def show_reduction(model: "HybridModel", reduction: "Reduction") -> None:
+    """Sizes, the bound, and how much of it may be slack."""
+    record = reduction.record
+    _table(
+        ("Mode", "States", "Reduced"), ((name, mode.size, record.orders[name]) for name, mode in model.modes.items())
+    )
+    say(record.statement(), "bold" if record.certified else "bold yellow")
+    if record.lower_bound is not None:
+        say(f"Lower bound: {record.lower_bound:.4g}, from the worst mode held for ever. Solver: {record.solver}.")
+    if record.direct_bound is not None:
+        say(f"Direct bound, from the error system's own inequality: {rounded_up(record.direct_bound)}.")
+
+
+def show_verdict(verdict: "Verification") -> None:
+    """A row for each scenario, failures first, then the coverage and the verdict."""
+    bound = verdict.error_bound
+    _table(
+        ("Scenario", "Events", "Gain", "Of bound", "Result"),
+        (
+            (
+                result.name,
+                result.events,
+                "-" if result.gain is None else f"{result.gain:.4g}",
+                f"{result.gain / bound:.1%}" if bound and result.gain is not None else "-",
+                Text(result.status, _STYLES.get(result.status, "yellow")),
+            )
+            for result in sorted(verdict.scenarios, key=lambda result: result.passed)
+        ),
+    )
+    remarks = [f"{result.name}: {result.message}" for result in verdict.scenarios if result.passed and result.message]
+    for line in (verdict.problems + remarks)[:20]:
+        say(line)
+    say(f"Coverage: {coverage_text(verdict)}.")
+    say(verdict.headline, {True: "bold green", False: "bold red", None: "bold yellow"}[verdict.passed])
+
+
+def coverage_text(verdict: "Verification") -> str:
+    """As in "3 of 3 modes, 5 of 6 transitions"."""
+    coverage = verdict.coverage
+    totals = {what: coverage[f"reachable_{what}"] for what in ("modes", "transitions")}
+    return ", ".join(
+        f"{coverage[what]}{'' if total is None else f' of {total}'} {what}" for what, total in totals.items()
+    )
+
+
+def show_signals(model: "HybridModel") -> None:
+    """The modes, inputs and outputs by name."""
+    say(f"Modes: {', '.join(f'{name} ({mode.size} states)' for name, mode in model.modes.items())}")
+    for title, signals in (("Inputs", model.inputs), ("Outputs", model.outputs)):
+        say(f"{title} ({len(signals)}): {', '.join(signal.name for signal in signals)}")
+
+
+def show_inspection(facts: dict[str, Any]) -> None:
+    """What ``inspect`` found."""
+    say(facts["name"], "bold")
+    for key in ("inputs", "outputs", "events"):
+        say(f"{key.capitalize()}: {', '.join(facts[key]) or 'none'}")
+    _table(
+        ("Mode", "States", "Moore output", "Stable", "Largest real part", ""),
+        (
+            (
+                name,
+                mode["states"],
+                mode["output"],
+                {True: "yes", False: "no", None: "not known"}[mode["stable"]],
+                "-" if mode["stable"] is None else f"{mode['largest_real_part']:.4g}",
+                "initial" if name == facts["initial_mode"] else "" if mode["reachable"] else "unreachable",
+            )
+            for name, mode in facts["modes"].items()
+        ),
+    )
+    if facts["switched"] and all(step["identity"] for step in facts["transitions"]):
+        say("A switched system: each event leads to the mode of its name, and keeps the state.")
+    elif facts["transitions"]:
+        rows = (
+            (t["from"], t["event"], t["to"], "identity" if t["identity"] else "matrix") for t in facts["transitions"]
+        )
+        _table(("From", "Event", "To", "Reset"), rows)
+    if facts["reduction"]:
+        say(f"This is a reduced model. {facts['reduction']}")
+    if not facts["certified"]:
+        say(facts["reason"], "yellow")
+        return
+    columns: dict[tuple[float, ...], list[str]] = {}
+    for name, values in facts["singular_values"].items():
+        columns.setdefault(tuple(values), []).append(name)
+    shown = list(columns.items())[:5]
+    _table(
+        ("Order", *(f"sigma ({', '.join(names)})" for _, names in shown), "Bound"),
+        (
+            (
+                order,
+                *(f"{values[order - 1]:.4g}" if order <= len(values) else "" for values, _ in shown),
+                rounded_up(bound),
+            )
+            for order, bound in facts["bounds"].items()
+            if order <= 30 or not order % (5 if order <= 100 else 20)
+        ),
+    )
+    condition = f" for a dwell time of {facts['dwell_time']:g} s" if facts["dwell_time"] else ""
+    say(f"These bounds are proven{condition}. reduce tunes the Gramians for one order, and often does better.")
