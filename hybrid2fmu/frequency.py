@@ -58,7 +58,7 @@ class Response:
     def __call__(self, frequency: float) -> Array:
         if self.is_sparse:
             A, E = self._pencil
-            state = sparse_linalg.splu(1j * frequency * E - A).solve(self.mode.B.astype(complex))
+            state = sparse_linalg.splu(1j * frequency * E - A, permc_spec="MMD_AT_PLUS_A").solve(self.mode.B.astype(complex))
             return np.asarray(self.mode.C @ state + self.mode.D)
         T, B, C = self._triangular
         shifted = T.copy("F")
@@ -96,15 +96,15 @@ def peak(first: Response, second: Response | None = None) -> Peak:
         return float(np.linalg.svd(transfer(frequency), compute_uv=False)[0])
 
     poles = first.poles if second is None else np.concatenate([first.poles, second.poles])
-    grid = np.append(0.0, frequency_grid(poles, 3 if first.is_sparse else 6))
+    grid = np.append(0.0, frequency_grid(poles, 2 if first.is_sparse else 6))
     gains = np.array([gain(frequency) for frequency in grid])
     best = (gains.max(), grid[gains.argmax()])
     padded = np.pad(gains, 1)
     summits = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > 0.7 * best[0]))
-    for at in summits[np.argsort(-gains[summits])[:3]]:
+    for at in summits[np.argsort(-gains[summits])[: 1 if first.is_sparse else 3]]:
         top = (gains[at], grid[at])
         reach = min(np.abs(poles - 1j * top[1]).min(), np.diff(grid)[min(at, len(grid) - 2)]) / 2
-        for _ in range(7):
+        for _ in range(3 if first.is_sparse else 7):
             top = max(top, *((gain(abs(top[1] + side)), abs(top[1] + side)) for side in (-reach, reach)))
             reach /= 2
         best = max(best, top)

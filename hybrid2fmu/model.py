@@ -250,7 +250,8 @@ class HybridModel(_Frozen):
         number = {name: index for index, name in enumerate(self.modes)}
         steps = sorted(self.table.values(), key=lambda t: (number[t.source], self.events.index(t.event)))
         table = [(number[t.source], self.events.index(t.event), number[t.target]) for t in steps]
-        digest = hashlib.sha256(repr((number[self.initial_mode], table)).encode())
+        moore = [self.discrete_outputs.index(output) for output in self.moore_outputs.values()]
+        digest = hashlib.sha256(repr((number[self.initial_mode], table, moore)).encode())
         parts = [getattr(mode, key) for mode in self.modes.values() for key in "ABCDE"]
         for part in (*parts, *(step.reset for step in steps), self.initial_state[None]):
             digest.update(repr(None if part is None else tuple(map(int, part.shape))).encode())

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from hybrid2fmu.exporters.description import Description
+from hybrid2fmu.exporters.units import modelica_unit
 from hybrid2fmu.matrices import Array
 from hybrid2fmu.model import HybridModel
 from hybrid2fmu.rendering import render
@@ -57,6 +58,7 @@ def modelica_text(model: HybridModel) -> str:
         d=description,
         n=SimpleNamespace(**{name: description.unused_name(name) for name in own}),
         size=size,
+        modelica_unit=modelica_unit,
         modes=modes,
         resets=resets,
         most_repeats=MOST_REPEATS,

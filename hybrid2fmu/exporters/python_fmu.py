@@ -4,7 +4,7 @@ pythonfmu's builder imports the slave into this process and stamps the archive w
 archive is put together here, from the same parts.
 """
 
-from importlib import metadata, util
+from importlib import metadata
 from pathlib import Path
 
 from hybrid2fmu import limits, stepping
@@ -13,6 +13,8 @@ from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.formats.embedded import embed
 from hybrid2fmu.model import HybridModel
 from hybrid2fmu.rendering import render, verbatim
+
+_BASE_CLASS = ("fmi2slave", "logmsg", "default_experiment", "enums", "variables", "_version")
 
 
 def python_fmu(model: HybridModel) -> Members:
@@ -34,17 +36,17 @@ def python_fmu(model: HybridModel) -> Members:
     members["resources/slavemodule.txt"] = module
     members["resources/requirements.txt"] = "numpy\nscipy\n"
     members["documentation/externalDependencies.txt"] = verbatim("python/externalDependencies.txt")
-    return members | _wrapper(description.identifier) | described(description, 2, guid, source=None)
+    return members | _wrapper(description.identifier, f"resources/{module}_runtime") | described(description, 2, guid, source=None)
 
 
-def _wrapper(identifier: str) -> Members:
-    spec = util.find_spec("pythonfmu")
-    assert spec is not None and spec.origin is not None
-    home = Path(spec.origin).parent
-    members: Members = {f"resources/pythonfmu/{file.name}": file.read_bytes() for file in home.glob("*.py")}
+def _wrapper(identifier: str, runtime: str) -> Members:
+    """pythonfmu's binaries and base class. The class goes inside ``runtime``, so it hides no installed pythonfmu."""
+    # Not by import: another tool's FMU may have put its own partial copy on the path.
+    installed = metadata.distribution("pythonfmu")
+    home = Path(str(installed.locate_file("pythonfmu")))
+    members: Members = {f"{runtime}/pythonfmu/{name}.py": (home / f"{name}.py").read_bytes() for name in _BASE_CLASS}
+    members[f"{runtime}/pythonfmu/__init__.py"] = ""
     for binary in home.glob("resources/binaries/*/*"):
         members[f"binaries/{binary.parent.name}/{identifier}{binary.suffix}"] = binary.read_bytes()
-    members["documentation/licenses/pythonfmu.txt"] = (
-        metadata.distribution("pythonfmu").read_text("licenses/LICENSE") or "MIT"
-    )
+    members["documentation/licenses/pythonfmu.txt"] = installed.read_text("licenses/LICENSE") or "MIT"
     return members

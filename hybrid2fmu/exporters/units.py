@@ -51,3 +51,11 @@ def _named(name: str) -> _Unit | None:
     if name[0] in _PREFIXES and name[1:] in _KNOWN:
         return _PREFIXES[name[0]] * _KNOWN[name[1:]][0], _KNOWN[name[1:]][1]
     return None
+
+
+def modelica_unit(unit: str) -> str:
+    """The unit in Modelica's syntax, or "" if it cannot be written so. Compilers reject any other."""
+    spelt = unit.replace("*", ".").replace("^", "")
+    factor = "[A-Za-z]+(?:[-+]?[0-9]+)?"
+    product = rf"{factor}(?:\.{factor})*"
+    return spelt if re.fullmatch(rf"(?:1|{product})(?:/(?:{factor}|\({product}\)))?", spelt) else ""

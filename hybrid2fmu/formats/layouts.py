@@ -83,10 +83,13 @@ def _is_square(value: Any) -> bool:
 
 
 def _completed(found: Mapping[str, Any], node: Variables) -> dict[str, Any]:
-    """Modes may share a plain B, C, D or E. A small d or e beside capitals is something else."""
+    """Modes may share a plain B, C, D or E."""
     plain = {letter: node[letter] for letter in "BCDE" if _is_matrices(node.get(letter))}
     small = {letter.upper(): node[letter] for letter in "bc" if _is_matrices(node.get(letter))}
-    return small | plain | dict(found)
+    completed = small | plain | dict(found)
+    if getattr(completed.get("E"), "shape", ()) == (1, 1) != getattr(found["A"], "shape", ()):
+        del completed["E"]  # a lone number of that name is a modulus or an energy, not a mass matrix
+    return completed
 
 
 def _groups(node: Variables) -> dict[str, dict[str, Any]]:

@@ -17,6 +17,7 @@ from hybrid2fmu.reduction.growth import Search
 from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.orders import Goal
 from hybrid2fmu.reduction.problem import Stalled
+from hybrid2fmu.reduction.sides import limited_threads
 from hybrid2fmu.reduction.sparse_solver import LARGEST_BASIS, solve_sparse
 
 log = logging.getLogger(__name__)
@@ -77,7 +78,8 @@ class Certifier:
         """The best candidate, and the dwell time that it needs: none, if that gives as good a bound."""
         log.info("Solving for the Gramians.")
         if self.sparse is not None:
-            return solve_sparse(self.sparse, goal, refine is not False, self.model.initial_state), 0.0
+            with limited_threads(self.model.size, share=2):
+                return solve_sparse(self.sparse, goal, refine is not False, self.model.initial_state), 0.0
         search = Search(self.model, self.poles)
         if self.dwell_time:
             return self._with_dwell_time(search, goal, refine)

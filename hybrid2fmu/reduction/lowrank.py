@@ -108,7 +108,7 @@ class Dissipative:
         if diagonal.all():
             logs = fit_logs(*couplings(sparse.diags_array(1 / diagonal) @ mode.A), np.zeros(mode.size))
             with suppress(np.linalg.LinAlgError):
-                return Dissipative(model, np.exp(-2 * logs) / diagonal)
+                return Dissipative(model, np.exp(-2 * logs) / diagonal) if np.abs(logs).max() < 100 else None
         return None
 
     @staticmethod

@@ -27,7 +27,7 @@ from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.orders import Goal, requested_orders
 from hybrid2fmu.reduction.problem import Stalled
 from hybrid2fmu.reduction.proof import prove
-from hybrid2fmu.reduction.sides import limited_threads
+from hybrid2fmu.reduction.sides import both, limited_threads
 from hybrid2fmu.reduction.truncation import Bases, project
 from hybrid2fmu.reduction.uncertified import split_modes
 
@@ -222,10 +222,12 @@ def _order_notes(model: HybridModel, goal: Goal, orders: Mapping[str, int]) -> l
 def _largest_error(responses: Mapping[str, Response], reduced: HybridModel) -> float:
     """The largest H∞ error of a mode held for ever: a lower bound, and a last guard against round-off."""
     log.info("Measuring the error of each mode alone.")
+    size = max(response.mode.size for response in responses.values())
     small = {name: Response(reduced.modes[name]) for name in responses}
     if any(response.all_poles().real.max() >= 0 for response in small.values()):
         return math.inf
-    return max(peak(responses[name], small[name]).gain for name in responses)
+    halves = list(responses)[::2], list(responses)[1::2]
+    return max(both(size, lambda half: max([0.0, *(peak(responses[n], small[n]).gain for n in halves[half])])))
 
 
 def _clear_of_round_off(found: Candidate) -> Candidate:

@@ -12,7 +12,7 @@ from hybrid2fmu.matrices import Array
 from hybrid2fmu.reduction.algebra import root, symmetric
 from hybrid2fmu.reduction.iteration import unfolded
 from hybrid2fmu.reduction.problem import Flow, Gramians, Problem, Stalled
-from hybrid2fmu.reduction.sides import checkpoint
+from hybrid2fmu.reduction.sides import interruptibly
 
 LONGEST_SECONDS = 600
 MOST_BYTES = 6e9
@@ -79,11 +79,10 @@ def run(program: Any) -> None:
     """Solve with Clarabel. What comes back still has to be repaired and checked."""
     import cvxpy as cp
 
-    checkpoint("Clarabel is solving")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            program.solve(solver="CLARABEL", accept_unknown=True)
+            interruptibly("Clarabel is solving", lambda: program.solve(solver="CLARABEL", accept_unknown=True))
     except cp.SolverError:
         raise Failed("Clarabel stopped on a numerical error") from None
     except BaseException as error:

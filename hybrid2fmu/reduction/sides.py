@@ -4,9 +4,10 @@ import logging
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import cache
+from itertools import count
 from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
@@ -41,6 +42,24 @@ def checkpoint(message: str) -> None:
     if stop is not None and stop.is_set():
         raise _Cancelled
     log.debug("%s", message)
+
+
+def interruptibly(message: str, call: Callable[[], object]) -> None:
+    """Make a long call into native code that ignores Ctrl-C. If interrupted, it is left to finish unheard."""
+    outcome: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    for seconds in count(1):
+        if wait([outcome], timeout=1).done:
+            break
+        checkpoint(f"{message}, {seconds} s")
+    outcome.result()
 
 
 def both(size: int, solve: Callable[[int], Result]) -> tuple[Result, Result]:

@@ -27,8 +27,11 @@ log = logging.getLogger(__name__)
 
 LARGEST_BASIS = 2000
 _FLOOR_SHARE = 0.1
-_SLACK = 300
-_DEPTH = 20
+"""The share of the bound that the shifts may take."""
+_SLACKS = (1500, 100, 10)
+"""For each try: by how much the residual outside the basis may exceed the shift."""
+_DEPTH = 100
+"""The basis grows by directions this far below that aim, which saves rounds."""
 
 
 class _Subspace:
@@ -122,13 +125,17 @@ class _Subspace:
                 iteration.sweep(P, 1.0)
             size = float(np.linalg.eigvalsh(P[0])[-1])
             checkpoint(f"coarse basis of {len(P[0])} vectors")
-            factor = self.factor(P[0], 1e-12 * size)
+            factor = self.factor(P[0], 1e-9 * size)
             if not self.grow(self.missing(problem, P[0], 1e-3 * size)[0]):
                 break
         return factor, size or 1.0
 
-    def fine(self, shift: float, weight: Callable[[Array], Array]) -> Array:
-        """A factor that needs about ``shift`` times H⁻¹ beside it. ``weight`` projects the objective on U."""
+    def fine(self, shift: float, slack: float, weight: Callable[[Array], Array]) -> Array:
+        """A factor that needs about ``shift`` times H⁻¹ beside it. ``weight`` projects the objective on U.
+
+        The slack that the sweeps leave inside the basis absorbs most of a residual outside it. So where a
+        larger basis is dear, that residual may be up to ``slack`` times the shift.
+        """
         P = np.zeros((0, 0))
         for turn in range(30):
             problem = self.problem()
@@ -138,14 +145,14 @@ class _Subspace:
             else:
                 shifted = [(np.pad(P, (0, len(identity) - len(P))) if turn else problem.start()[0]) + shift * identity]
                 iteration = Iteration(problem, [weight(self.U)])
-                for step in (1.0,) if turn else (0.5, 0.75, 1.0):
+                for step in (1.3,) if turn else (0.5, 0.75, 1.0):
                     change = iteration.sweep(shifted, step)
                 P = shifted[0] - shift * identity
-            new, largest = self.missing(problem, P, shift * (_SLACK if change else 1))
+            new, largest = self.missing(problem, P, shift * (min(slack, (len(P) / 18) ** 2) if change else 1))
             checkpoint(f"basis of {len(P)} vectors, residual {largest / shift:.0f} times the aim")
             if len(P) + new.shape[1] > LARGEST_BASIS or not self.grow(new):
                 break
-        return self.factor(np.pad(P, (0, self.U.shape[1] - len(P))), shift / 30)
+        return self.factor(np.pad(P, (0, self.U.shape[1] - len(P))), shift / 10)
 
 
 def solve_sparse(system: Dissipative, goal: Goal, refine: bool, state: Array) -> Candidate:
@@ -168,11 +175,11 @@ def solve_sparse(system: Dissipative, goal: Goal, refine: bool, state: Array) ->
     shifts = level * P_size, level * Q_size
     guide = balance_factored(system.metric, FactoredGramians(system.weights, Z, shifts[0], Y, shifts[1]))
     found = []
-    for power in (0.75, 0.4, 0.0) if refine else (0.0,):
+    for power, slack in zip((0.7, 0.4, 0.0) if refine else (0.0, 0.0), _SLACKS, strict=False):
 
-        def finish(side: int, power: float = power) -> tuple[Array, float]:
+        def finish(side: int, power: float = power, slack: float = slack) -> tuple[Array, float]:
             weight = _weight(system, guide, side, order, power, np.sqrt(shifts[1 - side] / shifts[side]))
-            factor = (P_space, Q_space)[side].fine(shifts[side], weight)
+            factor = (P_space, Q_space)[side].fine(shifts[side], slack, weight)
             # The shift comes from the check itself, so the result is proved as it stands.
             return factor, max(1.001 * system.least_shift(side, factor), 1e-3 * shifts[side])
 
@@ -180,7 +187,7 @@ def solve_sparse(system: Dissipative, goal: Goal, refine: bool, state: Array) ->
         found.append(candidate(FactoredGramians(system.weights, Z, epsilon, Y, delta)))
         if epsilon * delta <= 100 * shifts[0] * shifts[1]:
             break
-        log.info("The weighted iteration was slow to settle; trying milder weights.")
+        log.info("The iteration was slow to settle; trying milder weights on a larger basis.")
     return min(found, key=lambda one: one.rank)
 
 

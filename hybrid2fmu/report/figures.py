@@ -29,7 +29,14 @@ def _line(x: Any, y: Any, name: str, colour: str, **more: Any) -> dict[str, Any]
 
 
 def _axis(title: str, **more: Any) -> dict[str, Any]:
-    return {"title": {"text": title}, "gridcolor": "#e6e6e6", "zeroline": False, "exponentformat": "e"} | more
+    if more.get("type") == "log":
+        more["minorloglabels"] = "none"
+    return {
+        "title": {"text": title, "standoff": 6},
+        "gridcolor": "#e6e6e6",
+        "zeroline": False,
+        "exponentformat": "e",
+    } | more
 
 
 def _chart(data: list[dict[str, Any]], /, **layout: Any) -> Chart:
@@ -38,7 +45,7 @@ def _chart(data: list[dict[str, Any]], /, **layout: Any) -> Chart:
 
 
 def _below() -> dict[str, Any]:
-    return {"orientation": "h", "y": -0.22, "yanchor": "top"}
+    return {"orientation": "h", "y": -0.26, "yanchor": "top"}
 
 
 def _shared_values(record: ReductionRecord, modes: list[str]) -> dict[tuple[float, ...], list[str]]:
@@ -75,7 +82,7 @@ def bound_by_order(reduced: HybridModel, record: ReductionRecord, found: float) 
     factor = (record.error_bound or 0) / own if own else 2.0
     orders = range(1, min(max(map(len, groups), default=0), 4 * reduced.size + 10) + 1)
     bounds = [factor * sum(sum(values[order:]) for values in groups) for order in orders]
-    data = [_line(orders, bounds, "bound", COLOURS[0], mode="lines+markers")]
+    data = [_line(orders, np.where(bounds, bounds, np.nan), "bound", COLOURS[0], mode="lines+markers")]
     for name, value, symbol in (("this model's bound", record.error_bound, "diamond"), ("gain found", found, "x")):
         data.append(
             _line([reduced.size], [value], name, COLOURS[1], mode="markers", marker={"size": 11, "symbol": symbol})
@@ -94,8 +101,9 @@ def frequency_response(models: tuple[HybridModel, HybridModel], name: str, bound
     data = [
         _line(grid, gains[0], "original", COLOURS[0], line={"width": 4}, opacity=0.4),
         _line(grid, gains[1], "reduced", COLOURS[0], line={"dash": "dash"}),
-        _line(grid, gains[2], "error", COLOURS[1]),
     ]
+    if gains[2].max() > 1e-13 * gains[0].max():  # a mode that is kept whole has only round-off to show
+        data.append(_line(grid, gains[2], "error", COLOURS[1]))
     if bound:
         data.append(_line(grid[[0, -1]], [bound, bound], "bound", "black", line={"dash": "dot"}))
     return _chart(data, xaxis=_axis("frequency [rad/s]", type="log"), yaxis=_axis("gain", type="log"), legend=_below())

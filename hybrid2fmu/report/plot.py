@@ -15,7 +15,7 @@ def write_plot(bench: Bench, trace: Trace, title: str, path: Path) -> None:
     curves = series(bench, trace)
     with rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}):
         figure = Figure(figsize=(9, 8))
-        figure.subplots_adjust(left=0.13, right=0.97, top=0.94, bottom=0.07, hspace=0.12)
+        figure.subplots_adjust(left=0.13, right=0.97, top=0.92, bottom=0.07, hspace=0.12)
         inputs, modes, outputs, errors = figure.subplots(4, sharex=True, height_ratios=(2, 1, 3, 2))
         for (label, values), colour in zip(curves.inputs.items(), COLOURS, strict=False):
             inputs.step(curves.time, values, where="pre", color=colour, linewidth=1, label=f" {label}")
@@ -34,5 +34,5 @@ def write_plot(bench: Bench, trace: Trace, title: str, path: Path) -> None:
         for axes in (inputs, outputs):
             axes.legend(loc="upper right", fontsize=8)
         errors.set_xlabel("time [s]")
-        figure.suptitle(title)
+        figure.suptitle(title, fontsize=10)
         figure.savefig(path, dpi=110)

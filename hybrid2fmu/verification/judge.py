@@ -55,8 +55,10 @@ def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> 
     if status == "passed" and bench.bound is None:
         status = "not judged"
     message = " ".join(filter(None, [*faults, breach, *remarks]))
-    figures = (gain, error, math.sqrt(input_energy)) if math.isfinite(error) else (None, None, None)
-    return ScenarioResult(plan.name, status, message, *figures, steps, events, Trace(plan, *samples, energy))
+    if not math.isfinite(error):
+        return ScenarioResult(plan.name, status, message, steps=steps, events=events)
+    trace = Trace(plan, *samples, energy)
+    return ScenarioResult(plan.name, status, message, gain, error, math.sqrt(input_energy), steps, events, trace)
 
 
 def _difference(run: Runner, plan: Plan) -> Array:
@@ -79,9 +81,10 @@ def _discrete_faults(bench: Bench, plan: Plan, original: Samples, reduced: Sampl
     if not len(differing):
         return []
     sample, column = differing[0]
+    first, second = original.discrete[sample, column], reduced.discrete[sample, column]
     return [
         f"At time {plan.times[sample]:g}, {bench.original.discrete[column].name} is "
-        f"{original.discrete[sample, column]} in the original and {reduced.discrete[sample, column]} in the reduced FMU."
+        f"{first} in the original FMU and {second} in the reduced."
     ]
 
 

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from pythonfmu import Fmi2Slave
-from pythonfmu.enums import Fmi2Status
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from .pythonfmu.enums import Fmi2Status
+from .pythonfmu.fmi2slave import Fmi2Slave
 from .stepping import Clock, Flow
 
 _instances: weakref.WeakSet[HybridSlave] = weakref.WeakSet()

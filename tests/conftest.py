@@ -1,0 +1,52 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+import hybrid2fmu as h
+from tests.samples import example
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of benchmark models and public data files."""
+    if not os.environ.get("HYBRID2FMU_DATA"):
+        pytest.skip("HYBRID2FMU_DATA does not name the folder of benchmark data")
+    return Path(os.environ["HYBRID2FMU_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def compiler():
+    found = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
+    if not found:
+        pytest.skip("there is no C compiler")
+    return found
+
+
+@pytest.fixture(scope="session")
+def fmu_of(tmp_path_factory, request):
+    """Export a model once for each backend: "python", "c2" or "c3"."""
+    made = {}
+
+    def export(model, target="python"):
+        key = (model.digest, model.name, model.switched, repr(model.reduction), target)
+        if key not in made:
+            options = {}
+            if target != "python":
+                request.getfixturevalue("compiler")
+                options = {"backend": "c", "fmi": int(target[1])}
+            made[key] = h.export(model, tmp_path_factory.mktemp("fmu") / "model.fmu", **options)
+        return made[key]
+
+    return export
+
+
+@pytest.fixture(scope="session")
+def gosea_reduction():
+    return h.reduce(example("gosea"), 2)
+
+
+@pytest.fixture(scope="session")
+def gosea_pair(fmu_of, gosea_reduction):
+    return fmu_of(example("gosea")), fmu_of(gosea_reduction.model)
