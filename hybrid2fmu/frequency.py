@@ -58,7 +58,9 @@ class Response:
     def __call__(self, frequency: float) -> Array:
         if self.is_sparse:
             A, E = self._pencil
-            state = sparse_linalg.splu(1j * frequency * E - A, permc_spec="MMD_AT_PLUS_A").solve(self.mode.B.astype(complex))
+            state = sparse_linalg.splu(1j * frequency * E - A, permc_spec="MMD_AT_PLUS_A").solve(
+                self.mode.B.astype(complex)
+            )
             return np.asarray(self.mode.C @ state + self.mode.D)
         T, B, C = self._triangular
         shifted = T.copy("F")

@@ -35,7 +35,9 @@ def random_model(seed, sizes=(2, 6), modes=3, decades=0, contraction=0.8):
         spin, basis = random.normal(size=(size, size)) / size**0.5, np.linalg.qr(random.normal(size=(size, size)))[0]
         A = 2 * (spin - spin.T) - (basis * 10 ** random.uniform(-0.5, 1.2, size)) @ basis.T
         B, C, D = (random.normal(size=shape) for shape in ((size, 2), (2, size), (2, 2)))
-        built[f"m{number}"] = h.Mode(A * scale[:, None] / scale, B * scale[:, None], C / scale, D, output=f"o{number % 2}")
+        built[f"m{number}"] = h.Mode(
+            A * scale[:, None] / scale, B * scale[:, None], C / scale, D, output=f"o{number % 2}"
+        )
         for event in range(2):
             target = (number + 1 + 2 * event) % modes
             M = random.normal(size=(sizes[target], size))
@@ -56,7 +58,9 @@ def rod(size, modes=2):
     """A switched system: a heated rod with a fan at one of several places."""
     B, C = np.eye(size, 1, -size // 3) * size, np.eye(size)[[size // 5, -1]]
     places = np.linspace(size - 1, size // 2, modes - 1).astype(int)
-    return h.HybridModel("rod", {f"fan{k}": h.Mode(chain(size, places[k - 1 : k] if k else ()), B, C) for k in range(modes)})
+    return h.HybridModel(
+        "rod", {f"fan{k}": h.Mode(chain(size, places[k - 1 : k] if k else ()), B, C) for k in range(modes)}
+    )
 
 
 def contact(half):
@@ -122,7 +126,10 @@ def assert_gramians(model, certificate):
     for step in model.live_transitions:
         M = step.matrix(model.modes[step.source].size) / certificate.jump_gain**0.5
         before, after = number[step.source], number[step.target]
-        for F, X, Y in ((M, certificate.P[before], certificate.P[after]), (M.T, certificate.Q[after], certificate.Q[before])):
+        for F, X, Y in (
+            (M, certificate.P[before], certificate.P[after]),
+            (M.T, certificate.Q[after], certificate.Q[before]),
+        ):
             assert np.linalg.eigvalsh(F @ X @ F.T - Y)[-1] <= 1e-13 * np.linalg.norm(Y)
 
 
@@ -139,7 +146,7 @@ def assert_sound(model, reduction, seed=0, step=0.1):
     assert record.lower_bound <= record.error_bound
 
 
-HOSTILE = "a \"b\" 'c' \\ {{ 1 + 1 }} {% x %} </script><img src=x onerror=alert(1)> & */ \"\"\" %s # $x$ é\n\tend"
+HOSTILE = 'a "b" \'c\' \\ {{ 1 + 1 }} {% x %} </script><img src=x onerror=alert(1)> & */ """ %s # $x$ é\n\tend'
 
 
 def hostile_model():

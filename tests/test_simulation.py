@@ -32,7 +32,9 @@ def test_agrees_with_solve_ivp(seed):
         if row and time > scenario.time[row - 1]:
             A, force = model.modes[name].A, model.modes[name].B @ scenario.inputs[row - 1]
             span = (scenario.time[row - 1], time)
-            state = solve_ivp(lambda _, x, A, f: A @ x + f, span, state, args=(A, force), rtol=1e-11, atol=1e-13).y[:, -1]
+            state = solve_ivp(lambda _, x, A, f: A @ x + f, span, state, args=(A, force), rtol=1e-11, atol=1e-13).y[
+                :, -1
+            ]
         for step in model.transitions:
             if (step.source, step.event) == (name, scenario.events[row]):
                 name, state = step.target, step.reset @ state

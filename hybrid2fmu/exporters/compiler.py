@@ -86,7 +86,8 @@ def compile_library(sources: Mapping[str, str], main: str, target: Platform) -> 
     command = compiler_for(target)
     if "ziglang" in command:
         log.warning(
-            "Compiling for %s with ziglang. The first build for a platform is slow: up to a few minutes.", target.name
+            "Compiling for %s with ziglang. The first build for a platform is slow: about 15 s, or minutes for Windows.",
+            target.name,
         )
     spec = util.find_spec("fmpy")
     assert spec is not None and spec.origin is not None

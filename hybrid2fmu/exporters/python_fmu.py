@@ -36,7 +36,11 @@ def python_fmu(model: HybridModel) -> Members:
     members["resources/slavemodule.txt"] = module
     members["resources/requirements.txt"] = "numpy\nscipy\n"
     members["documentation/externalDependencies.txt"] = verbatim("python/externalDependencies.txt")
-    return members | _wrapper(description.identifier, f"resources/{module}_runtime") | described(description, 2, guid, source=None)
+    return (
+        members
+        | _wrapper(description.identifier, f"resources/{module}_runtime")
+        | described(description, 2, guid, source=None)
+    )
 
 
 def _wrapper(identifier: str, runtime: str) -> Members:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from itertools import combinations, islice
 
 import numpy as np
-from scipy.optimize import minimize
 
 from hybrid2fmu.matrices import Array
 from hybrid2fmu.model import HybridModel, Transition
@@ -64,6 +63,8 @@ class Search:
 
     def periodic(self, dwell_time: float) -> Growth | None:
         """A growing sequence with waits of at least ``dwell_time``, by sampling and then polishing."""
+        from scipy.optimize import minimize  # slow to import, and needed only after a failure
+
         joined = (a + b for a, b in combinations(self.cycles[:12], 2) if a[0].source == b[0].source)
         walks = [*self.cycles[:24], *islice(joined, 8)][: self.budget // 20]
         random = np.random.default_rng(0)

@@ -30,7 +30,12 @@ def cli(tmp_path, monkeypatch):
 
 def test_build_then_check_verify_and_the_closed_loop_example(cli, tmp_path):
     built = cli("build --order 5 -o out --json --junit junit.xml", MODELS / "oven.toml")
-    assert (built["passed"], built["certified"], built["dwell_time"], built["orders"]) == (True, True, 0, {"closed": 5, "vented": 5})
+    assert (built["passed"], built["certified"], built["dwell_time"], built["orders"]) == (
+        True,
+        True,
+        0,
+        {"closed": 5, "vented": 5},
+    )
     assert built["error_bound"] == pytest.approx(2 * sum(built["singular_values"]["closed"][5:]))
     assert built["observed_gain"] == max(scenario["gain"] for scenario in built["scenarios"])
     names = "certificate.npz original.fmu reduced.fmu reduced.json report.html traces.csv traces.png worst_case.csv"
@@ -40,7 +45,9 @@ def test_build_then_check_verify_and_the_closed_loop_example(cli, tmp_path):
     again = "verify out/original.fmu out/reduced.fmu --scenario out/worst_case.csv --no-report"
     assert cli(f"{again} --json")["observed_gain"] == pytest.approx(built["observed_gain"])
     assert "FAILED" in cli(f"{again} --bound 1e-9", status=1).stdout
-    study = subprocess.run([sys.executable, ROOT / "examples" / "thermostat.py", "out"], capture_output=True, text=True, check=True)
+    study = subprocess.run(
+        [sys.executable, ROOT / "examples" / "thermostat.py", "out"], capture_output=True, text=True, check=True
+    )
     assert 0 < float(study.stdout.splitlines()[2].split()[-1]) < built["error_bound"]
 
 
@@ -125,9 +132,14 @@ def test_help_imports_no_solver_and_check_needs_none():
     folder = ROOT / "tests" / "released" / "format1"
     for words, absent in (
         (["--help"], ("numpy", "scipy", "cvxpy", "fmpy")),
-        (["check", *(folder / name for name in ("model.toml", "reduced.json", "certificate.npz"))], ("cvxpy", "clarabel")),
+        (
+            ["check", *(folder / name for name in ("model.toml", "reduced.json", "certificate.npz"))],
+            ("cvxpy", "clarabel"),
+        ),
     ):
-        done = subprocess.run([sys.executable, "-X", "importtime", "-m", "hybrid2fmu", *words], capture_output=True, text=True, check=True)
+        done = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "hybrid2fmu", *words], capture_output=True, text=True, check=True
+        )
         assert not {line.split("|")[-1].strip() for line in done.stderr.splitlines()} & set(absent)
 
 

@@ -120,7 +120,9 @@ def modelica(model, _, folder, rows):
     lines = [f"it.{signal.name} = 1;" for signal in model.inputs]
     for trigger in triggers(model):
         values = held(rows, trigger)
-        steps = "".join(f"if time < {(number + 1) * STEP} then {value} else " for number, value in enumerate(values[:-1]))
+        steps = "".join(
+            f"if time < {(number + 1) * STEP} then {value} else " for number, value in enumerate(values[:-1])
+        )
         lines.append(f"it.{trigger} = {steps}{values[-1]};")
     with file.open("a") as stream:
         stream.write(f"model Bench\n{name} it;\nequation\n" + "\n".join(lines) + "\nend Bench;\n")
@@ -135,7 +137,9 @@ def cosim(model, path, _, rows):
     from libcosimpy.CosimObserver import CosimObserver
     from libcosimpy.CosimSlave import CosimLocalSlave
 
-    reference = {variable.name: variable.valueReference for variable in fmpy.read_model_description(path).modelVariables}
+    reference = {
+        variable.name: variable.valueReference for variable in fmpy.read_model_description(path).modelVariables
+    }
     execution = CosimExecution.from_step_size(int(STEP * 1e9))
     slave = execution.add_local_slave(CosimLocalSlave(fmu_path=str(path), instance_name="it"))
     observer, manipulator = CosimObserver.create_last_value(), CosimManipulator.create_override()

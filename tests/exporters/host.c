@@ -106,7 +106,7 @@ static void run(const char *guid, int prints) {
 }
 
 static void misuse(const char *guid) {
-    const unsigned far = UINT_MAX;
+    const unsigned beyond = UINT_MAX;
     const int huge = INT_MAX, lowest = INT_MIN, zero = 0;
     double one = 1, not_a_number = NAN, y, again;
     void *c = create(guid, 0), *exchange = create(guid, 1), *state = NULL, *copy = NULL;
@@ -124,8 +124,8 @@ static void misuse(const char *guid) {
     OK(BEGIN(exchange)), OK(BEGUN(exchange)), REFUSED(STEP(exchange, 0, 1));
     REFUSED(COMMON(GetContinuousStates)(exchange, &y, 1)), REFUSED(COMMON(SetTime)(exchange, NAN));
 
-    REFUSED(GET_REAL(c, &far, &y)), REFUSED(GET_REAL(c, &mode, &y)), REFUSED(SET_REAL(c, &output, &one));
-    REFUSED(GET_INTEGER(c, &input, &number)), REFUSED(SET_INTEGER(c, &mode, &zero)), REFUSED(SET_INTEGER(c, &far, &zero));
+    REFUSED(GET_REAL(c, &beyond, &y)), REFUSED(GET_REAL(c, &mode, &y)), REFUSED(SET_REAL(c, &output, &one));
+    REFUSED(GET_INTEGER(c, &input, &number)), REFUSED(SET_INTEGER(c, &mode, &zero)), REFUSED(SET_INTEGER(c, &beyond, &zero));
     REFUSED(GET_REAL(c, NULL, &y)), REFUSED(SET_REAL(c, &input, NULL)), REFUSED(GET_INTEGER(c, &mode, NULL));
     REFUSED(SET_REAL(c, &input, &not_a_number));
     REFUSED(STEP(c, 0, -1)), REFUSED(STEP(c, 0, 0)), REFUSED(STEP(c, 0, NAN)), REFUSED(STEP(c, INFINITY, 1));

@@ -28,7 +28,11 @@ CASES = {
     "in the last step": (GOSEA, [{}, {"event_e1": 1}], ["", "e1"]),
     "twice over": (GOSEA, [{}, {"event_e1": 2}, {"event_e1": 5}], ["", "e1 e1", "e1 e1 e1"]),
     "two at once": (GOSEA, [{}, {"event_e1": 1, "event_e0": 1}], ["", "e0 e1"]),
-    "pulses": (GOSEA, [{}, {"event_e0": 1}, {"event_e0": 0}, {"event_e0": 1}, {"event_e0": 1}], ["", "e0", "", "e0", ""]),
+    "pulses": (
+        GOSEA,
+        [{}, {"event_e0": 1}, {"event_e0": 0}, {"event_e0": 1}, {"event_e0": 1}],
+        ["", "e0", "", "e0", ""],
+    ),
     "no transition": (example("hotplate"), [{"event_unload": 1}, {"event_load": 2}, {}], ["", "load", ""]),
     "select": (
         SWITCHED,
@@ -71,7 +75,9 @@ def test_an_event_at_the_stop_time_waits_for_a_step(fmu_of, tmp_path, target):
 
 @pytest.mark.parametrize("target", ["c2", "c3"])
 def test_model_exchange_acts_at_once_and_reports_only_real_jumps(fmu_of, tmp_path, target):
-    with drivers.instance(fmu_of(SWITCHED.replace(initial_state=[1, 2]), target), tmp_path / "a", "ModelExchange") as it:
+    with drivers.instance(
+        fmu_of(SWITCHED.replace(initial_state=[1, 2]), target), tmp_path / "a", "ModelExchange"
+    ) as it:
         it.begin().set(select=2)
         assert (it.get("mode"), it.settle(), it.get("mode")) == (2, False, 2)
     with drivers.instance(fmu_of(GOSEA, target), tmp_path / "b", "ModelExchange") as it:

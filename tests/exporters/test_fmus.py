@@ -30,7 +30,9 @@ def through_fmpy(model, path, step, **options):
     columns = {"time": time} | {signal.name: inputs[:, k] for k, signal in enumerate(model.inputs)}
     columns |= {f"event_{e}": np.cumsum(np.array(events) == e, dtype=np.int32) for e in model.events}
     table = np.rec.fromarrays(list(columns.values()), names=list(columns))
-    result = fmpy.simulate_fmu(path, stop_time=time[-1], output_interval=step, input=table, record_events=False, **options)
+    result = fmpy.simulate_fmu(
+        path, stop_time=time[-1], output_interval=step, input=table, record_events=False, **options
+    )
     # Co-Simulation samples each time before its new input and event; Model Exchange after.
     before = np.vstack([inputs[:1], inputs[:-1]])
     both = np.stack([before, inputs], axis=1).reshape(82, -1)
@@ -54,7 +56,11 @@ def test_valid_and_exact_at_any_step_size(fmu_of, target, name):
 @pytest.mark.parametrize("target", ["c2", "c3"])
 @pytest.mark.parametrize("name", ["gosea", "oven", "hotplate", "clutch", "random"])
 def test_model_exchange_under_cvode(fmu_of, target, name):
-    model, step = (random_model(3), 0.125) if name == "random" else (MODELS[name], 32.0 if name in ("oven", "hotplate") else 2.0**-6)
+    model, step = (
+        (random_model(3), 0.125)
+        if name == "random"
+        else (MODELS[name], 32.0 if name in ("oven", "hotplate") else 2.0**-6)
+    )
     assert through_fmpy(model, fmu_of(model, target), step, fmi_type="ModelExchange", relative_tolerance=1e-9) < 1e-5
 
 
@@ -74,7 +80,9 @@ def test_users_text_stays_text(fmu_of, target):
     assert {description.modelName, description.description, variable.unit, variable.description} == {HOSTILE}
     with zipfile.ZipFile(path) as archive:
         assert b"<img" not in archive.read("documentation/index.html")
-        assert not any(b"onerror=" in archive.read(name) for name in archive.namelist() if name.endswith((".py", ".c", ".h")))
+        assert not any(
+            b"onerror=" in archive.read(name) for name in archive.namelist() if name.endswith((".py", ".c", ".h"))
+        )
 
 
 @TARGETS
@@ -89,7 +97,11 @@ def test_outputs_depend_on_an_input_only_through_feedthrough(fmu_of, target):
 def test_every_backend_and_the_reduced_model_have_one_interface(fmu_of, gosea_reduction):
     def interface(path):
         variables = fmpy.read_model_description(path).modelVariables
-        return [(v.name, v.valueReference, v.causality, v.variability) for v in variables if v.causality in ("input", "output")]
+        return [
+            (v.name, v.valueReference, v.causality, v.variability)
+            for v in variables
+            if v.causality in ("input", "output")
+        ]
 
     paths = [fmu_of(example("gosea"), target) for target in ("python", "c2", "c3")]
     assert all(interface(path) == interface(fmu_of(gosea_reduction.model)) for path in paths)
@@ -151,7 +163,9 @@ def test_one_warning_when_events_come_too_fast(fmu_of, tmp_path, target):
 def test_python_fmus_of_one_name_share_a_process_that_cannot_import_the_package(tmp_path):
     folder = tmp_path / "mes modèles"
     for gain in (1, 2):
-        h.export(h.HybridModel("same", {"a": h.Mode([[-1]], [[1]], [[gain]])}, initial_state=[1]), folder / f"{gain}.fmu")
+        h.export(
+            h.HybridModel("same", {"a": h.Mode([[-1]], [[1]], [[gain]])}, initial_state=[1]), folder / f"{gain}.fmu"
+        )
     script = (
         "import sys, fmpy; sys.modules['hybrid2fmu'] = None\n"
         "print([float(fmpy.simulate_fmu(f'{k}.fmu', stop_time=1)['y1'][0]) for k in (1, 2) * 15][-2:])"
@@ -169,7 +183,10 @@ def test_directional_derivatives_are_the_active_modes_matrices(fmu_of, tmp_path,
         knowns = [reference[name] for name in [*(f"x[{i + 1}]" for i in range(mode.size)), "u1", "u2"]]
         unknowns = [reference[name] for name in [*(f"der(x[{i + 1}])" for i in range(mode.size)), "y1", "y2"]]
         seed = np.arange(1.0, len(knowns) + 1)
-        assert np.allclose(it.fmu.getDirectionalDerivative(unknowns, knowns, seed.tolist()), np.block([[mode.A, mode.B], [mode.C, mode.D]]) @ seed)
+        assert np.allclose(
+            it.fmu.getDirectionalDerivative(unknowns, knowns, seed.tolist()),
+            np.block([[mode.A, mode.B], [mode.C, mode.D]]) @ seed,
+        )
 
 
 def test_input_derivatives_give_an_exact_first_order_hold(fmu_of, tmp_path):
@@ -208,7 +225,9 @@ def test_instances_on_many_threads_do_not_interfere(fmu_of, tmp_path):
 def test_the_reference_result_is_what_the_fmu_gives(fmu_of, tmp_path, target):
     path = fmu_of(example("hotplate"), target)
     folder = f"{fmpy.extract(path, tmp_path)}/extra/org.fmi-standard.fmi-ls-ref"
-    table, known = (np.genfromtxt(f"{folder}/{name}.csv", delimiter=",", names=True, dtype=None) for name in ("input", "result"))
+    table, known = (
+        np.genfromtxt(f"{folder}/{name}.csv", delimiter=",", names=True, dtype=None) for name in ("input", "result")
+    )
     result = fmpy.simulate_fmu(path, input=table)
     assert np.allclose(result["surface"], known["surface"], atol=1e-12)
     assert result["mode"].tolist() == known["mode"].tolist()

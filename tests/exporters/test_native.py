@@ -19,7 +19,10 @@ from tests.samples import example, random_model
 HOST, HEADERS = Path(__file__).parent / "host.c", Path(fmpy.__file__).parent / "c-code"
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", f"-I{HEADERS}"]
 MODEL = random_model(8, sizes=(3, 9))
-MODEL = MODEL.replace(modes={name: m.replace(B=m.B[:, :1], D=None, E=np.eye(m.size) + 0.1) for name, m in MODEL.modes.items()}, inputs=None)
+MODEL = MODEL.replace(
+    modes={name: m.replace(B=m.B[:, :1], D=None, E=np.eye(m.size) + 0.1) for name, m in MODEL.modes.items()},
+    inputs=None,
+)
 FIRED = ["", "", "e0 e1", "", "e0 e0", ""]
 
 
@@ -40,13 +43,20 @@ def assert_right(output):
 def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi):
     path = fmu_of(MODEL, f"c{fmi}")
     folder = Path(fmpy.extract(path, tmp_path / "fmu"))
-    (source,) = (file for files in fmpy.read_model_description(folder).buildConfigurations[0].sourceFileSets for file in files.sourceFiles)
+    (source,) = (
+        file
+        for files in fmpy.read_model_description(folder).buildConfigurations[0].sourceFileSets
+        for file in files.sourceFiles
+    )
     assert not list(folder.glob("sources/fmi*.h"))
     flags = [compiler, *STRICT, "-g", "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     if subprocess.run([*flags, f"-DFMI={fmi}", HOST, "-o", tmp_path / "host", "-ldl"], check=False).returncode:
         assert not os.environ.get("CI"), "the host did not compile"
         pytest.skip("this compiler has no sanitizers")
-    subprocess.run([*flags, "-pedantic", "-shared", "-fPIC", folder / "sources" / source, "-o", tmp_path / "checked.so"], check=True)
+    subprocess.run(
+        [*flags, "-pedantic", "-shared", "-fPIC", folder / "sources" / source, "-o", tmp_path / "checked.so"],
+        check=True,
+    )
     assert run_host([tmp_path / "host"], tmp_path / "checked.so", path, "misuse").stderr == ""
     (shipped,) = folder.glob("binaries/*/*.so")
     assert_right(run_host([tmp_path / "host"], shipped, path, "run").stdout)
@@ -57,7 +67,9 @@ def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi):
 def test_the_sources_compile_without_a_warning(fmu_of, compiler, tmp_path, fmi, events):
     model = example("gosea") if events else h.HybridModel("x", {"a": h.Mode([[-1]], [[1]], [[1]])})
     source = Path(fmpy.extract(fmu_of(model, f"c{fmi}"), tmp_path), "sources", f"fmi{fmi}.c")
-    done = subprocess.run([compiler, *STRICT, "-pedantic", "-O2", "-c", source], cwd=tmp_path, capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [compiler, *STRICT, "-pedantic", "-O2", "-c", source], cwd=tmp_path, capture_output=True, text=True, check=False
+    )
     assert (done.returncode, done.stderr) == (0, "")
 
 
@@ -71,7 +83,9 @@ def test_without_a_compiler_the_message_gives_the_command(tmp_path, monkeypatch)
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("options", [{"fmi": 3}, {"backend": "c", "fmi": 1}, {"backend": "c", "platforms": ["amiga"]}, {"backend": "rust"}])
+@pytest.mark.parametrize(
+    "options", [{"fmi": 3}, {"backend": "c", "fmi": 1}, {"backend": "c", "platforms": ["amiga"]}, {"backend": "rust"}]
+)
 def test_bad_options_are_refused(tmp_path, options):
     with pytest.raises(h.InputError):
         h.export(MODEL, tmp_path / "m.fmu", **options)
@@ -86,12 +100,18 @@ def test_cross_builds_and_the_windows_binary_under_wine(tmp_path, fmi):
         binaries = {name: archive.read(name) for name in archive.namelist() if name.startswith("binaries/")}
     magic = {".so": b"\x7fELF", ".dll": b"MZ", ".dylib": b"\xcf\xfa\xed\xfe"}
     assert len(set(binaries.values())) == 6
-    assert all(raw.startswith(magic[Path(name).suffix]) and f"fmi{fmi}DoStep".encode() in raw for name, raw in binaries.items())
+    assert all(
+        raw.startswith(magic[Path(name).suffix]) and f"fmi{fmi}DoStep".encode() in raw for name, raw in binaries.items()
+    )
     if not shutil.which("wine"):
         pytest.skip("Wine is not installed")
     (tmp_path / "m.dll").write_bytes(binaries[f"binaries/{'win64' if fmi == 2 else 'x86_64-windows'}/{MODEL.name}.dll"])
     zig = [sys.executable, "-m", "ziglang", "cc", "-target", "x86_64-windows-gnu"]
     subprocess.run([*zig, "-O1", f"-I{HEADERS}", f"-DFMI={fmi}", HOST, "-o", tmp_path / "host.exe"], check=True)
-    options = {"cwd": tmp_path, "env": os.environ | {"WINEPREFIX": str(tmp_path / "wine"), "WINEDEBUG": "-all", "WINEDLLOVERRIDES": "mscoree,mshtml="}}
+    options = {
+        "cwd": tmp_path,
+        "env": os.environ
+        | {"WINEPREFIX": str(tmp_path / "wine"), "WINEDEBUG": "-all", "WINEDLLOVERRIDES": "mscoree,mshtml="},
+    }
     assert_right(run_host(["wine", "host.exe"], "m.dll", path, "run", **options).stdout)
     run_host(["wine", "host.exe"], "m.dll", path, "misuse", **options)

@@ -20,7 +20,9 @@ STRUCTS = np.array([[tuple(PLAIN.values()), tuple(DOUBLED.values())]], dtype=[(k
 def assert_modes(model, *scales):
     assert len(model.modes) == len(scales)
     for mode, scale in zip(model.modes.values(), scales, strict=True):
-        assert [part.tolist() for part in (*mode.explicit, mode.C, mode.D)] == [x.tolist() for x in (scale * A, B, C, D)]
+        assert [part.tolist() for part in (*mode.explicit, mode.C, mode.D)] == [
+            x.tolist() for x in (scale * A, B, C, D)
+        ]
 
 
 @pytest.mark.parametrize(
@@ -65,7 +67,9 @@ def test_other_kinds_of_file(tmp_path):
     assert_modes(h.import_model(tmp_path / "stack.npz"), 1, 2)
 
 
-@pytest.mark.parametrize("text", ["-1.5,2\n0.25,-3", "T\n\n-1,5;2\n0,25;-3", "-1,5\t2\n0,25\t-3", " -1.5  2\n .25 -3", "-1.5, 2\n0.25, -3"])
+@pytest.mark.parametrize(
+    "text", ["-1.5,2\n0.25,-3", "T\n\n-1,5;2\n0,25;-3", "-1,5\t2\n0,25\t-3", " -1.5  2\n .25 -3", "-1.5, 2\n0.25, -3"]
+)
 def test_delimited_matrices(tmp_path, text):
     (tmp_path / "A.csv").write_text(text)
     assert read_variables(tmp_path / "A.csv")["A"].tolist() == A.tolist()
@@ -129,7 +133,9 @@ def test_declared_sizes_and_nesting_are_refused_before_they_are_allocated(tmp_pa
     for _ in range(40):
         deep = cell(deep)
     savemat(tmp_path / "deep.mat", {"A": deep})
-    (tmp_path / "wide.mtx").write_text("%%MatrixMarket matrix coordinate real general\n2000000000 2000000000 1\n1 1 1\n")
+    (tmp_path / "wide.mtx").write_text(
+        "%%MatrixMarket matrix coordinate real general\n2000000000 2000000000 1\n1 1 1\n"
+    )
     (tmp_path / "wide.mo").write_text(NEW_MO.replace("n = 2", "n = 999999999"))
     with zipfile.ZipFile(tmp_path / "wide.npz", "w") as archive, archive.open("A.npy", "w") as stream:
         np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
@@ -148,7 +154,9 @@ def test_nothing_is_unpickled_run_or_unpacked_outside(tmp_path):
             h.import_model(tmp_path / name)
 
 
-@pytest.mark.parametrize("name", ["cells.mat", "packed.mat", "v4.mat", "v73.mat", "m.npz", "m.mo", "m.A", "m.C", "A.csv", "m.json", "s.csv"])
+@pytest.mark.parametrize(
+    "name", ["cells.mat", "packed.mat", "v4.mat", "v73.mat", "m.npz", "m.mo", "m.A", "m.C", "A.csv", "m.json", "s.csv"]
+)
 def test_damaged_files_are_read_or_refused_and_never_crash(tmp_path, name):
     for file, packed in (("cells.mat", False), ("packed.mat", True)):
         savemat(tmp_path / file, {"sys": cell(PLAIN | {"A": sparse.csc_array(A), "name": "a"})}, do_compression=packed)
@@ -184,7 +192,11 @@ def test_an_fmu_is_linearised_for_each_set_of_parameters(fmu_of, monkeypatch, ta
     monkeypatch.setattr(_Linearisation, "__init__", init)
     oven = example("oven")
     model = h.import_model(fmu_of(oven, target), parameters=[{"event_open": 0}, {"event_open": 1, "power": 5}])
-    assert [(one.name, one.unit) for one in model.inputs + model.outputs] == [("power", "W"), ("air", "K"), ("core", "K")]
+    assert [(one.name, one.unit) for one in model.inputs + model.outputs] == [
+        ("power", "W"),
+        ("air", "K"),
+        ("core", "K"),
+    ]
     for found, known in zip(model.modes.values(), oven.modes.values(), strict=True):
         assert np.allclose(np.hstack(found.explicit), np.hstack(known.explicit), rtol=1e-8, atol=1e-12)
         assert np.allclose(found.C, known.C)
@@ -204,7 +216,10 @@ def test_python_control_objects():
     model = h.from_state_space({"only": control.ss(A, B, C, D, inputs=["force"])})
     assert_modes(model, 1)
     assert h.to_control(model)["only"].input_labels == ["force"]
-    assert np.allclose(control.dcgain(h.to_control(rod(5))["fan0"]), -rod(5).modes["fan0"].C @ np.linalg.solve(*rod(5).modes["fan0"].explicit))
+    assert np.allclose(
+        control.dcgain(h.to_control(rod(5))["fan0"]),
+        -rod(5).modes["fan0"].C @ np.linalg.solve(*rod(5).modes["fan0"].explicit),
+    )
 
 
 @pytest.mark.parametrize(

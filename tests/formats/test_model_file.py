@@ -32,14 +32,25 @@ def test_round_trips(tmp_path, suffix, gosea_reduction):
     best_effort = h.reduce(rod(20), 3, uncertified=True).model
     started = random_model(0, sizes=(3, 3), decades=9).replace(initial_state=[1, 1e-300, 1 / 3])
     apart = h.HybridModel("m", rod(20).modes, [])
-    for model in (example("clutch"), hostile_model(), rod(20), uneven, best_effort, started, apart, gosea_reduction.model):
+    for model in (
+        example("clutch"),
+        hostile_model(),
+        rod(20),
+        uneven,
+        best_effort,
+        started,
+        apart,
+        gosea_reduction.model,
+    ):
         h.save(model, tmp_path / f"m{suffix}")
         assert outline(h.load(tmp_path / f"m{suffix}")) == outline(model)
         if suffix == ".mat":
             assert outline(h.import_model(tmp_path / "m.mat")) == outline(model)
             assert loadmat(tmp_path / "m.mat")["A"].shape == (1, len(model.modes))
         else:
-            jsonschema.validate((json if suffix == ".json" else tomllib).loads((tmp_path / f"m{suffix}").read_text()), SCHEMA)
+            jsonschema.validate(
+                (json if suffix == ".json" else tomllib).loads((tmp_path / f"m{suffix}").read_text()), SCHEMA
+            )
 
 
 def test_the_schema_takes_the_examples_and_knows_the_readers_keys():
@@ -56,7 +67,10 @@ def test_the_schema_takes_the_examples_and_knows_the_readers_keys():
 @pytest.mark.parametrize("newline", ["\r\n", "\r"])
 def test_encodings_and_line_ends(tmp_path, encoding, newline):
     (tmp_path / "clean.toml").write_text(SMALL, encoding="utf-8")
-    texts = {"m.toml": SMALL.replace("name =", "NAME ="), "m.json": json.dumps(tomllib.loads(SMALL), ensure_ascii=False, indent=1)}
+    texts = {
+        "m.toml": SMALL.replace("name =", "NAME ="),
+        "m.json": json.dumps(tomllib.loads(SMALL), ensure_ascii=False, indent=1),
+    }
     for name, text in texts.items():
         (tmp_path / name).write_bytes(text.replace("\n", newline).encode(encoding))
         assert outline(h.load(tmp_path / name)) == outline(h.load(tmp_path / "clean.toml"))
@@ -94,7 +108,9 @@ def test_a_repeated_json_key_is_not_dropped(tmp_path):
 
 def test_references_into_every_kind_of_file(tmp_path):
     A, B = np.array([[-3, 1], [1, -4]]), np.array([[200], [1]], np.uint8)
-    savemat(tmp_path / "d.mat", {"plant": {"A": sparse.csc_array(A), "B": B, "C": [[1, 2]]}, "pages": np.dstack([A, 2 * A])})
+    savemat(
+        tmp_path / "d.mat", {"plant": {"A": sparse.csc_array(A), "B": B, "C": [[1, 2]]}, "pages": np.dstack([A, 2 * A])}
+    )
     np.savez(tmp_path / "d.npz", B=B, C=np.array([1, 2]))
     (tmp_path / "c.csv").write_text("gain;gain\n1,0;2,0\n")
     (tmp_path / "m.toml").write_text(

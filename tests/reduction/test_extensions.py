@@ -31,7 +31,9 @@ def test_the_extensions_combine_and_dissipate(solver, dwell_time, match_dc, star
     for number, name in enumerate(model.modes, 1):
         full, kept, V = model.modes[name], small.modes[name], certificate.V[number]
         minus, plus = np.hstack([np.eye(3), -V]), np.hstack([np.eye(3), V])
-        S = storage[name] = minus.T @ certificate.Q[number] @ minus + beta**2 * plus.T @ np.linalg.solve(certificate.P[number], plus)
+        S = storage[name] = minus.T @ certificate.Q[number] @ minus + beta**2 * plus.T @ np.linalg.solve(
+            certificate.P[number], plus
+        )
         A, B = block_diag(full.A, kept.A) + certificate.decay * np.eye(len(S)), np.vstack([full.B, kept.B])
         error = np.hstack([full.C, -kept.C, full.D - kept.D])
         rate = np.block([[A.T @ S + S @ A, S @ B], [B.T @ S, -4 * beta**2 * np.eye(2)]]) + error.T @ error
@@ -39,7 +41,10 @@ def test_the_extensions_combine_and_dissipate(solver, dwell_time, match_dc, star
         assert np.allclose(steady_gain(full), steady_gain(kept), atol=1e-10) == (match_dc or name == "m1")
     for step, twin in zip(model.transitions, small.transitions, strict=True):
         M, before = block_diag(step.reset, twin.reset), storage[step.source]
-        assert np.linalg.eigvalsh(M.T @ storage[step.target] @ M - certificate.jump_gain * before)[-1] <= 1e-10 * before.max()
+        assert (
+            np.linalg.eigvalsh(M.T @ storage[step.target] @ M - certificate.jump_gain * before)[-1]
+            <= 1e-10 * before.max()
+        )
     start = np.concatenate([model.initial_state, small.initial_state])
     assert start @ storage["m0"] @ start <= 4 * beta**2 * record.initial_energy
 
@@ -52,7 +57,9 @@ def test_growth_is_proved_by_a_scenario_and_cured_by_a_dwell_time(model, words):
     assert caught.value.cause == "unstable"
     assert outputs[-4:].max() > 1000 * outputs[:6].max()
     reduction = h.reduce(model, 2, dwell_time="auto", solver="iteration")
-    assert reduction.record.dwell_time >= np.log(reduction.certificate.jump_gain) / (2 * reduction.certificate.decay) > 0
+    assert (
+        reduction.record.dwell_time >= np.log(reduction.certificate.jump_gain) / (2 * reduction.certificate.decay) > 0
+    )
     assert_sound(model, reduction, step=0.5)
 
 
@@ -96,7 +103,11 @@ def test_a_mode_that_is_not_stable_is_named(A, words, cause):
 def test_best_effort_keeps_what_does_not_decay(match_dc):
     basis = np.random.default_rng(0).normal(size=(7, 7))
     modes = {
-        name: h.Mode(basis @ np.diag([0, first, -1, -1.2, -1.4, -40, -50]) @ np.linalg.inv(basis), basis.sum(axis=1), np.linalg.inv(basis).sum(axis=0))
+        name: h.Mode(
+            basis @ np.diag([0, first, -1, -1.2, -1.4, -40, -50]) @ np.linalg.inv(basis),
+            basis.sum(axis=1),
+            np.linalg.inv(basis).sum(axis=0),
+        )
         for name, first in (("a", 0.2), ("b", 0.1))
     }
     model = h.HybridModel("m", modes)

@@ -39,7 +39,10 @@ def test_large_random_models_with_dense_resets_and_bad_scaling():
 
 def test_one_mode_is_ordinary_balanced_truncation():
     mode = random_model(3, sizes=(8, 8)).modes["m0"]
-    P, Q = linalg.solve_continuous_lyapunov(mode.A, -mode.B @ mode.B.T), linalg.solve_continuous_lyapunov(mode.A.T, -mode.C.T @ mode.C)
+    P, Q = (
+        linalg.solve_continuous_lyapunov(mode.A, -mode.B @ mode.B.T),
+        linalg.solve_continuous_lyapunov(mode.A.T, -mode.C.T @ mode.C),
+    )
     hankel = np.sort(np.linalg.eigvals(P @ Q).real)[::-1] ** 0.5
     reduction = h.reduce(h.HybridModel("m", {"a": mode}), 3)
     small = reduction.model.modes["a"]
@@ -111,7 +114,11 @@ def test_a_mode_with_no_input_and_one_with_no_output():
 def test_a_tolerance_gives_the_fewest_states():
     model = random_model(2, sizes=(5, 6))
     reduction = h.reduce(model, tolerance=3.0, solver="iteration", refine=False)
-    kept = [values[reduction.orders[name] - 1] for name, values in reduction.singular_values.items() if reduction.orders[name] > 1]
+    kept = [
+        values[reduction.orders[name] - 1]
+        for name, values in reduction.singular_values.items()
+        if reduction.orders[name] > 1
+    ]
     assert reduction.error_bound <= 3.0 < reduction.error_bound + 2 * min(kept)
 
 

@@ -14,7 +14,9 @@ def folder(fmu_of, tmp_path_factory):
     model, folder = hostile_model(), tmp_path_factory.mktemp("report")
     noisy = random_scenario(model, 0)
     scenarios = [h.Scenario(noisy.time, noisy.inputs, noisy.events, f"={HOSTILE}"), h.Scenario([0, 1], [0, 0])]
-    verdict = h.verify(fmu_of(model), fmu_of(h.reduce(model, 1, solver="iteration").model), scenarios=scenarios, bound=1e-6)
+    verdict = h.verify(
+        fmu_of(model), fmu_of(h.reduce(model, 1, solver="iteration").model), scenarios=scenarios, bound=1e-6
+    )
     h.write_report(verdict, folder)
     h.write_junit(verdict, folder / "junit.xml")
     return folder
@@ -34,7 +36,9 @@ def test_traces_plot_and_worst_case(folder):
     assert all(float(row["error.after"]) == float(row["original.after"]) - float(row["reduced.after"]) for row in rows)
     assert (folder / "traces.png").read_bytes().startswith(b"\x89PNG")
     replayed = h.simulate(hostile_model(), h.load_scenario(folder / "worst_case.csv", hostile_model()))
-    assert replayed.outputs[-1, 0] == pytest.approx(float([row for row in rows if row["scenario"] != "scenario"][-1]["original.after"]))
+    assert replayed.outputs[-1, 0] == pytest.approx(
+        float([row for row in rows if row["scenario"] != "scenario"][-1]["original.after"])
+    )
 
 
 def test_the_page_keeps_text_as_text_and_starts_with_the_verdict(folder):
@@ -60,7 +64,10 @@ def test_the_page_in_a_browser(folder):
         assert "<img src=x onerror=alert(1)>" in page.locator("h1").text_content()
         chart = page.locator(".chart").nth(6)
         chart.scroll_into_view_if_needed()
-        before, box = chart.evaluate("chart => [...chart.layout.xaxis.range]"), chart.locator(".nsewdrag").first.bounding_box()
+        before, box = (
+            chart.evaluate("chart => [...chart.layout.xaxis.range]"),
+            chart.locator(".nsewdrag").first.bounding_box(),
+        )
         page.mouse.move(box["x"] + 20, box["y"] + 20)
         page.mouse.down()
         page.mouse.move(box["x"] + 90, box["y"] + 60, steps=4)

@@ -61,5 +61,7 @@ def mutants(model, size):
         "swapped events": model.replace(transitions=[replace(step, event=other[step.event]) for step in steps]),
         "wrong Moore output": model.replace(modes={**model.modes, "q3": mode.replace(output="q1")}),
         "scaled C": model.replace(modes={**model.modes, "q3": mode.replace(C=(1 + size) * mode.C)}),
-        "amplified reset": model.replace(transitions=[*steps[:2], replace(steps[2], reset=(1 + 10 * size) * steps[2].reset), *steps[3:]]),
+        "amplified reset": model.replace(
+            transitions=[*steps[:2], replace(steps[2], reset=(1 + 10 * size) * steps[2].reset), *steps[3:]]
+        ),
     }

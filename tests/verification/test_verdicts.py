@@ -93,7 +93,8 @@ def test_a_damaged_binary_fails(gosea_pair, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("targets", "kinds"), [(("python", "c3"), ("cs", "cs")), (("c3", "c2"), ("me", "cs")), (("python", "c2"), ("auto", "me"))]
+    ("targets", "kinds"),
+    [(("python", "c3"), ("cs", "cs")), (("c3", "c2"), ("me", "cs")), (("python", "c2"), ("auto", "me"))],
 )
 def test_any_mix_of_backends_versions_and_kinds(fmu_of, gosea_reduction, targets, kinds):
     pair = fmu_of(GOSEA, targets[0]), fmu_of(gosea_reduction.model, targets[1])
@@ -102,7 +103,9 @@ def test_any_mix_of_backends_versions_and_kinds(fmu_of, gosea_reduction, targets
 
 
 def test_other_tools_fmus_get_black_box_scenarios(fmu_of, gosea_reduction, tmp_path):
-    pair = [foreign(fmu_of(model, "c2"), tmp_path / f"{k}.fmu") for k, model in enumerate((GOSEA, gosea_reduction.model))]
+    pair = [
+        foreign(fmu_of(model, "c2"), tmp_path / f"{k}.fmu") for k, model in enumerate((GOSEA, gosea_reduction.model))
+    ]
     with pytest.raises(h.InputError, match="--bound"):
         h.verify(*pair)
     verdict = h.assert_verified(*pair, bound=gosea_reduction.error_bound)
@@ -124,7 +127,11 @@ def test_a_dwell_time_and_an_initial_state_are_kept_to(fmu_of, tmp_path):
 
 def test_fmus_of_different_models_are_bad_input(fmu_of, gosea_pair, tmp_path):
     (tmp_path / "text.fmu").write_text("no archive")
-    for other, words in ((fmu_of(example("oven")), "same variables"), (tmp_path / "text.fmu", "not a readable FMU"), ("gone.fmu", "no such")):
+    for other, words in (
+        (fmu_of(example("oven")), "same variables"),
+        (tmp_path / "text.fmu", "not a readable FMU"),
+        ("gone.fmu", "no such"),
+    ):
         with pytest.raises(h.InputError, match=words):
             h.verify(gosea_pair[0], other, bound=1)
 
@@ -174,7 +181,15 @@ def test_sound_fmus_pass_for_any_seed(gosea_pair, fmu_of, seed):
     [("platoon", 6), ("cdplayer", 20)]
     + [
         pytest.param(*case, marks=pytest.mark.slow)
-        for case in [("rod60", 15), ("contact24", 12), ("contact200", 12), ("iss", 40), ("house", 40), ("rail371", 40), ("rail1357", 80)]
+        for case in [
+            ("rod60", 15),
+            ("contact24", 12),
+            ("contact200", 12),
+            ("iss", 40),
+            ("house", 40),
+            ("rail371", 40),
+            ("rail1357", 80),
+        ]
     ],
 )
 def test_the_search_finds_the_one_mode_error_on_the_benchmarks(shared, fmu_of, name, order):
