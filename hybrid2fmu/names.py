@@ -13,7 +13,7 @@ _MODELICA = """algorithm and annotation block break class connect connector cons
     discrete each else elseif elsewhen encapsulated end enumeration equation expandable extends external
     false final flow for function if import impure in initial inner input loop model not operator or outer
     output package parameter partial protected public pure record redeclare replaceable return stream then
-    true type when while within time pre reinit change cat integer assert Real Integer Boolean String"""
+    true type when while within time pre reinit cat integer assert Real Integer Boolean String"""
 KEYWORDS = frozenset(_MODELICA.split())
 RESERVED = KEYWORDS | {"mode", "discrete_output", "event"}
 

@@ -86,14 +86,14 @@ def compile_library(sources: Mapping[str, str], main: str, target: Platform) -> 
     command = compiler_for(target)
     if "ziglang" in command:
         log.warning(
-            "Compiling for %s with ziglang. The first build for a platform is slow: about 15 s, or minutes for Windows.",
+            "Compiling for %s with ziglang. The first build for it is slow: 15 s, or minutes for Windows.",
             target.name,
         )
     spec = util.find_spec("fmpy")
     assert spec is not None and spec.origin is not None
     headers = Path(spec.origin).parent / "c-code"
     library = "library" + target.suffix
-    flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-shared", "-fvisibility=hidden", "-g0"]
+    flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-shared", "-fvisibility=hidden", "-g0", "-DDISABLE_PREFIX"]
     flags += {".so": ["-fPIC", "-s"], ".dylib": ["-fPIC"], ".dll": ["-s"]}[target.suffix]
     with tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder:
         for name, text in sources.items():

@@ -67,9 +67,9 @@ def _data_rows(text: str, delimiter: str) -> Iterator[table.Row]:
             continue
         if is_labelled is None:
             numbers = sum(map(table.is_number, cells))
-            if not cells[0] or not (
-                table.is_number(cells[0]) or 2 * numbers > len(cells) or (numbers and not before[0])
-            ):
+            numbered = [[str(k) for k in range(first, first + len(cells) - 1)] for first in (0, 1)]
+            is_header = not cells[0] and (not numbers or cells[1:] in numbered)
+            if is_header or not (table.is_number(cells[0]) or 2 * numbers > len(cells) or (numbers and not before[0])):
                 before = cells
                 continue
             is_labelled = not before[0]

@@ -64,7 +64,9 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
     version = document.get("format", FORMAT) if isinstance(document, dict) else FORMAT
     top: dict[str, Any] = _table(document, MODEL_KEYS, ("modes",)) if version == FORMAT else {"format": version}
     if top.get("format", FORMAT) != FORMAT or top.get("format") is True:
-        raise InputError(f"format is {top['format']!r}, and this version reads format {FORMAT}. Upgrade hybrid2fmu.")
+        raise InputError(
+            f"format is {top['format']!r}, and this version reads format {FORMAT}. Write format = {FORMAT}, or upgrade."
+        )
     if not isinstance(top["modes"], dict):
         raise InputError("modes must be a table of modes by name, as in [modes.closed].")
     limits.require(len(top["modes"]), limits.MODES, "modes", "Split the model.")

@@ -15,7 +15,7 @@ from hybrid2fmu.formats import table
 log = logging.getLogger(__name__)
 
 _TITLE_ROWS = 200
-_SECONDS = {"": 1.0, "s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3}
+_SECONDS = {"": 1.0, "-": 1.0, "s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "msec": 1e-3, "millisecond": 1e-3}
 _SECONDS |= {"us": 1e-6, "microsecond": 1e-6, "ns": 1e-9, "min": 60.0, "minute": 60.0}
 _SECONDS |= {"h": 3600.0, "hr": 3600.0, "hour": 3600.0, "d": 86400.0, "day": 86400.0}
 _SPELLINGS = {"°": "deg", "º": "deg", "µ": "u", "μ": "u", "²": "2", "³": "3", "Ω": "Ohm"}
@@ -91,7 +91,7 @@ def is_unit_row(labels: list[str], cells: list[str]) -> bool:
     """Whether the row below the header gives units: text under ``time``, and no number but the unit 1."""
     under_time = [cell for label, cell in zip(labels, cells, strict=False) if _is_time(label)]
     has_number = any(table.is_number(cell) for cell in cells if cell != "1")
-    return not has_number and any(re.search("[A-Za-z]", cell) for cell in under_time)
+    return not has_number and any(re.search("[A-Za-z]|^-$", cell) for cell in under_time)
 
 
 def read_header(

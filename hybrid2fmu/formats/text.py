@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 
 
 def require_file(path: Path, limit: int = limits.FILE_BYTES) -> None:
@@ -49,8 +50,10 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise InputError(f"byte {error.start} is not {encoding} text. Save it again as UTF-8.") from None
-        log.warning("%s is not UTF-8, so it is read as Windows-1252.", path)
-        text = raw.decode("cp1252", errors="replace")
+        log.warning(
+            "%s is not all UTF-8; the rest is read as Windows-1252. If names look wrong, save it as UTF-8.", path
+        )
+        text = raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
     if "\x00" in text:
         raise InputError("this is a binary file, where text was expected. Save it as plain text.")

@@ -15,7 +15,7 @@ static void expand(const Sparse *M, int size, size_t width, double *rows) {
         for (int k = M->starts[i]; k < M->starts[i + 1]; k++) rows[i * width + M->columns[k]] = M->values[k];
 }
 
-static void subtract_row(double *restrict row, const double *restrict other, double factor, size_t width) {
+static void subtract_row(double *row, const double *other, double factor, size_t width) {
     for (size_t j = 0; j < width; j++) row[j] -= factor * other[j];
 }
 
@@ -177,15 +177,16 @@ static void nudge(Instance *self, double step, double rate) {
 static void advance(Instance *self, double time, double step) {
     State *state = &self->state;
     const double rate = flow_of(self, state->mode)->rate;
-    double anchor = 0, rest = 0;
+    double anchor = -step, rest = 0; /* not positive: there is no anchor near */
     for (int k = 0; k < N_ANCHORS; k++)
-        if (magnitude(state->anchors[k] - step) < magnitude(anchor - step)) anchor = state->anchors[k];
+        if (state->anchors[k] > 0 && magnitude(state->anchors[k] - step) < magnitude(anchor - step))
+            anchor = state->anchors[k];
     if (anchor != step) {
         rest = state->lag + (step - anchor);
-        if (magnitude(rest) <= 4 * DBL_EPSILON * (magnitude(time) + step) && magnitude(rest) <= 1e-9 * step) {
+        if (anchor > 0 && magnitude(rest) <= 4 * DBL_EPSILON * (magnitude(time) + step) && magnitude(rest) <= 1e-9 * step) {
             state->lag = rest;
             rest = 0;
-        } else if (magnitude(rest) <= 1e-3 * step && magnitude(rest) * rate <= 0.5) {
+        } else if (anchor > 0 && magnitude(rest) <= 1e-3 * step && magnitude(rest) * rate <= 0.5) {
             state->lag = 0;
         } else {
             anchor = state->anchors[state->next_anchor] = step;

@@ -1,4 +1,11 @@
 /* The FMI 2.0 interface to the core. This is the only file to compile. */
+#include "model.h"
+
+/* Linked statically, the functions carry the model's name. For a shared library, define DISABLE_PREFIX. */
+#if !defined(FMI2_FUNCTION_PREFIX) && !defined(DISABLE_PREFIX)
+#define FMI2_FUNCTION_PREFIX MODEL_PREFIX
+#endif
+
 #include "fmi2Functions.h"
 
 #include "snapshot.h"
@@ -93,7 +100,7 @@ fmi2Status fmi2DeSerializeFMUstate(fmi2Component c, const fmi2Byte bytes[], size
 fmi2Status fmi2GetDirectionalDerivative(fmi2Component c, const fmi2ValueReference unknowns[], size_t n_unknowns,
                                         const fmi2ValueReference knowns[], size_t n_knowns, const fmi2Real seed[],
                                         fmi2Real result[]) {
-    RETURN(directional_derivative(c, __func__, unknowns, n_unknowns, knowns, n_knowns, seed, result));
+    RETURN(directional_derivative(c, __func__, unknowns, n_unknowns, knowns, n_knowns, seed, result, 0));
 }
 
 /* Model Exchange */

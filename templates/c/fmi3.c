@@ -108,7 +108,7 @@ fmi3Status fmi3GetDirectionalDerivative(fmi3Instance c, const fmi3ValueReference
                                         const fmi3ValueReference knowns[], size_t n_knowns, const fmi3Float64 seed[],
                                         size_t n_seed, fmi3Float64 result[], size_t n_result) {
     if (n_seed != n_knowns || n_result != n_unknowns) RETURN(wrong_count(c, __func__));
-    RETURN(directional_derivative(c, __func__, unknowns, n_unknowns, knowns, n_knowns, seed, result));
+    RETURN(directional_derivative(c, __func__, unknowns, n_unknowns, knowns, n_knowns, seed, result, 1));
 }
 
 fmi3Status fmi3UpdateDiscreteStates(fmi3Instance c, fmi3Boolean *again, fmi3Boolean *terminate,

@@ -137,22 +137,26 @@ static Status get_nominals(Instance *self, const char *function, double *values,
     return STATUS_OK;
 }
 
-/* The active mode's [A B; C D] times the seed. */
+/* [A B; C D] times the seed. As for their values, outputs follow pending events and derivatives do not. */
 static Status directional_derivative(Instance *self, const char *function, const Reference *unknowns, size_t n_unknowns,
-                                     const Reference *knowns, size_t n_knowns, const double *seed, double *result) {
+                                     const Reference *knowns, size_t n_knowns, const double *seed, double *result,
+                                     int has_time) {
     if (!allows(self, ANY_PHASE & ~INSTANTIATED)) return wrong_phase(self, function);
     if ((n_unknowns && !(unknowns && result)) || (n_knowns && !(knowns && seed))) return null_argument(self, function);
     const State *state = &self->state;
     double *direction = self->vectors[2], *slope = self->vectors[1];
     memset(direction, 0, WIDTH * sizeof *direction);
     for (size_t k = 0; k < n_knowns; k++) {
+        if (has_time && knowns[k] == 0) continue;
         if (!is_known(knowns[k])) return bad_reference(self, function, knowns[k]);
         if (position(state, knowns[k]) >= 0) direction[position(state, knowns[k])] += seed[k];
     }
     slope_at(self, state->mode, direction, slope);
+    int32_t shown = state->mode;
+    if (state->previewing && fire(self, state->shown, &shown, direction) < 0) return STATUS_ERROR;
     for (size_t k = 0; k < n_unknowns; k++) {
         if (within(unknowns[k], VR_OUTPUTS, VR_TRIGGERS))
-            result[k] = row_product(MODES[state->mode].readout, (int)(unknowns[k] - VR_OUTPUTS), direction);
+            result[k] = row_product(MODES[shown].readout, (int)(unknowns[k] - VR_OUTPUTS), direction);
         else if (within(unknowns[k], VR_DERIVATIVES, VR_END))
             result[k] = slope[unknowns[k] - VR_DERIVATIVES];
         else

@@ -65,6 +65,16 @@ def test_model_exchange_under_cvode(fmu_of, target, name):
 
 
 @TARGETS
+def test_a_step_that_only_closes_a_gap_of_round_off(fmu_of, tmp_path, target):
+    times = [0, 0.1, np.nextafter(0.2, 0), 0.2]
+    with instance(fmu_of(h.HybridModel("lag", {"a": h.Mode([[-3]], [[3]], [[1]])}), target), tmp_path) as it:
+        it.begin(u1=1.0)
+        for time, step in zip(times, np.diff(times), strict=False):
+            it.fmu.doStep(time, step)
+        assert it.get("y1") == pytest.approx(1 - np.exp(-0.6), rel=1e-14)
+
+
+@TARGETS
 def test_the_same_model_gives_the_same_bytes(fmu_of, tmp_path, target):
     options = {} if target == "python" else {"backend": "c", "fmi": int(target[1])}
     first = fmu_of(example("oven"), target).read_bytes()
@@ -186,6 +196,18 @@ def test_directional_derivatives_are_the_active_modes_matrices(fmu_of, tmp_path,
         assert np.allclose(
             it.fmu.getDirectionalDerivative(unknowns, knowns, seed.tolist()),
             np.block([[mode.A, mode.B], [mode.C, mode.D]]) @ seed,
+        )
+
+
+def test_a_directional_derivative_follows_a_pending_event_as_the_output_does(fmu_of, tmp_path):
+    model = random_model(3)
+    with instance(fmu_of(model, "c3"), tmp_path, "ModelExchange") as it:
+        it.begin(event_e0=1, u1=1.0)
+        time_and_input, output = [0, it.variables["u1"].valueReference], [it.variables["y1"].valueReference]
+        assert (
+            it.fmu.getDirectionalDerivative(output, time_and_input, [1, 1])
+            == [it.get("y1")]
+            == [model.modes["m1"].D[0, 0]]
         )
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import fmpy
 import numpy as np
 import pytest
+from fmpy.model_description import read_build_description
 
 import hybrid2fmu as h
 from hybrid2fmu.exporters import compiler as toolchain
@@ -43,11 +44,7 @@ def assert_right(output):
 def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi):
     path = fmu_of(MODEL, f"c{fmi}")
     folder = Path(fmpy.extract(path, tmp_path / "fmu"))
-    (source,) = (
-        file
-        for files in fmpy.read_model_description(folder).buildConfigurations[0].sourceFileSets
-        for file in files.sourceFiles
-    )
+    (source,) = (file for files in read_build_description(str(folder))[0].sourceFileSets for file in files.sourceFiles)
     assert not list(folder.glob("sources/fmi*.h"))
     flags = [compiler, *STRICT, "-g", "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
     if subprocess.run([*flags, f"-DFMI={fmi}", HOST, "-o", tmp_path / "host", "-ldl"], check=False).returncode:

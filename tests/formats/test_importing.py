@@ -75,6 +75,12 @@ def test_delimited_matrices(tmp_path, text):
     assert read_variables(tmp_path / "A.csv")["A"].tolist() == A.tolist()
 
 
+def test_an_empty_cell_is_not_taken_for_a_header(tmp_path):
+    (tmp_path / "A.csv").write_text(",2.5,0\n1,2,3\n4,5,6\n")
+    with pytest.raises(h.InputError, match="line 1, column 1: the cell is empty"):
+        read_variables(tmp_path / "A.csv")
+
+
 def test_dymola_and_openmodelica_keep_names_and_say_what_is_dropped(tmp_path, caplog):
     write_dymola(tmp_path / "dslin.mat", 2)
     (tmp_path / "new.mo").write_text(NEW_MO)

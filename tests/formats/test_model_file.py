@@ -79,7 +79,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, newline):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 2\nnovelty = 1", "Upgrade"),
+        ("format = 1", "format = 2\nnovelty = 1", "upgrade"),
         ("inputs", "inptus", "unknown key 'inptus'. Did you mean 'inputs'"),
         ("unit =", "units =", "inputs, item 1: unknown key"),
         ("C = [[0.0, 1.0]]", "", "modes.on: the key 'C' is missing"),
@@ -114,7 +114,8 @@ def test_references_into_every_kind_of_file(tmp_path):
     np.savez(tmp_path / "d.npz", B=B, C=np.array([1, 2]))
     (tmp_path / "c.csv").write_text("gain;gain\n1,0;2,0\n")
     (tmp_path / "m.toml").write_text(
-        '[modes.whole]\nfile = "d.mat"\noutput = "w"\n[modes.parts]\nA = { file = "d.mat", variable = "pages(:,:,2)" }\n'
+        '[modes.whole]\nfile = "d.mat"\noutput = "w"\n'
+        '[modes.parts]\nA = { file = "d.mat", variable = "pages(:,:,2)" }\n'
         'B = { file = "d.npz" }\nC = { file = "c.csv" }\nE = { file = "d.mat", variable = "plant.A" }\n'
     )
     whole, parts = h.load(tmp_path / "m.toml").modes.values()
