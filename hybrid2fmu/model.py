@@ -266,6 +266,14 @@ class HybridModel(_Frozen):
         return f"HybridModel({self.name!r}, states {{{sizes}}})"
 
 
+def require_model(value: object) -> HybridModel:
+    """``value``, if it is a model; else an error that says how to get one."""
+    if not isinstance(value, HybridModel):
+        remedy = "Pass its .model." if hasattr(value, "model") else "Read a file with hybrid2fmu.load first."
+        raise InputError(f"expected a HybridModel, not a {type(value).__name__}. {remedy}")
+    return value
+
+
 def _checked_modes(modes: Mapping[str, Mode]) -> dict[str, Mode]:
     if not isinstance(modes, Mapping) or not modes or not all(isinstance(m, Mode) for m in modes.values()):
         raise InputError("modes must give at least one mode, by name, each with A, B and C.")
@@ -305,6 +313,8 @@ def _checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode])
     checked: dict[tuple[str, str], Transition] = {}
     for number, step in enumerate(steps, 1):
         with located(f"transition {number} ({step})"):
+            if not isinstance(step, Transition):
+                raise InputError("this is no Transition. Write Transition(source, event, target, reset).")
             names.require_identifier(step.event, "the event", names.EVENT_PREFIX)
             for end in (step.source, step.target):
                 if not isinstance(end, str) or end not in modes:

@@ -11,7 +11,7 @@ from hybrid2fmu.exporters.c_fmu import c_fmu
 from hybrid2fmu.exporters.compiler import Platform, compiler_for, platforms_named
 from hybrid2fmu.exporters.modelica import modelica_text
 from hybrid2fmu.exporters.python_fmu import python_fmu
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model import HybridModel, require_model
 from hybrid2fmu.writing import PathLike, write_text, write_zip
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ def export(
 
     ``fmi=3`` and ``platforms`` are for the "c" backend, which by default builds for this machine.
     """
-    targets = require_exportable(model, backend, fmi, platforms)
+    targets = require_exportable(require_model(model), backend, fmi, platforms)
     log.info("Exporting %s.", Path(path).name)
     if backend == "modelica":
         write_text(path, modelica_text(model))

@@ -70,6 +70,7 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
         tables=tables,
         scales=scales,
         initial_state=_listed(description.padded_initial_state.tolist()),
+        nominals=_listed(state.nominal for state in description.states),
         slots=min(8, max(2, _CACHE_BYTES // one_step)),
         most_events=limits.EVENTS_PER_STEP,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -31,6 +32,7 @@ class Variable:
     start: float | None = None
     limits: tuple[int, int] | None = None
     derivative_of: Variable | None = None
+    nominal: float | None = None
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,11 @@ class Description:
         self.discrete_output = integer("discrete_output", "output", text, (1, len(moore)))
         self.interface = [*self.inputs, *self.outputs, *self.counters, *self.select, self.mode, self.discrete_output]
         stem = self.unused_name("x")
-        starts = self.padded_initial_state.tolist() if with_states else []
-        self.states = [Variable(next(references), f"{stem}[{i}]", "local", start=x) for i, x in enumerate(starts, 1)]
+        values = zip(self.padded_initial_state.tolist(), self._nominals() if with_states else (), strict=False)
+        self.states = [
+            Variable(next(references), f"{stem}[{number}]", "local", start=start, nominal=nominal)
+            for number, (start, nominal) in enumerate(values, 1)
+        ]
         self.derivatives = [Variable(next(references), f"der({x.name})", "local", derivative_of=x) for x in self.states]
         self.variables = [*self.interface, *self.states, *self.derivatives]
 
@@ -95,6 +100,16 @@ class Description:
     def padded_initial_state(self) -> Array:
         """The initial state, with zeros up to the size of the largest mode."""
         return np.pad(self.model.initial_state, (0, self.model.size - len(self.model.initial_state)))
+
+    def _nominals(self) -> list[float]:
+        """How large each state gets under unit inputs, but at most 1. Solvers take their absolute tolerance from it."""
+        sizes = np.abs(self.padded_initial_state)
+        for mode in self.model.modes.values():
+            A, B = mode.explicit
+            with suppress(np.linalg.LinAlgError):
+                response = np.linalg.solve(5 / self.stop_time * np.eye(mode.size) - A, B)
+                sizes[: mode.size] = np.maximum(sizes[: mode.size], np.abs(response).max(axis=1))
+        return [float(f"{size:.1g}") for size in np.minimum(1, np.maximum(sizes, 1e-2 * sizes.max() or 1))]
 
     @property
     def units(self) -> dict[str, dict[str, float] | None]:

@@ -16,8 +16,10 @@ FORMAT = 1
 _FACTORS = [field.name for field in fields(FactoredGramians)]
 
 
-def save_certificate(certificate: Certificate, path: PathLike) -> None:
+def save_certificate(certificate: Certificate | None, path: PathLike) -> None:
     """Write ``P_1``, ``Q_1``, ... or the factors, with the scalars of a dwell time if there is one."""
+    if certificate is None:
+        raise InputError("an uncertified reduction has no certificate to save.")
     arrays: dict[str, Any] = {"format": FORMAT}
     for letter in "PQVW":
         arrays |= {f"{letter}_{number}": matrix for number, matrix in getattr(certificate, letter).items()}

@@ -137,7 +137,8 @@ def _transition(item: Any, opener: Opener) -> Transition:
 
 
 def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
-    parts = {key: _matrix(table[key], key, opener) for key in "ABCDE" if key in table}
+    given = [key for key in "ABCDE" if key in table and (key, table[key]) != ("D", 0)]
+    parts = {key: _matrix(table[key], key, opener) for key in given}
     if table.keys() & {"file", "variable", "index"}:
         _require_keys(table, ["file"])
         with located(table["file"]):

@@ -14,7 +14,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.model_file import FORMAT, IN_MAT_FILE
 from hybrid2fmu.formats.npz import npz_bytes
 from hybrid2fmu.matrices import Matrix, dense
-from hybrid2fmu.model import HybridModel, Signal
+from hybrid2fmu.model import HybridModel, Signal, require_model
 from hybrid2fmu.writing import PathLike, replacing, staged, write_text
 
 _INLINE_ENTRIES = 150
@@ -24,6 +24,7 @@ Store = Callable[[str, Matrix], Any]
 
 def save(model: HybridModel, path: PathLike) -> None:
     """Write ``model`` in the format that the suffix of ``path`` names: .json, .toml or .mat."""
+    require_model(model)
     file = Path(path)
     require_model_suffix(file)
     if file.suffix.lower() == ".json":

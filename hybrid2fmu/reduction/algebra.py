@@ -29,6 +29,12 @@ def drift(A: Array, P: Array) -> Array:
     return np.asarray(product + product.T)
 
 
+def flow_scale(A: Array, P: Array) -> Array:
+    """The square roots of the sizes of the terms on the diagonal of A P + P Aᵀ."""
+    spread = np.sqrt(np.abs(P.diagonal()))
+    return np.asarray(np.sqrt((np.abs(A) @ spread) * spread))
+
+
 def is_positive_definite(matrix: Array) -> bool:
     """Whether a Cholesky factor exists."""
     return bool(np.isfinite(matrix).all() and linalg.lapack.dpotrf(matrix)[1] == 0)

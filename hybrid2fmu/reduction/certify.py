@@ -72,7 +72,7 @@ class Certifier:
         else:
             require_dense(model, self.dwell_time)
             self.poles = {name: response.all_poles() for name, response in responses.items()}
-            diagnosis.require_stable_modes(self.poles)
+            diagnosis.require_stable_modes(model, self.poles)
 
     def solve(self, goal: Goal, refine: bool | None) -> tuple[Candidate, float]:
         """The best candidate, and the dwell time that it needs: none, if that gives as good a bound."""

@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid2fmu.certificate import Certificate
-from hybrid2fmu.errors import CheckError
+from hybrid2fmu.errors import CheckError, InputError
 from hybrid2fmu.matrices import Array
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model import HybridModel, require_model
 from hybrid2fmu.record import ReductionRecord
 from hybrid2fmu.reduction.balancing import Balancing, balance_factored, balance_modes
 from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.orders import error_bound, groups
 from hybrid2fmu.reduction.pipeline import initial_energy
 from hybrid2fmu.reduction.proof import prove
+from hybrid2fmu.reduction.rounding import round_off
 from hybrid2fmu.reduction.sides import limited_threads
 from hybrid2fmu.reduction.truncation import project
 
@@ -28,7 +29,9 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
     No solver runs. The Gramians must meet the inequalities, the reduced model must be their balanced
     truncation of ``model``, and the recorded bound and its conditions must be no better than they give.
     """
-    claimed = reduced.reduction
+    claimed = require_model(reduced).reduction
+    if claimed is None and require_model(model).reduction is not None:
+        raise InputError("the first model is the reduced one. Give the original first.")
     if claimed is None or claimed.error_bound is None:
         raise CheckError("the reduced model records no bound: it is uncertified, or not a reduced model.")
     _require_same_automaton(model, reduced)
@@ -48,6 +51,7 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         for names in groups(balancings).values():
             _require_nested([bases[name][0] for name in names if orders[name] < model.modes[name].size])
         _require_equal(project(model, bases, balancings if claimed.match_dc else ()), reduced, balancings)
+    bound += round_off(model, reduced, bases, balancings, certificate.jump_gain)
     noise = 1e-10 * max(shared.values[0] for shared in balancings.values())
     if not claimed.error_bound >= bound * (1 - 1e-7) - min(noise, 0.01 * bound):
         raise CheckError(f"the recorded bound {claimed.error_bound:.8g} is below the proved one, {bound:.8g}.")
@@ -102,11 +106,18 @@ def _bases(name: str, shared: Balancing, order: int, certificate: Certificate, n
     values, (P_spread, Q_spread) = shared.values[:order], shared.spreads
     allowed = _BALANCED * (P_spread @ Q_spread) / np.sqrt(values)
     sigma = np.einsum("ij,ij->j", V, shared.apply(1, V))
+    doubt = 1e-14 * np.square(Q_spread @ np.abs(V))  # in sigma itself
     residuals = (
-        (shared.apply(0, W) - V * sigma, np.outer(P_spread, allowed + _BALANCED * P_spread @ np.abs(W))),
-        (shared.apply(1, V) - W * sigma, np.outer(Q_spread, allowed + _BALANCED * Q_spread @ np.abs(V))),
-        (W.T @ V - np.eye(order), np.minimum(np.outer(allowed, 1 / np.sqrt(values)), 0.01)),
-        (sigma - values, np.minimum(100 * allowed * np.sqrt(values), 0.1 * values)),
+        (
+            shared.apply(0, W) - V * sigma,
+            np.outer(P_spread, allowed + _BALANCED * P_spread @ np.abs(W)) + np.abs(V) * doubt,
+        ),
+        (
+            shared.apply(1, V) - W * sigma,
+            np.outer(Q_spread, allowed + _BALANCED * Q_spread @ np.abs(V)) + np.abs(W) * doubt,
+        ),
+        (W.T @ V - np.eye(order), np.outer(allowed, 1 / np.sqrt(values))),
+        (sigma - values, 100 * allowed * np.sqrt(values) + doubt),
     )
     if not all((np.abs(residual) <= limit).all() for residual, limit in residuals):
         raise CheckError(f"V_{number} and W_{number} do not balance the Gramians of mode {name!r}.")

@@ -15,13 +15,14 @@ from hybrid2fmu.errors import CertificationError, CheckError
 from hybrid2fmu.matrices import Array
 from hybrid2fmu.model import HybridModel
 from hybrid2fmu.reduction import sdp
+from hybrid2fmu.reduction.algebra import flow_scale
 from hybrid2fmu.reduction.balancing import balance_modes, balancing_bases
 from hybrid2fmu.reduction.candidate import Candidate
 from hybrid2fmu.reduction.equalities import eliminate
 from hybrid2fmu.reduction.iteration import Iteration
 from hybrid2fmu.reduction.orders import Goal, groups
 from hybrid2fmu.reduction.problem import Gramians, Problem, Stalled, formulate
-from hybrid2fmu.reduction.proof import HEADROOM, flow_scale, prove_side
+from hybrid2fmu.reduction.proof import HEADROOM, prove_side
 from hybrid2fmu.reduction.repair import repair
 from hybrid2fmu.reduction.riccati import RiccatiIteration
 from hybrid2fmu.reduction.scaling import equilibrate
@@ -91,6 +92,8 @@ class DenseSolver:
                 return iteration.interior()
             except Stalled as error:
                 failure = error
+        if side.has_slack(X := side.symmetrised(side.own_metric())):
+            return X
         if not self.has_clarabel:
             raise failure
         return sdp.interior(side)
@@ -212,7 +215,7 @@ class DenseSolver:
                         return repaired, by_mode
             except np.linalg.LinAlgError as error:
                 raise Stalled(f"the linear algebra broke down ({error})") from None
-            raise Stalled(f"its result did not pass the check: {failure}")
+            raise Stalled(f"its result did not pass the check: {str(failure).rstrip('.')}")
 
         (P, by_mode_P), (Q, by_mode_Q) = both(max(self.problem.sizes), proved)
         certificate = replace(blank, P=by_mode_P, Q=by_mode_Q)

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from hybrid2fmu.errors import CertificationError
-from hybrid2fmu.matrices import Array
+from hybrid2fmu.matrices import Array, is_invertible
+from hybrid2fmu.model import HybridModel
 from hybrid2fmu.reduction import sdp
 from hybrid2fmu.reduction.growth import Search
 from hybrid2fmu.reduction.problem import Problem, Stalled
@@ -23,23 +24,29 @@ def is_stable(poles: Array) -> bool:
     return bool(poles.real.max() < -axis_width(poles))
 
 
-def require_stable_modes(poles: Mapping[str, Array]) -> None:
+def require_stable_modes(model: HybridModel, poles: Mapping[str, Array]) -> None:
     """Name every mode that is not asymptotically stable, with its eigenvalue."""
     faults, grows = [], False
     for name, own in poles.items():
         if is_stable(own):
             continue
         pole = own[np.argmax(own.real)]
+        computed = f" to working precision (computed as {pole.real:.2g})" * bool(pole.real)
         if pole.real > 100 * axis_width(own):
             text = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
             faults.append(f"mode {name!r} is unstable: it has the eigenvalue {text}")
             grows = True
+        elif pole.real < 0 and abs(pole) <= 100 * axis_width(own) and is_invertible(model.modes[name].A):
+            raise CertificationError(
+                f"None found: the poles of mode {name!r} span from {pole.real:.2g} to {np.abs(own).max():.2g}, which "
+                f"is too stiff for double precision. Remove the fastest dynamics. Else {_UNCERTIFIED}"
+            )
         elif abs(pole.imag) > 100 * axis_width(own):
             faults.append(
                 f"mode {name!r} is not stable: it oscillates undamped, with the eigenvalue ±{abs(pole.imag):.6g}j"
             )
         else:
-            faults.append(f"mode {name!r} is not stable: it has an integrator, the eigenvalue 0")
+            faults.append(f"mode {name!r} is not stable: it has an integrator, the eigenvalue 0{computed}")
     if faults:
         verdict = "Proved unstable" if grows else "Proved to have no Gramians"
         raise CertificationError(

@@ -3,15 +3,20 @@
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from hybrid2fmu.errors import CertificationError, InputError
 from hybrid2fmu.frequency import Response
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model import HybridModel, require_model
+from hybrid2fmu.reduction.candidate import Candidate
 from hybrid2fmu.reduction.certify import Certifier, DwellTime
 from hybrid2fmu.reduction.dense_solver import Solver
 from hybrid2fmu.reduction.diagnosis import is_stable
 from hybrid2fmu.reduction.orders import Goal, error_bound
 from hybrid2fmu.reduction.pipeline import require_options
+from hybrid2fmu.reduction.rounding import round_off
 from hybrid2fmu.reduction.sides import limited_threads
+from hybrid2fmu.reduction.truncation import project
 
 _SPARSE_ORDER = 60
 
@@ -22,6 +27,7 @@ def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTim
     The Gramians are not tuned for any order, so ``reduce`` often does better. A model that cannot be
     certified is no error here: ``certified`` is false, and ``reason`` says why.
     """
+    require_model(model)
     require_options(None, None, solver, dwell_time)
     responses = {name: Response(mode) for name, mode in model.modes.items()}
     facts: dict[str, Any] = {
@@ -45,14 +51,30 @@ def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTim
             facts |= {"certified": False, "reason": str(error), "cause": error.cause}
             facts |= {"singular_values": {}, "bounds": {}, "dwell_time": 0.0}
         else:
-            gain, shared = found.certificate.jump_gain, found.balancings
-            orders = range(1, max(each.usable for each in shared.values()) + 1)
             facts |= {"certified": True, "solver": found.solver, "dwell_time": needed}
-            facts["singular_values"] = {name: each.values.tolist() for name, each in shared.items()}
-            facts["bounds"] = {r: error_bound(shared, dict.fromkeys(shared, r), gain) for r in orders}
+            facts["singular_values"] = {name: each.values.tolist() for name, each in found.balancings.items()}
+            facts["bounds"] = _bounds(model, found)
         too_large = facts.get("cause") == "too_large"
         facts["modes"] = {name: _mode(model, name, None if too_large else responses[name]) for name in model.modes}
     return facts
+
+
+def _bounds(model: HybridModel, found: Candidate) -> dict[int, float]:
+    """The bound at each order. Each has the round-off of the highest, which has the most."""
+    gain, shared = found.certificate.jump_gain, found.balancings
+    highest = max(each.usable for each in shared.values())
+    while highest:
+        bases = {name: (np.eye(mode.size, 1),) * 2 for name, mode in model.modes.items()}
+        bases |= {name: each.bases(min(highest, each.usable)) for name, each in shared.items()}
+        noise = round_off(model, project(model, bases), bases, shared, gain)
+        if noise < np.inf:
+            break
+        highest //= 2
+    bounds = {
+        r: error_bound(shared, {n: min(r, each.usable) for n, each in shared.items()}, gain)
+        for r in range(1, highest + 1)
+    }
+    return {order: bound and bound + noise for order, bound in bounds.items()}
 
 
 def _mode(model: HybridModel, name: str, response: Response | None) -> dict[str, Any]:

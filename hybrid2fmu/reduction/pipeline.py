@@ -16,8 +16,8 @@ from hybrid2fmu.certificate import Certificate
 from hybrid2fmu.errors import CertificationError, CheckError, InputError, located, unknown
 from hybrid2fmu.frequency import Response, peak
 from hybrid2fmu.matrices import Array, as_matrix, dense
-from hybrid2fmu.model import HybridModel
-from hybrid2fmu.record import ReductionRecord, rounded_up
+from hybrid2fmu.model import HybridModel, require_model
+from hybrid2fmu.record import ReductionRecord
 from hybrid2fmu.reduction import direct
 from hybrid2fmu.reduction.balancing import Balancing, balance_modes
 from hybrid2fmu.reduction.candidate import Candidate
@@ -27,6 +27,7 @@ from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.orders import Goal, requested_orders
 from hybrid2fmu.reduction.problem import Stalled
 from hybrid2fmu.reduction.proof import prove
+from hybrid2fmu.reduction.rounding import round_off
 from hybrid2fmu.reduction.sides import both, limited_threads
 from hybrid2fmu.reduction.truncation import Bases, project
 from hybrid2fmu.reduction.uncertified import split_modes
@@ -92,6 +93,7 @@ def reduce(
     ``gramians`` maps each reachable mode to your own (P, Q), which are checked like ours.
     Raises CertificationError if no bound can be proved.
     """
+    require_model(model)
     require_options(order, tolerance, solver, dwell_time)
     asked = None if order is None else requested_orders(model, order)
     with limited_threads(model.size):
@@ -106,6 +108,8 @@ def reduce(
         certifier = Certifier(model, responses, solver, dwell_time)
         if asked is None and tolerance is None:
             norm = max(peak(response).gain for response in responses.values())
+            if not norm:
+                raise InputError("no mode alone passes its input to its output, so there is no default. Give an order.")
             tolerance = DEFAULT_SHARE * norm
             notes.append(
                 f"No order or tolerance was given, so the aim is a bound of {tolerance:.4g}: 1 % of the largest "
@@ -121,26 +125,22 @@ def reduce(
                 + " A longer dwell time will tighten it." * bool(needed)
             )
         idle = _unreachable(model, goal, notes)
-        while True:
-            bases = _bases(model, found, idle)
-            reduced = project(model, bases, [*found.orders, *idle] if match_dc else ())
-            lower = _largest_error(responses, reduced) if found.bound else 0.0
-            if lower <= found.bound * (1 + 1e-6):
-                break
-            found = _clear_of_round_off(found)
+        found, bases, reduced, bound = _truncate(model, found, idle, match_dc)
+        if bound > 1.01 * found.bound:
+            notes.append(f"The model is so stiff that round-off makes up {bound - found.bound:.2g} of the bound.")
         notes += _order_notes(model, goal, found.orders)
         balancings = {**found.balancings, **{name: alone.balancings[name] for name, alone in idle.items()}}
         certificate = found.certificate
         record = ReductionRecord(
             orders={name: mode.size for name, mode in reduced.modes.items()},
             singular_values={name: balancings[name].values.tolist() if name in balancings else [] for name in bases},
-            error_bound=found.bound,
+            error_bound=bound,
             certified=True,
             dwell_time=needed,
             initial_energy=initial_energy(model, balancings),
             match_dc=match_dc,
-            lower_bound=min(lower, found.bound),
-            direct_bound=_direct_bound(model, reduced, certificate, notes) if direct_bound else None,
+            lower_bound=_lower_bound(responses, reduced, bound, bound - found.bound) if bound else 0.0,
+            direct_bound=_direct_bound(model, reduced, certificate, bound, notes) if direct_bound else None,
             solver=found.solver,
             digest=reduced.digest,
             original_digest=model.digest,
@@ -219,39 +219,49 @@ def _order_notes(model: HybridModel, goal: Goal, orders: Mapping[str, int]) -> l
     return []
 
 
-def _largest_error(responses: Mapping[str, Response], reduced: HybridModel) -> float:
-    """The largest H∞ error of a mode held for ever: a lower bound, and a last guard against round-off."""
+def _truncate(
+    model: HybridModel, found: Candidate, idle: Mapping[str, Candidate], match_dc: bool
+) -> tuple[Candidate, Bases, HybridModel, float]:
+    """Project, and add the round-off to the bound. Where that breaks a tolerance, keep more states."""
+    goal = found.goal
+    while True:
+        bases = _bases(model, found, idle)
+        reduced = project(model, bases, [*found.orders, *idle] if match_dc else ())
+        noise = round_off(model, reduced, bases, found.balancings, found.certificate.jump_gain)
+        if goal.orders is not None or found.bound + noise <= goal.tolerance:
+            return found, bases, reduced, found.bound + noise
+        tighter = Goal(None, max(0.0, min(goal.tolerance - noise, 0.999 * found.bound)))
+        found = Candidate.of(found.certificate, found.balancings, found.solver, tighter)
+
+
+def _lower_bound(responses: Mapping[str, Response], reduced: HybridModel, bound: float, noise: float) -> float:
+    """The largest H∞ error of a mode held for ever, measured to within ``noise``. It is a last guard too."""
     log.info("Measuring the error of each mode alone.")
-    size = max(response.mode.size for response in responses.values())
-    small = {name: Response(reduced.modes[name]) for name in responses}
-    if any(response.all_poles().real.max() >= 0 for response in small.values()):
-        return math.inf
-    halves = list(responses)[::2], list(responses)[1::2]
-    return max(both(size, lambda half: max([0.0, *(peak(responses[n], small[n]).gain for n in halves[half])])))
+    names, size = list(responses), max(response.mode.size for response in responses.values())
 
+    def largest(half: int) -> float:
+        return max([0.0, *(peak(responses[name], Response(reduced.modes[name])).gain for name in names[half::2])])
 
-def _clear_of_round_off(found: Candidate) -> Candidate:
-    """Fewer states, for a model whose round-off exceeds the bound at the orders asked for."""
-    fewer = {
-        name: max(1, int((shared.values > 10 * shared.values[found.orders[name] - 1]).sum()))
-        for name, shared in found.balancings.items()
-    }
-    if found.goal.orders is None or fewer == found.orders:
+    if bound == math.inf or not (lower := max(both(size, largest))) <= bound * (1 + 1e-6) + noise:
         raise CertificationError(
-            f"Solver failure: round-off in the reduced model exceeds its bound of {rounded_up(found.bound)}. "
-            "Ask for a larger tolerance, or rescale the model's time.",
+            "Solver failure: round-off spoilt the reduced model, whose poles span too many decades. Ask for a lower "
+            "order, or remove the fastest dynamics from the model first.",
             "solver_failure",
         )
-    return Candidate.of(found.certificate, found.balancings, found.solver, Goal(fewer))
+    return min(lower, bound)
 
 
-def _direct_bound(model: HybridModel, reduced: HybridModel, certificate: Certificate, notes: list[str]) -> float | None:
+def _direct_bound(
+    model: HybridModel, reduced: HybridModel, certificate: Certificate, proven: float, notes: list[str]
+) -> float | None:
     log.info("Solving the error system's own inequality.")
     try:
         bound = direct.direct_bound(model, reduced, certificate.decay, certificate.jump_gain)
     except Stalled as reason:
         notes.append(f"There is no direct bound: {reason}.")
         return None
+    if bound > proven:
+        notes.append("The direct bound is the looser of the two here, because Clarabel's result was inaccurate.")
     if model.initial_state.any():
         notes.append("The direct bound holds from a zero state only.")
     return bound

@@ -16,7 +16,15 @@ from scipy.sparse.csgraph import connected_components
 
 from hybrid2fmu.matrices import Array, dense, same
 from hybrid2fmu.model import HybridModel
-from hybrid2fmu.reduction.algebra import Lyapunov, congruence, drift, is_positive_definite, symmetrise
+from hybrid2fmu.reduction.algebra import (
+    Lyapunov,
+    congruence,
+    drift,
+    flow_scale,
+    is_positive_definite,
+    symmetric,
+    symmetrise,
+)
 
 Gramians = list[Array]
 """One matrix for each node."""
@@ -128,6 +136,15 @@ class Problem:
             X[flow.node] += flow.lyapunov.solve(inputs.real)
         return X
 
+    def own_metric(self) -> Gramians:
+        """The identity in the model's own units, which people often choose so that it will do."""
+        X = [np.zeros((size, size)) for size in self.sizes]
+        counts = [matrix.copy() for matrix in X]  # of the modes that have each state
+        for place in dict.fromkeys(self.places.values()):
+            X[place.node] += place.into @ place.into.T
+            counts[place.node] += place.into @ place.back
+        return [symmetric(np.linalg.pinv(count) @ matrix) for count, matrix in zip(counts, X, strict=True)]
+
     def symmetrised(self, P: Gramians) -> Gramians:
         """P averaged over the mirrors. It meets the inequalities if P meets all their mirror images."""
         return [symmetrise(matrix, self.mirrors.get(node, ())) for node, matrix in enumerate(P)]
@@ -144,12 +161,17 @@ class Problem:
 
     def has_slack(self, X: Gramians, margins: Sequence[float] | None = None) -> bool:
         """Whether each slack exceeds its margin, or by default its round-off."""
-        return all(
-            is_positive_definite(
-                slack - np.eye(len(slack)) * (1e-11 * np.abs(slack).max() if margins is None else margins[number])
-            )
-            for number, slack in enumerate(self.slacks(X))
-        )
+        nodes = [flow.node for flow in self.flows] + [jump.target for jump in self.jumps]
+        for number, slack in enumerate(self.slacks(X)):
+            if margins is not None:
+                least = np.full(len(slack), margins[number])
+            elif number < len(self.flows):
+                least = 1e-13 * flow_scale(self.flows[number].A, X[nodes[number]]) ** 2
+            else:
+                least = 1e-13 * np.abs(X[nodes[number]].diagonal())
+            if not is_positive_definite(slack - np.diag(least)):
+                return False
+        return True
 
     @cached_property
     def magnitude(self) -> float:

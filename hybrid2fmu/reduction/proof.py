@@ -12,19 +12,13 @@ from hybrid2fmu.certificate import Certificate
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.matrices import Array, dense
 from hybrid2fmu.model import HybridModel
-from hybrid2fmu.reduction.algebra import congruence, drift, symmetric
+from hybrid2fmu.reduction.algebra import congruence, drift, flow_scale, symmetric
 from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.sides import both, checkpoint
 
 JUMP_ROUND_OFF = 1e-13
 """Jumps may hold with equality, so they are allowed this much. Flows and P > 0 are allowed nothing."""
 HEADROOM = 2e-15
-
-
-def flow_scale(A: Array, P: Array) -> Array:
-    """The square roots of the sizes of the terms on the diagonal of A P + P Aᵀ."""
-    spread = np.sqrt(np.abs(P.diagonal()))
-    return np.asarray(np.sqrt((np.abs(A) @ spread) * spread))
 
 
 def _largest(matrix: Array, scale: Array) -> float:

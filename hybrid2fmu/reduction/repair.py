@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from hybrid2fmu.reduction.algebra import largest_eigenvalue
+from hybrid2fmu.reduction.algebra import flow_scale, largest_eigenvalue
 from hybrid2fmu.reduction.problem import Gramians, Problem
-from hybrid2fmu.reduction.proof import flow_scale
 
 
 def repair(problem: Problem, P: Gramians, X: Gramians, margin: float) -> Gramians:

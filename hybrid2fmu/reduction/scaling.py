@@ -26,8 +26,8 @@ def equilibrate(problem: Problem, model: HybridModel) -> Problem:
         blocks.setdefault((flow.node, flow.node), []).append(couplings(flow.A))
     resets = {(jump.target, jump.source): jump.matrix(problem.sizes[jump.source]) for jump in problem.jumps}
     for (target, source), M in resets.items():
-        if target != source and (source, target) in resets:
-            blocks[target, source] = [_pairs(M, resets[source, target])]
+        if (source, target) in resets:
+            blocks.setdefault((target, source), []).append(_pairs(M, resets[source, target]))
     nodes = range(len(problem.sizes))
     weights, pulls = (
         sparse.block_array(

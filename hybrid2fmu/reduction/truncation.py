@@ -33,8 +33,13 @@ def project(
     )
 
 
+def left_projector(mode: Mode, W: Array) -> Array:
+    """Wᵀ E⁻¹."""
+    return W.T if mode.E is None else matrices.solver(mode.E.T)(W).T
+
+
 def _truncated(mode: Mode, V: Array, W: Array) -> Mode:
-    left = W.T if mode.E is None else matrices.solver(mode.E.T)(W).T
+    left = left_projector(mode, W)
     return Mode(left @ (mode.A @ V), left @ mode.B, mode.C @ V, mode.D, output=mode.output)
 
 

@@ -99,12 +99,14 @@ def _modelled_energy(
         predicted = system.predict(plan)
     strays = [own.outputs - expected for own, expected in zip(samples, predicted.outputs, strict=True)]
     scale = max(np.abs(expected).max() for expected in predicted.outputs) + 1e-3 * predicted.magnitude
-    for role, file, stray in zip(ROLES, (bench.original, bench.reduced), strays, strict=True):
-        close = (np.abs(stray) <= _FIDELITY[file.kind] * scale + (1e-7 if file.kind == "me" else 0)).all(axis=1)
+    for role, file, model, stray in zip(ROLES, (bench.original, bench.reduced), system.models, strays, strict=True):
+        # CVode's absolute tolerance is on the states, so it reaches the outputs through C.
+        slack = 1e-8 * max(np.abs(mode.C).sum(axis=1).max() for mode in model.modes.values()) * (file.kind == "me")
+        close = (np.abs(stray) <= _FIDELITY[file.kind] * scale + slack).all(axis=1)
         if not close.all():
-            faults.append(
-                f"From time {plan.times[close.argmin()]:g} the {role} FMU does not follow the model that it carries."
-            )
+            when = plan.times[close.argmin()]
+            faults.append(f"From time {when:g} the {role} FMU does not follow the model that it carries.")
             return None
+        stray -= np.clip(stray, -slack, slack)
     added = plan.steps * np.square(strays[0] - strays[1])[1:].sum(axis=1)
     return np.asarray(np.square(np.sqrt(predicted.energy) + np.sqrt(added)))

@@ -133,7 +133,7 @@ static Status get_derivatives(Instance *self, const char *function, double *valu
 
 static Status get_nominals(Instance *self, const char *function, double *values, size_t count) {
     if (require_states(self, function, ANY_PHASE, values, count)) return STATUS_ERROR;
-    for (int i = 0; i < N_STATES; i++) values[i] = 1;
+    memcpy(values, NOMINALS, N_STATES * sizeof *values);
     return STATUS_OK;
 }
 

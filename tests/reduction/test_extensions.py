@@ -90,6 +90,7 @@ def test_a_stable_system_without_gramians_is_told_from_one_where_none_were_found
     [
         ([[0, 1], [0, -1]], "integrator", "no_gramians"),
         ([[0, 2], [-2, 0]], "undamped", "no_gramians"),
+        ([[-1e-6, 0], [0, -1e9]], "too stiff", "none_found"),
         ([[0.5, 2], [-2, 0.5]], "0.5 ± 2j", "unstable"),
     ],
 )

@@ -1,5 +1,7 @@
 """Properties that every solver must have, on seeded random and structured models."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 from scipy import linalg, sparse
@@ -134,6 +136,37 @@ def test_the_default_aim_is_a_hundredth_of_the_largest_norm():
     reduction = h.reduce(model)
     assert f"{norm / 100:.4g}: 1 %" in reduction.notes[0]
     assert 0 < reduction.error_bound <= norm / 100
+
+
+def exact_steady_gain(mode):
+    """D − C A⁻¹ B for a symmetric definite A or its reduction, in rational arithmetic."""
+    rows = np.vectorize(Fraction, otypes=[object])(np.block([[mode.A, mode.B], [mode.C, mode.D]]))
+    for k in range(mode.size):
+        rows[k + 1 :] -= np.outer(rows[k + 1 :, k] / rows[k, k], rows[k])
+    return rows[-1, -1]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_bound_covers_round_off_in_very_stiff_models(seed):
+    """Truncating a symmetric model attains its bound at rest, so any round-off that is left out shows."""
+    random = np.random.default_rng(seed)
+    size = random.integers(2, 7)
+    basis, B = np.linalg.qr(random.normal(size=(size, size)))[0], random.normal(size=size)
+    mode = h.Mode(-(basis * np.logspace(0, random.uniform(5, 12), size)) @ basis.T, B, B)
+    model = h.HybridModel("stiff", {"a": mode})
+    reduction = h.reduce(model, size - 1, match_dc=seed % 2 == 1)
+    assert abs(exact_steady_gain(mode) - exact_steady_gain(reduction.model.modes["a"])) <= reduction.error_bound
+    assert h.check(model, reduction.model, reduction.certificate).certified
+    assert h.reduce(model, tolerance=0.99 * reduction.error_bound).error_bound <= 0.99 * reduction.error_bound
+
+
+def test_a_mistaken_argument_gets_advice(gosea_reduction, tmp_path):
+    with pytest.raises(h.InputError, match=r"Pass its \.model"):
+        h.export(gosea_reduction, tmp_path / "m.fmu")
+    with pytest.raises(h.InputError, match="load first"):
+        h.reduce("model.toml", 2)
+    with pytest.raises(h.InputError, match="original first"):
+        h.check(gosea_reduction.model, example("gosea"), gosea_reduction.certificate)
 
 
 def test_states_whose_values_are_round_off_are_not_kept():

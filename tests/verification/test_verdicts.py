@@ -102,6 +102,13 @@ def test_any_mix_of_backends_versions_and_kinds(fmu_of, gosea_reduction, targets
     assert result.error_norm == pytest.approx(error_norm(GOSEA, gosea_reduction.model, SHORT[0]), rel=1e-5)
 
 
+def test_model_exchange_with_tiny_states(fmu_of):
+    model = GOSEA.replace(modes={name: mode.replace(B=1e-8 * mode.B) for name, mode in GOSEA.modes.items()})
+    small = h.reduce(model, 2, solver="iteration").model
+    (result,) = h.assert_verified(fmu_of(model, "c2"), fmu_of(small), scenarios=SHORT, kinds=("me", "cs")).scenarios
+    assert result.error_norm == pytest.approx(error_norm(model, small, SHORT[0]), rel=1e-4, abs=0)
+
+
 def test_other_tools_fmus_get_black_box_scenarios(fmu_of, gosea_reduction, tmp_path):
     pair = [
         foreign(fmu_of(model, "c2"), tmp_path / f"{k}.fmu") for k, model in enumerate((GOSEA, gosea_reduction.model))
