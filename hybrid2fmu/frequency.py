@@ -113,11 +113,24 @@ def peak(first: Response, second: Response | None = None) -> Peak:
     return Peak(float(best[0]), float(best[1]), np.linalg.svd(transfer(best[1]))[2][0].conj())
 
 
+def axis_width(poles: Array) -> float:
+    """How close to the imaginary axis a computed pole may be and still lie on it."""
+    return float(2e-14 * np.abs(poles).max())
+
+
+def is_stable(poles: Array) -> bool:
+    """Whether every pole is clearly in the left half plane."""
+    return bool(poles.real.max() < -axis_width(poles))
+
+
 def time_scales(poles: Array) -> tuple[float, float]:
     """The slowest and the fastest time constant. Integrators have none, and growth shortens the slowest."""
     largest = np.abs(poles).max()
     if not largest:
         return 1.0, 1.0
-    moving = poles[np.abs(poles) > 1e-9 * largest] if poles.real.max() >= 0 else poles
+    # Round-off leaves an integrator just off zero, and splits a double one into a small pair λ, −λ.
+    small = poles[np.abs(poles) <= 1e-6 * largest]
+    still = small[np.abs(small[:, None] + small).min(axis=1, initial=np.inf) <= 2 * axis_width(poles)]
+    moving = poles[~np.isin(poles, still)]
     rates = np.maximum(np.abs(moving.real), 1e-3 * np.abs(moving))
     return float(1 / max(rates.min(), 10 * poles.real.max())), float(1 / largest)

@@ -92,8 +92,6 @@ class DenseSolver:
                 return iteration.interior()
             except Stalled as error:
                 failure = error
-        if side.has_slack(X := side.symmetrised(side.own_metric())):
-            return X
         if not self.has_clarabel:
             raise failure
         return sdp.interior(side)

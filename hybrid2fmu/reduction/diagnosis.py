@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hybrid2fmu.errors import CertificationError
+from hybrid2fmu.frequency import axis_width, is_stable
 from hybrid2fmu.matrices import Array, is_invertible
 from hybrid2fmu.model import HybridModel
 from hybrid2fmu.reduction import sdp
@@ -14,39 +15,32 @@ from hybrid2fmu.reduction.problem import Problem, Stalled
 _UNCERTIFIED = "--uncertified gives a best-effort reduction with no bound."
 
 
-def axis_width(poles: Array) -> float:
-    """How close to the imaginary axis a computed pole may be and still lie on it."""
-    return float(2e-14 * np.abs(poles).max())
-
-
-def is_stable(poles: Array) -> bool:
-    """Whether every pole is clearly in the left half plane."""
-    return bool(poles.real.max() < -axis_width(poles))
-
-
 def require_stable_modes(model: HybridModel, poles: Mapping[str, Array]) -> None:
     """Name every mode that is not asymptotically stable, with its eigenvalue."""
     faults, grows = [], False
     for name, own in poles.items():
         if is_stable(own):
             continue
-        pole = own[np.argmax(own.real)]
-        computed = f" to working precision (computed as {pole.real:.2g})" * bool(pole.real)
-        if pole.real > 100 * axis_width(own):
+        pole, width = own[np.argmax(own.real)], axis_width(own)
+        on_axis = own[own.real >= -width]
+        if pole.real > 100 * width:
             text = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
             faults.append(f"mode {name!r} is unstable: it has the eigenvalue {text}")
             grows = True
-        elif pole.real < 0 and abs(pole) <= 100 * axis_width(own) and is_invertible(model.modes[name].A):
+        elif pole.real < 0 and np.abs(on_axis).max() <= 100 * width and is_invertible(model.modes[name].A):
             raise CertificationError(
                 f"None found: the poles of mode {name!r} span from {pole.real:.2g} to {np.abs(own).max():.2g}, which "
                 f"is too stiff for double precision. Remove the fastest dynamics. Else {_UNCERTIFIED}"
             )
-        elif abs(pole.imag) > 100 * axis_width(own):
-            faults.append(
-                f"mode {name!r} is not stable: it oscillates undamped, with the eigenvalue ±{abs(pole.imag):.6g}j"
-            )
         else:
-            faults.append(f"mode {name!r} is not stable: it has an integrator, the eigenvalue 0{computed}")
+            fastest = np.abs(on_axis.imag).max()
+            has_zero = bool(np.abs(on_axis).min() <= 100 * width)
+            if not has_zero and not is_invertible(model.modes[name].A):  # a double integrator, split by round-off
+                has_zero, fastest = True, fastest * (fastest > 1e-6 * np.abs(own).max())
+            kinds = ["an integrator (eigenvalue 0)"] * has_zero
+            kinds += [f"an undamped oscillation (eigenvalues ±{fastest:.6g}j)"] * bool(fastest > 100 * width)
+            precision = ", to working precision" * bool(on_axis.real.any())
+            faults.append(f"mode {name!r} is not stable: it has {' and '.join(kinds)}{precision}")
     if faults:
         verdict = "Proved unstable" if grows else "Proved to have no Gramians"
         raise CertificationError(

@@ -29,7 +29,7 @@ class DwellSearch:
         decay = min(self.slowest, _LARGEST_LOG_GAIN / (2 * dwell_time)) / (1 + math.exp(-logit))
         gain = math.exp(2 * decay * dwell_time * (1 - 1e-9))
         log.info("Trying a dwell time of %.4g s with decay %.3g and jump gain %.4g.", dwell_time, decay, gain)
-        return DenseSolver(self.model, self.solver, decay, gain, patience=0.5)
+        return DenseSolver(self.model, "iteration" if self.solver == "iteration" else "auto", decay, gain, patience=0.5)
 
     def best(self, dwell_time: float, goal: Goal, refine: bool | None, hint: float = 0.0) -> Candidate:
         """The best bound found for this dwell time, by a pattern search from the first α that works."""
@@ -52,6 +52,8 @@ class DwellSearch:
             centre, stride = (centre, stride / 2) if better is None else (better, stride)
         found = tried[centre]
         assert found is not None
+        if self.solver == "clarabel":  # too slow to search with, so it has only the last word
+            return DenseSolver(self.model, "clarabel", found[1].decay, found[1].jump_gain).solve(goal, refine)
         candidates = [found[0]] if refine is False else [found[0], found[1].solve(goal, refine)]
         return min(candidates, key=lambda candidate: candidate.rank)
 

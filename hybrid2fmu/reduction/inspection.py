@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from hybrid2fmu.errors import CertificationError, InputError
-from hybrid2fmu.frequency import Response
+from hybrid2fmu.frequency import Response, is_stable
 from hybrid2fmu.model import HybridModel, require_model
 from hybrid2fmu.reduction.candidate import Candidate
 from hybrid2fmu.reduction.certify import Certifier, DwellTime
 from hybrid2fmu.reduction.dense_solver import Solver
-from hybrid2fmu.reduction.diagnosis import is_stable
 from hybrid2fmu.reduction.orders import Goal, error_bound
 from hybrid2fmu.reduction.pipeline import require_options
 from hybrid2fmu.reduction.rounding import round_off

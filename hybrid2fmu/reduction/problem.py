@@ -22,7 +22,6 @@ from hybrid2fmu.reduction.algebra import (
     drift,
     flow_scale,
     is_positive_definite,
-    symmetric,
     symmetrise,
 )
 
@@ -135,15 +134,6 @@ class Problem:
             inputs = (vectors * np.sqrt(np.abs(2 * poles.real))) @ np.linalg.pinv(vectors)
             X[flow.node] += flow.lyapunov.solve(inputs.real)
         return X
-
-    def own_metric(self) -> Gramians:
-        """The identity in the model's own units, which people often choose so that it will do."""
-        X = [np.zeros((size, size)) for size in self.sizes]
-        counts = [matrix.copy() for matrix in X]  # of the modes that have each state
-        for place in dict.fromkeys(self.places.values()):
-            X[place.node] += place.into @ place.into.T
-            counts[place.node] += place.into @ place.back
-        return [symmetric(np.linalg.pinv(count) @ matrix) for count, matrix in zip(counts, X, strict=True)]
 
     def symmetrised(self, P: Gramians) -> Gramians:
         """P averaged over the mirrors. It meets the inequalities if P meets all their mirror images."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from hybrid2fmu.frequency import axis_width
 from hybrid2fmu.matrices import Array
 from hybrid2fmu.model import HybridModel
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
@@ -68,8 +69,16 @@ def _separate(A: Array) -> tuple[Array, Array, int, float]:
     """Bases that decouple the states that do not decay, their number, and the slowest rate of the others."""
     scale = balancing_scale(A)
     scaled = A * scale / scale[:, None]
-    edge = -1e-9 * np.abs(scaled).max()
-    T, U, whole = linalg.schur(scaled, sort=lambda real, _: real >= edge)
+    poles = np.linalg.eigvals(scaled)
+    width = axis_width(poles)
+    lasting = poles[poles.real >= -width]
+
+    def is_whole(real: float, imaginary: float) -> bool:
+        # Round-off splits a repeated eigenvalue on the axis, and its parts must stay together.
+        near = np.abs(lasting - complex(real, imaginary)) <= 1e-6 * np.abs(poles).max()
+        return bool(real >= -width or near.any())
+
+    T, U, whole = linalg.schur(scaled, sort=is_whole)
     shear = np.eye(len(A))
     if 0 < whole < len(A):
         shear[:whole, whole:] = linalg.solve_sylvester(T[:whole, :whole], -T[whole:, whole:], -T[:whole, whole:])

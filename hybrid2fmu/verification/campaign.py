@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid2fmu.frequency import Response, peak
+from hybrid2fmu.frequency import Response, is_stable, peak
 from hybrid2fmu.model import HybridModel
 from hybrid2fmu.verification.bench import Bench
 from hybrid2fmu.verification.exact import ErrorSystem
@@ -145,20 +145,13 @@ def _resonance(script: Script, recipe: Recipe) -> None:
     poles = np.concatenate([first.poles, second.poles])
     for event in recipe.events:
         script.fire(event)
-    try:
-        with np.errstate(all="ignore"):
-            worst = peak(first, second)
-    except (np.linalg.LinAlgError, RuntimeError):  # a pole on the axis
+    if not is_stable(poles):  # there is no steady response to aim at
         script.noise(_ROWS)
         return
-    settling = 1 / max(np.abs(poles - 1j * worst.frequency).min(), 1e-6 / script.step)
-    duration = min(60 * settling, 10 / max(poles.real.max(), 1e-300))
-    if worst.frequency:
-        step = power_of_two(2 * np.pi / worst.frequency / 14)
-        duration = max(duration, 300 * step) if poles.real.max() < 0 else duration
-    else:
-        step = power_of_two(duration / _ROWS)
-    rows = int(np.clip(math.ceil(duration / step), 8, 3000 if script.bench.is_large else 40_000))
+    worst = peak(first, second)
+    duration = 60 / np.abs(poles - 1j * worst.frequency).min()
+    step = power_of_two(2 * np.pi / worst.frequency / 14 if worst.frequency else duration / _ROWS)
+    rows = int(np.clip(math.ceil(duration / step), 300, 3000 if script.bench.is_large else 40_000))
     direction = worst.direction / worst.direction[np.argmax(np.abs(worst.direction))]
     script.hold(np.outer(np.exp(1j * worst.frequency * step * np.arange(rows)), direction).real, step)
 

@@ -76,11 +76,13 @@ def _compressed(factor: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """∫|y − ŷ|² over each step; each model's outputs at the samples; and the size of their terms."""
+    """∫|y − ŷ|² over each step; each model's outputs at the samples; the size of their terms; and
+    the share of that which round-off in a stiff model may change."""
 
     energy: Array
     outputs: tuple[Array, Array]
     magnitude: float
+    doubt: float
 
 
 class ErrorSystem:
@@ -133,7 +135,9 @@ class ErrorSystem:
         outputs = np.empty((len(plan.steps) + 1, len(first.readout)))
         outputs[0] = first.readout @ np.concatenate([state, plan.inputs[0]])
         energy, magnitude, lengths = np.empty(len(plan.steps)), 0.0, plan.steps.tolist()
+        doubt = 0.0
         for resets, joint, steps in self._stretches(plan):
+            doubt += 1e-15 * joint.flow.rate * sum(lengths[steps.start : steps.stop])
             for reset in resets:
                 state = reset @ state
             z, size = np.concatenate([state, plan.inputs[0]]), joint.size
@@ -147,7 +151,7 @@ class ErrorSystem:
                     magnitude = max(magnitude, float((np.abs(joint.readout) @ np.abs(z)).max()))
             state = z[:size]
         original, reduced = np.split(outputs, 2, axis=1)
-        return Prediction(energy, (original, reduced), magnitude)
+        return Prediction(energy, (original, reduced), magnitude, doubt)
 
     def worse_input(self, plan: Plan) -> tuple[float, Array]:
         """One turn of power iteration from a zero state: the plan's gain, and inputs that give no less."""

@@ -102,7 +102,7 @@ def _modelled_energy(
     for role, file, model, stray in zip(ROLES, (bench.original, bench.reduced), system.models, strays, strict=True):
         # CVode's absolute tolerance is on the states, so it reaches the outputs through C.
         slack = 1e-8 * max(np.abs(mode.C).sum(axis=1).max() for mode in model.modes.values()) * (file.kind == "me")
-        close = (np.abs(stray) <= _FIDELITY[file.kind] * scale + slack).all(axis=1)
+        close = (np.abs(stray) <= (_FIDELITY[file.kind] + predicted.doubt) * scale + slack).all(axis=1)
         if not close.all():
             when = plan.times[close.argmin()]
             faults.append(f"From time {when:g} the {role} FMU does not follow the model that it carries.")

@@ -108,14 +108,17 @@ def test_the_house_matches_its_steady_state(shared):
         assert np.abs(full - kept).max() < 1e-9 * np.abs(full).max()
 
 
-def test_the_buck_converter_is_diagnosed_and_reduced_uncertified(shared):
+def test_the_buck_converter_is_diagnosed_and_reduced_uncertified(shared, fmu_of):
     model = h.import_model(shared / "data" / "formats" / "testSyncBuck.mat", states_as_outputs=True)
     with pytest.raises(h.CertificationError, match="--uncertified") as caught:
         h.reduce(model, 3)
     for name, mode in model.modes.items():
         poles = np.linalg.eigvals(mode.A)
         assert (repr(name) in str(caught.value)) == (poles.real.max() > -1e-14 * np.abs(poles).max())
-    assert h.reduce(model, 3, uncertified=True).error_bound is None
+    assert "an integrator (eigenvalue 0) and an undamped oscillation" in str(caught.value)
+    assert (
+        h.verify(fmu_of(model), fmu_of(h.reduce(model, 3, uncertified=True).model), require_bound=False).passed is None
+    )
 
 
 @pytest.mark.slow

@@ -109,6 +109,16 @@ def test_model_exchange_with_tiny_states(fmu_of):
     assert result.error_norm == pytest.approx(error_norm(model, small, SHORT[0]), rel=1e-4, abs=0)
 
 
+@pytest.mark.parametrize("chained", [0, 1])
+def test_integrators_do_not_stretch_the_campaign(fmu_of, chained):
+    basis, poles = np.random.default_rng(0).normal(size=(5, 5)), np.diag([0, 0, -1, -30, -50.0])
+    poles[0, 1] = chained
+    inverse = np.linalg.inv(basis)
+    model = h.HybridModel("drift", {"a": h.Mode(basis @ poles @ inverse, basis.sum(axis=1), inverse.sum(axis=0))})
+    verdict = h.assert_verified(fmu_of(model), fmu_of(h.reduce(model, 4, uncertified=True).model), bound=0.01)
+    assert 0 < verdict.observed_gain < 0.01
+
+
 def test_other_tools_fmus_get_black_box_scenarios(fmu_of, gosea_reduction, tmp_path):
     pair = [
         foreign(fmu_of(model, "c2"), tmp_path / f"{k}.fmu") for k, model in enumerate((GOSEA, gosea_reduction.model))
