@@ -28,7 +28,8 @@ if TYPE_CHECKING:
     from hybrid2fmu.record import ReductionRecord
     from hybrid2fmu.reduction.checking import check
     from hybrid2fmu.reduction.inspection import inspect
-    from hybrid2fmu.reduction.pipeline import Reduction, reduce
+    from hybrid2fmu.reduction.pipeline import reduce
+    from hybrid2fmu.reduction.result import Reduction
     from hybrid2fmu.report.files import write_report
     from hybrid2fmu.report.junit import write_junit
     from hybrid2fmu.scenario import Scenario
@@ -50,7 +51,8 @@ _HOMES = {
     "record": "ReductionRecord",
     "reduction.checking": "check",
     "reduction.inspection": "inspect",
-    "reduction.pipeline": "Reduction reduce",
+    "reduction.pipeline": "reduce",
+    "reduction.result": "Reduction",
     "report.files": "write_report",
     "report.junit": "write_junit",
     "scenario": "Scenario",

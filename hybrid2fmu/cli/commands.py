@@ -2,6 +2,7 @@
 
 import io
 import logging
+import os
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
@@ -27,7 +28,7 @@ from hybrid2fmu.cli.options import (
     seconds,
     with_groups,
 )
-from hybrid2fmu.cli.running import running
+from hybrid2fmu.cli.running import INTERRUPTED, running
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.report import terminal
 from hybrid2fmu.writing import replacing
@@ -272,4 +273,11 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    app(prog_name="hybrid2fmu")
+    try:
+        app(prog_name="hybrid2fmu")
+    except SystemExit as ending:
+        if ending.code == INTERRUPTED:  # Clarabel may still be running, and would abort an orderly shutdown
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(INTERRUPTED)
+        raise

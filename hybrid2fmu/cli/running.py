@@ -18,7 +18,7 @@ from rich.text import Text
 
 from hybrid2fmu.errors import CertificationError, CheckError, Hybrid2FmuError
 
-_INTERRUPTED = 130
+INTERRUPTED = 130
 _SECONDS_BETWEEN_LINES = 3.0
 
 
@@ -86,7 +86,7 @@ def running(as_json: bool, print_from: int = logging.WARNING) -> Iterator[Outcom
         except MemoryError:
             _fail(outcome, "error: ", "the machine ran out of memory. Use a smaller model or scenario.", 2)
         except KeyboardInterrupt:
-            _fail(outcome, "", "Interrupted. No file was left half written.", _INTERRUPTED)
+            _fail(outcome, "", "Interrupted. No file was left half written.", INTERRUPTED)
     if as_json:
         print(json.dumps(outcome.data, allow_nan=False))
     raise typer.Exit(outcome.status)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
 import numpy as np
@@ -21,56 +21,22 @@ from hybrid2fmu.record import ReductionRecord
 from hybrid2fmu.reduction import direct
 from hybrid2fmu.reduction.balancing import Balancing, balance_modes
 from hybrid2fmu.reduction.candidate import Candidate
-from hybrid2fmu.reduction.certify import Certifier, DwellTime, require_dense
+from hybrid2fmu.reduction.certify import Certifier, DwellTime
 from hybrid2fmu.reduction.dense_solver import STOPPED_EARLY, Solver
 from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.orders import Goal, requested_orders
 from hybrid2fmu.reduction.problem import Stalled
 from hybrid2fmu.reduction.proof import prove
+from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.rounding import round_off
 from hybrid2fmu.reduction.sides import both, limited_threads
 from hybrid2fmu.reduction.truncation import Bases, project
-from hybrid2fmu.reduction.uncertified import split_modes
+from hybrid2fmu.reduction.uncertified import best_effort
 
 log = logging.getLogger(__name__)
 
 DEFAULT_SHARE = 0.01
 _DENSE_CERTIFICATE_UP_TO = 2000
-
-
-@dataclass(frozen=True, eq=False)
-class Reduction:
-    """The reduced ``model``, its ``record``, and ``notes`` on what was decided for the user."""
-
-    model: HybridModel
-    record: ReductionRecord
-    notes: list[str]
-    _certificate: Callable[[], Certificate | None]
-
-    @cached_property
-    def certificate(self) -> Certificate | None:
-        """What proves the bound. None for an uncertified reduction."""
-        return self._certificate()
-
-    @property
-    def error_bound(self) -> float | None:
-        """The proven bound on ‖y − ŷ‖ / ‖u‖. None for an uncertified reduction."""
-        return self.record.error_bound
-
-    @property
-    def orders(self) -> Mapping[str, int]:
-        """The number of states of each reduced mode."""
-        return self.record.orders
-
-    @property
-    def singular_values(self) -> Mapping[str, list[float]]:
-        """Each mode's singular values, kept and dropped."""
-        return self.record.singular_values
-
-    def as_dict(self) -> dict[str, Any]:
-        """What ``reduce --json`` prints."""
-        table = {key: value for key, value in self.record.as_dict().items() if not key.endswith("digest")}
-        return table | {"statement": self.record.statement(), "notes": self.notes}
 
 
 def reduce(
@@ -100,10 +66,14 @@ def reduce(
         if uncertified:
             if tolerance is not None or dwell_time or direct_bound or gramians is not None:
                 raise InputError("an uncertified reduction has no bound. Give only an order, and match-dc if wanted.")
-            return _best_effort(model, asked, match_dc)
+            return best_effort(model, asked, match_dc)
         if gramians is not None and dwell_time:
             raise InputError("your own Gramians cannot be combined with a dwell time. Leave out one of them.")
         notes: list[str] = []
+        if model.reduction is not None:
+            notes.append(
+                "This model is a reduced one itself. The new bound is on the error from it, not from its original."
+            )
         responses = {name: Response(model.modes[name]) for name in model.reachable}
         certifier = Certifier(model, responses, solver, dwell_time)
         if asked is None and tolerance is None:
@@ -145,7 +115,9 @@ def reduce(
             digest=reduced.digest,
             original_digest=model.digest,
         )
-    return Reduction(reduced.replace(reduction=record), record, notes, lambda: _stored(model, certificate, idle, bases))
+    return Reduction(
+        reduced.replace(reduction=record), record, notes, partial(_stored, model, certificate, idle, bases)
+    )
 
 
 def initial_energy(model: HybridModel, balancings: Mapping[str, Balancing]) -> float:
@@ -261,7 +233,7 @@ def _direct_bound(
         notes.append(f"There is no direct bound: {reason}.")
         return None
     if bound > proven:
-        notes.append("The direct bound is the looser of the two here, because Clarabel's result was inaccurate.")
+        notes.append("The direct bound is the looser of the two here.")
     if model.initial_state.any():
         notes.append("The direct bound holds from a zero state only.")
     return bound
@@ -281,28 +253,3 @@ def _stored(model: HybridModel, certificate: Certificate, idle: Mapping[str, Can
             certificate = replace(certificate, P=next(own), Q=next(own))
     V, W = ({number[name]: pair[side] for name, pair in bases.items()} for side in (0, 1))
     return replace(certificate, V=V, W=W)
-
-
-def _best_effort(model: HybridModel, asked: Mapping[str, int] | None, match_dc: bool) -> Reduction:
-    require_dense(model)
-    splits = split_modes(model)
-    orders = {name: split.order(None if asked is None else asked[name]) for name, split in splits.items()}
-    notes = [
-        f"Mode {name!r} keeps whole the {split.whole} of its states that do not decay."
-        for name, split in splits.items()
-        if split.whole
-    ]
-    bases = {
-        name: (np.eye(len(split.V)),) * 2
-        if orders[name] == len(split.V)
-        else (split.V[:, : orders[name]], split.W[:, : orders[name]])
-        for name, split in splits.items()
-    }
-    reduced = project(
-        model, bases, model.modes if match_dc else (), {name: split.whole for name, split in splits.items()}
-    )
-    values = {name: split.values.tolist() for name, split in splits.items()}
-    record = ReductionRecord(
-        orders, values, None, False, match_dc=match_dc, solver="uncertified", digest=reduced.digest
-    )
-    return Reduction(reduced.replace(reduction=record), record, notes, lambda: None)

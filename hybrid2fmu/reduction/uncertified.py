@@ -4,6 +4,7 @@ The part of each mode that does not decay is kept whole. The rest is balanced an
 states that jumps bring in counted as further inputs, and those they carry off as further outputs.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,12 @@ from scipy import linalg
 from hybrid2fmu.frequency import axis_width
 from hybrid2fmu.matrices import Array
 from hybrid2fmu.model import HybridModel
+from hybrid2fmu.record import ReductionRecord
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.balancing import balance
+from hybrid2fmu.reduction.certify import require_dense
+from hybrid2fmu.reduction.result import Reduction
+from hybrid2fmu.reduction.truncation import project
 from hybrid2fmu.stepping import balancing_scale
 
 _DEFAULT_SHARE = 0.01
@@ -36,7 +41,33 @@ class Split:
         return min(max(asked, self.whole, 1), self.V.shape[1])
 
 
-def split_modes(model: HybridModel) -> dict[str, Split]:
+def best_effort(model: HybridModel, asked: Mapping[str, int] | None, match_dc: bool) -> Reduction:
+    """Reduce to the orders asked for, or to what each mode's singular values suggest."""
+    require_dense(model)
+    splits = _split_modes(model)
+    orders = {name: split.order(None if asked is None else asked[name]) for name, split in splits.items()}
+    notes = [
+        f"Mode {name!r} keeps whole the {split.whole} of its states that do not decay."
+        for name, split in splits.items()
+        if split.whole
+    ]
+    bases = {
+        name: (np.eye(len(split.V)),) * 2
+        if orders[name] == len(split.V)
+        else (split.V[:, : orders[name]], split.W[:, : orders[name]])
+        for name, split in splits.items()
+    }
+    reduced = project(
+        model, bases, model.modes if match_dc else (), {name: split.whole for name, split in splits.items()}
+    )
+    values = {name: split.values.tolist() for name, split in splits.items()}
+    record = ReductionRecord(
+        orders, values, None, False, match_dc=match_dc, solver="uncertified", digest=reduced.digest
+    )
+    return Reduction(reduced.replace(reduction=record), record, notes)
+
+
+def _split_modes(model: HybridModel) -> dict[str, Split]:
     """The ordered bases of every mode."""
     parts = {name: _separate(mode.explicit[0]) for name, mode in model.modes.items()}
     rate = min((part[3] for part in parts.values() if part[3]), default=1.0)

@@ -12,7 +12,7 @@ from hybrid2fmu.record import rounded_up
 
 if TYPE_CHECKING:
     from hybrid2fmu.model import HybridModel
-    from hybrid2fmu.reduction.pipeline import Reduction
+    from hybrid2fmu.reduction.result import Reduction
     from hybrid2fmu.verification.verdict import Verification
 
 _MOST_ROWS = 60

@@ -1,0 +1,45 @@
+"""What ``reduce`` returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from hybrid2fmu.certificate import Certificate
+from hybrid2fmu.model import HybridModel
+from hybrid2fmu.record import ReductionRecord
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """The reduced ``model``, its ``record``, and ``notes`` on what was decided for the user."""
+
+    model: HybridModel
+    record: ReductionRecord
+    notes: list[str]
+    _certificate: Callable[[], Certificate] | None = field(default=None, repr=False)
+
+    @cached_property
+    def certificate(self) -> Certificate | None:
+        """What proves the bound. None for an uncertified reduction."""
+        return None if self._certificate is None else self._certificate()
+
+    @property
+    def error_bound(self) -> float | None:
+        """The proven bound on ‖y − ŷ‖ / ‖u‖. None for an uncertified reduction."""
+        return self.record.error_bound
+
+    @property
+    def orders(self) -> Mapping[str, int]:
+        """The number of states of each reduced mode."""
+        return self.record.orders
+
+    @property
+    def singular_values(self) -> Mapping[str, list[float]]:
+        """Each mode's singular values, kept and dropped."""
+        return self.record.singular_values
+
+    def as_dict(self) -> dict[str, Any]:
+        """What ``reduce --json`` prints."""
+        table = {key: value for key, value in self.record.as_dict().items() if not key.endswith("digest")}
+        return table | {"statement": self.record.statement(), "notes": self.notes}
