@@ -98,15 +98,12 @@ def _groups(node: Variables) -> dict[str, dict[str, Any]]:
     for name in sorted(node, key=lambda key: key.swapcase(), reverse=True):
         if _is_matrices(node[name]) and len(name) <= 200:
             for at in re.finditer("[A-Ea-e]", name):
-                sets.setdefault((name[: at.start()].lower(), name[at.end() :].lower()), {}).setdefault(
-                    at[0].upper(), name
-                )
+                rest = name[: at.start()].lower(), name[at.end() :].lower()
+                sets.setdefault(rest, {}).setdefault(at[0].upper(), name)
+    position = {name: index for index, name in enumerate(node)}
+    with_a = [(prefix, names) for (prefix, _), names in sets.items() if "A" in names]
     groups = {}
-    for (prefix, _), names in sorted(
-        sets.items(), key=lambda item: list(node).index(item[1].get("A", next(iter(node))))
-    ):
-        if "A" not in names:
-            continue
+    for prefix, names in sorted(with_a, key=lambda item: position[item[1]["A"]]):
         name = names["A"]
         affix = f"{name[: len(prefix)].strip('_ -.')}_{name[len(prefix) + 1 :].strip('_ -.')}".strip("_")
         # A lone A with an affix counts only if it is plainly an A: a capital, at the start, and square.

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hybrid2fmu.matrices import Array
+from hybrid2fmu.matrices import Array, is_identity
 from hybrid2fmu.model import HybridModel, Mode
 from hybrid2fmu.reduction.algebra import Lyapunov
 from hybrid2fmu.reduction.balancing import Balancing
@@ -26,7 +26,7 @@ def round_off(
     total = 0.0
     for name, shared in balancings.items():
         V, W = bases[name]
-        if V.shape[1] <= shared.usable and not np.array_equal(V, np.eye(len(V))):
+        if V.shape[1] <= shared.usable and not is_identity(V):
             total += _of_mode(model.modes[name], reduced.modes[name], V, W, shared.values[: V.shape[1]])
     return math.sqrt(jump_gain) * total
 

@@ -113,20 +113,20 @@ def held(rows, name):
     return [next((row[name] for row in rows[number::-1] if name in row), 0) for number in range(len(rows))]
 
 
-def modelica(model, _, folder, rows):
+def modelica(model, _, folder, rows, steps=None):
     rumoca = pytest.importorskip("rumoca")
     file = h.export(model, folder / "model.mo", backend="modelica")
     name = file.read_text(encoding="utf-8").rpartition("end ")[2].strip(";\n")
     lines = [f"it.{signal.name} = 1;" for signal in model.inputs]
     for trigger in triggers(model):
         values = held(rows, trigger)
-        steps = "".join(
+        earlier = "".join(
             f"if time < {(number + 1) * STEP} then {value} else " for number, value in enumerate(values[:-1])
         )
-        lines.append(f"it.{trigger} = {steps}{values[-1]};")
+        lines.append(f"it.{trigger} = {earlier}{values[-1]};")
     with file.open("a") as stream:
         stream.write(f"model Bench\n{name} it;\nequation\n" + "\n".join(lines) + "\nend Bench;\n")
-    result = rumoca.Session().load(str(file), model="Bench").simulate(t=(0, len(rows) * STEP), dt=STEP / 5)
+    result = rumoca.Session().load(str(file), model="Bench").simulate(t=(0, (steps or len(rows)) * STEP), dt=STEP / 5)
     return result[f"it.{model.outputs[0].name}"][-1], result["it.mode"][-1]
 
 

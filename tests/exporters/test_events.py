@@ -6,7 +6,7 @@ import pytest
 
 import hybrid2fmu as h
 from tests.exporters import drivers
-from tests.samples import example, hostile_model, random_model
+from tests.samples import ROOT, example, hostile_model, random_model
 
 IMPORTERS = {
     "python": ("python", drivers.co_simulation, 1e-12),
@@ -40,6 +40,11 @@ CASES = {
         ["m1", "", "m0 m2", "m1", ""],
     ),
     "hostile names": (hostile_model(), [{}, {"event_e0": 1}], ["", "e0"]),
+    "dwell time, steady state and initial state": (
+        h.load(ROOT / "tests" / "released" / "format1" / "reduced.json"),
+        [{}, {"event_e0": 1}],
+        ["", "e0"],
+    ),
     "one mode": (h.HybridModel("x", {"a": GOSEA.modes["q1"]}), [{}, {}], ["", ""]),
 }
 
@@ -71,6 +76,13 @@ def test_an_event_at_the_stop_time_waits_for_a_step(fmu_of, tmp_path, target):
         it.set(event_e0=1)
         it.fmu.terminate()
         assert (it.get("y"), it.get("mode")) == pytest.approx(drivers.expected(GOSEA, [""]))
+
+
+def test_modelica_acts_at_once_at_the_stop_time(tmp_path):
+    known = h.simulate(GOSEA, h.Scenario([0, drivers.STEP], [1, 1], ["", "e0"])).outputs[-1, 0]
+    assert drivers.modelica(GOSEA, None, tmp_path, [{}, {"event_e0": 1}], steps=1) == pytest.approx(
+        (known, 3), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("target", ["c2", "c3"])
