@@ -130,7 +130,7 @@ def export(
         loaded = api.load(model)
         api.export(loaded, output, **exporting.arguments())
         outcome.data = {"file": str(output), "statement": loaded.reduction and loaded.reduction.statement()}
-        log.warning("Wrote %s. %s", output, outcome.data["statement"] or "")
+        log.warning("%s", f"Wrote {output}. {outcome.data['statement'] or ''}".rstrip())
 
 
 @app.command()
@@ -186,7 +186,7 @@ def simulate(
         save_trajectory(trajectory, output, loaded)
         outcome.data = {"file": str(output), "rows": len(trajectory.time)}
         remark = loaded.reduction.statement() if loaded.reduction and not loaded.reduction.certified else ""
-        log.warning("Wrote %d rows to %s. %s", len(trajectory.time), output, remark)
+        log.warning("%s", f"Wrote {len(trajectory.time)} rows to {output}. {remark}".rstrip())
 
 
 @app.command()

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import atexit
 import ctypes
 import json
 import math
+import os
+import sys
 import weakref
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -27,6 +31,20 @@ def _refusal(message: str) -> ValueError:
         for held in (instance, type(instance), instance.log_queue):
             ctypes.pythonapi.Py_IncRef(ctypes.py_object(held))
     return ValueError(message)
+
+
+_libraries: set[str] = set()
+
+
+@atexit.register
+def _release_wrappers() -> None:
+    """Spare a Python host a use after free in pythonfmu 0.7, which now and then aborts the process at exit.
+
+    A wrapper library that is still loaded then frees its thread's state twice, unless that is gone already.
+    """
+    for library in _libraries:
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(library, os.RTLD_NOLOAD).finalizePythonInterpreter()
 
 
 class _Matrices:
@@ -73,6 +91,8 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         _instances.add(self)
+        if sys.orig_argv:  # else the wrapper started this interpreter, and it must be the one to end it
+            _libraries.update(map(os.path.abspath, Path(self.resources).parent.glob("binaries/linux64/*.so")))
         self.matrices = self._matrices or _Matrices(Path(self.resources, "matrices.npz"), len(self.MOORE))
         type(self)._matrices = self.matrices
         self.clock = Clock()

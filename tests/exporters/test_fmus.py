@@ -1,6 +1,7 @@
 """What holds for the FMUs of every backend."""
 
 import ctypes
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -182,6 +183,14 @@ def test_python_fmus_of_one_name_share_a_process_that_cannot_import_the_package(
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "[1.0, 2.0]"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("valgrind"), reason="Valgrind is not installed")
+def test_a_python_host_exits_without_the_wrappers_use_after_free(fmu_of):
+    script = "import sys, fmpy; fmpy.simulate_fmu(sys.argv[1], stop_time=1, validate=False)"
+    command = ["valgrind", "-q", "--undef-value-errors=no", sys.executable, "-c", script, fmu_of(example("gosea"))]
+    assert "finalizePythonInterpreter" not in subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
 
 @pytest.mark.parametrize("target", ["c2", "c3"])
