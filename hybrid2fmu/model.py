@@ -190,6 +190,11 @@ class HybridModel(_Frozen):
         return HybridModel(**arguments | changes)
 
     @cached_property
+    def numbers(self) -> Mapping[str, int]:
+        """The number of each mode, from 1, as certificates and FMUs count them."""
+        return {name: number for number, name in enumerate(self.modes, 1)}
+
+    @cached_property
     def table(self) -> Mapping[tuple[str, str], Transition]:
         """The transitions that change something, by source mode and event."""
         return {(step.source, step.event): step for step in self.transitions if not step.idle}

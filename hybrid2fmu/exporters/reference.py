@@ -30,8 +30,8 @@ def reference_result(description: Description) -> Members:
     ]
     for row, time in enumerate(times.tolist()):
         inputs.append([time, *[1.0] * len(model.inputs), *(events[: row + 1].count(event) for event in model.events)])
-        number = list(model.modes).index(result.modes[2 * row])
-        outputs.append([time, *result.outputs[2 * row].tolist(), number + 1, description.moore[number]])
+        number = model.numbers[result.modes[2 * row]]
+        outputs.append([time, *result.outputs[2 * row].tolist(), number, description.moore[number - 1]])
     members: Members = {f"{FOLDER}/fmi-ls-manifest.xml": verbatim("fmu/fmi-ls-manifest.xml")}
     for name, rows in (("input", inputs), ("result", outputs)):
         members[f"{FOLDER}/{name}.csv"] = "".join(",".join(map(str, row)) + "\n" for row in rows)

@@ -2,10 +2,8 @@
 
 from itertools import zip_longest
 
-import numpy as np
-
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.variables import NOTE, Text, Variables, is_numeric
+from hybrid2fmu.formats.variables import NOTE, Text, Variables, is_numeric, system_blocks
 from hybrid2fmu.matrices import as_matrix, dense
 
 
@@ -34,8 +32,7 @@ def unpack(variables: Variables) -> Variables:
     if count.size != 1 or count.item() != round(count.item()) or not 0 < count.item() <= min(system.shape):
         raise InputError(f"nx does not fit ABCD, which is {len(system)}x{system.shape[1]}. Linearise the model again.")
     size = int(count.item())
-    blocks = [block for rows in np.split(system, [size]) for block in np.split(rows, [size], axis=1)]
-    found: Variables = variables | dict(zip("ABCD", blocks, strict=True))
+    found = variables | system_blocks(system, size)
     names, inputs_end = _lines(spelt.get("xuyname"), transposed), system.shape[1]
     if len(names) == inputs_end + len(system) - size:
         parts = {"state_names": names[:size], "input_names": names[size:inputs_end], "output_names": names[inputs_end:]}

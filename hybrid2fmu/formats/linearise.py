@@ -13,7 +13,7 @@ from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, unknown
 from hybrid2fmu.formats.fmu_archive import open_fmu
 from hybrid2fmu.formats.text import parsing
-from hybrid2fmu.formats.variables import NOTE, Text, Variables
+from hybrid2fmu.formats.variables import NOTE, Text, Variables, system_blocks
 from hybrid2fmu.matrices import Array
 
 _EVENT_ROUNDS = 100
@@ -102,8 +102,7 @@ class _Linearisation:
         point = self._get(knowns)
         at_point = self._response(point)
         jacobian = np.column_stack([self._column(point, index, known) for index, known in enumerate(knowns)])
-        blocks = [block for rows in np.split(jacobian, [size]) for block in np.split(rows, [size], axis=1)]
-        found: Variables = dict(zip("ABCD", blocks, strict=True))
+        found = system_blocks(jacobian, size)
         for key, group in (("state", self.states), ("input", self.inputs), ("output", self.outputs)):
             found[f"{key}_names"] = Text(tuple(variable.name for variable in group))
             found[f"{key}_units"] = Text(tuple(v.unit or getattr(v.declaredType, "unit", None) or "" for v in group))

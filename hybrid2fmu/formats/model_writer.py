@@ -102,7 +102,7 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
     def reference(name: str, _: Matrix) -> Any:
         return {"file": "this file", "variable": "{}{{{}}}".format(*name.split("_"))}
 
-    modes, number = model.modes.values(), {name: index for index, name in enumerate(model.modes, 1)}
+    modes, number = model.modes.values(), model.numbers
     variables = {key: cells([dense(getattr(mode, key)) for mode in modes]) for key in "ABCD"}
     if any(mode.E is not None for mode in modes):
         variables["E"] = cells([np.eye(mode.size) if mode.E is None else dense(mode.E) for mode in modes])

@@ -106,6 +106,11 @@ def pages(value: Any) -> list[Any]:
     return [stack[:, :, page] for page in range(count)]
 
 
+def system_blocks(system: Any, size: int) -> Variables:
+    """A, B, C and D from the matrix [A B; C D] of a system with ``size`` states."""
+    return {"A": system[:size, :size], "B": system[:size, size:], "C": system[size:, :size], "D": system[size:, size:]}
+
+
 def _readable(value: Any, name: str) -> Any:
     if isinstance(value, Opaque):
         raise value.refusal(name)

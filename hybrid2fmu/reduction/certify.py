@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Literal
 
-from hybrid2fmu import limits
 from hybrid2fmu.errors import CertificationError
 from hybrid2fmu.frequency import Response
 from hybrid2fmu.model import HybridModel
@@ -50,7 +49,7 @@ def require_dense(model: HybridModel, dwell_time: DwellTime = 0.0) -> None:
     require_affordable(
         model,
         1e-8 * work * (10 if dwell_time else 1),
-        memory if max(sizes) <= limits.DENSE_STATES else max(memory, 1.01 * _MOST_BYTES),
+        memory,
         "Larger models must be sparse, with identity resets, one symmetric positive definite E, A + A' negative "
         "definite in every mode, and no dwell time.",
     )

@@ -193,7 +193,7 @@ class DenseSolver:
     def _certified(self, solver: str, goal: Goal, solve: Callable[[Problem, int], Gramians]) -> Solution:
         """Solve each side, repair it with the least margin that passes the proof, and balance."""
         interior = self.interior
-        number = {name: index for index, name in enumerate(self.model.modes, 1)}
+        number = self.model.numbers
         blank = Certificate(decay=self.decay, jump_gain=self.jump_gain)
 
         def proved(index: int) -> tuple[Gramians, Mapping[int, Array]]:

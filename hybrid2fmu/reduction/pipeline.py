@@ -139,7 +139,7 @@ def require_options(order: object, tolerance: float | None, solver: str, dwell_t
 
 
 def _given(model: HybridModel, gramians: Mapping[str, tuple[Any, Any]], goal: Goal) -> Candidate:
-    number = {name: index for index, name in enumerate(model.modes, 1)}
+    number = model.numbers
     sides: tuple[dict[int, Array], dict[int, Array]] = {}, {}
     with located("gramians"):
         for name, pair in gramians.items():
@@ -241,7 +241,7 @@ def _direct_bound(
 
 def _stored(model: HybridModel, certificate: Certificate, idle: Mapping[str, Candidate], bases: Bases) -> Certificate:
     """The certificate as users get it: with its bases, and dense unless it is large."""
-    number = {name: index for index, name in enumerate(model.modes, 1)}
+    number = model.numbers
     factored = certificate.factored
     if factored is not None and len(factored.weights) <= _DENSE_CERTIFICATE_UP_TO:
         P, Q = Dissipative(model, factored.weights).expand(factored)

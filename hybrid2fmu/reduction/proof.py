@@ -46,7 +46,7 @@ def prove(model: HybridModel, certificate: Certificate, headroom: float = 0.0) -
 def prove_side(model: HybridModel, certificate: Certificate, letter: str, headroom: float = 0.0) -> None:
     """As ``prove``, for the P or the Q alone."""
     given = certificate.P if letter == "P" else certificate.Q
-    number = {name: index for index, name in enumerate(model.modes, 1)}
+    number = model.numbers
     definite: set[int] = set()
     for name in model.reachable:
         checkpoint(f"checking {letter} of mode {name}")

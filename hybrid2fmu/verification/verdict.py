@@ -158,7 +158,7 @@ def verify(
     verdict.is_held_to_baseline = past is not None
     work: Iterable[Job] = chain(past.plans() if past else (), own or recipes(bench, extra))
     with ExitStack() as stack:
-        draft, record = None, None
+        draft = None
         if record_baseline is not None:
             draft = stack.enter_context(staged(Path(record_baseline).parent)) / Path(record_baseline).name
         with ExitStack() as running:
@@ -256,7 +256,7 @@ def _add(verdict: Verification, result: ScenarioResult, keep: bool) -> None:
     verdict.modes_seen.update(np.unique(modes).tolist())
     if (guide := verdict.bench.guide) is not None:
         verdict.transitions_seen.update((mode, event) for _, mode, event in walk)
-        verdict.modes_seen.update(list(guide.modes).index(mode) + 1 for _, mode, _ in walk)
+        verdict.modes_seen.update(guide.numbers[mode] for _, mode, _ in walk)
     else:
         events = verdict.bench.original.events
         alone = [(steps.start, fired[0]) for fired, steps in trace.plan.stretches() if len(fired) == 1]
