@@ -6,9 +6,9 @@ import control
 from measuring import dense_mode, fastest, row
 from scipy import linalg
 
-from hybrid2fmu.matrices import Array
+from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.reduction.algebra import Lyapunov
-from hybrid2fmu.reduction.sides import limited_threads
+from hybrid2fmu.reduction.threads import limited_threads
 
 
 def compare(size: int) -> None:

@@ -18,46 +18,46 @@ if TYPE_CHECKING:
     from hybrid2fmu.certificate import Certificate
     from hybrid2fmu.errors import CertificationError, CheckError, Hybrid2FmuError, InputError
     from hybrid2fmu.exporters.backends import export
-    from hybrid2fmu.formats.certificate_file import load_certificate, save_certificate
     from hybrid2fmu.formats.importing import import_model
-    from hybrid2fmu.formats.model_file import load
-    from hybrid2fmu.formats.model_writer import save
+    from hybrid2fmu.formats.native.certificate_file import load_certificate, save_certificate
+    from hybrid2fmu.formats.native.model_file import load
+    from hybrid2fmu.formats.native.model_writer import save
     from hybrid2fmu.formats.objects import from_state_space, to_control, to_scipy
-    from hybrid2fmu.formats.scenario_file import load_scenario, save_scenario
-    from hybrid2fmu.model import HybridModel, Mode, Signal, Transition
-    from hybrid2fmu.record import ReductionRecord
+    from hybrid2fmu.formats.tables.scenario_file import load_scenario, save_scenario
+    from hybrid2fmu.model.record import ReductionRecord
+    from hybrid2fmu.model.scenario import Scenario
+    from hybrid2fmu.model.simulation import Trajectory, simulate
+    from hybrid2fmu.model.system import HybridModel, Mode, Signal, Transition
     from hybrid2fmu.reduction.checking import check
     from hybrid2fmu.reduction.inspection import inspect
     from hybrid2fmu.reduction.pipeline import reduce
     from hybrid2fmu.reduction.result import Reduction
     from hybrid2fmu.report.files import write_report
     from hybrid2fmu.report.junit import write_junit
-    from hybrid2fmu.scenario import Scenario
-    from hybrid2fmu.simulation import Trajectory, simulate
-    from hybrid2fmu.verification.results import ScenarioResult
+    from hybrid2fmu.verification.setup.results import ScenarioResult
     from hybrid2fmu.verification.verdict import Verification, assert_verified, verify
 
 _HOMES = {
     "certificate": "Certificate",
     "errors": "CertificationError CheckError Hybrid2FmuError InputError",
     "exporters.backends": "export",
-    "formats.certificate_file": "load_certificate save_certificate",
+    "formats.native.certificate_file": "load_certificate save_certificate",
     "formats.importing": "import_model",
-    "formats.model_file": "load",
-    "formats.model_writer": "save",
+    "formats.native.model_file": "load",
+    "formats.native.model_writer": "save",
     "formats.objects": "from_state_space to_control to_scipy",
-    "formats.scenario_file": "load_scenario save_scenario",
-    "model": "HybridModel Mode Signal Transition",
-    "record": "ReductionRecord",
+    "formats.tables.scenario_file": "load_scenario save_scenario",
+    "model.system": "HybridModel Mode Signal Transition",
+    "model.record": "ReductionRecord",
     "reduction.checking": "check",
     "reduction.inspection": "inspect",
     "reduction.pipeline": "reduce",
     "reduction.result": "Reduction",
     "report.files": "write_report",
     "report.junit": "write_junit",
-    "scenario": "Scenario",
-    "simulation": "Trajectory simulate",
-    "verification.results": "ScenarioResult",
+    "model.scenario": "Scenario",
+    "model.simulation": "Trajectory simulate",
+    "verification.setup.results": "ScenarioResult",
     "verification.verdict": "Verification assert_verified verify",
 }
 

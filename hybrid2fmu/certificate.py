@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from hybrid2fmu.matrices import Array
+from hybrid2fmu.model.matrices import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
-    from hybrid2fmu.scenario import Scenario
+    from hybrid2fmu.model.scenario import Scenario
 
 Cause = Literal["unstable", "no_gramians", "none_found", "solver_failure", "too_large"]
 

@@ -99,7 +99,7 @@ def reduce(
 ) -> None:
     """Reduce a model by balanced truncation, with a proven bound."""
     with running(as_json) as outcome:
-        from hybrid2fmu.formats.model_writer import require_model_suffix
+        from hybrid2fmu.formats.native.model_writer import require_model_suffix
 
         require_model_suffix(output)
         jobs.require_distinct([output, certificate], [model])
@@ -178,7 +178,7 @@ def simulate(
 ) -> None:
     """Simulate a model exactly, with no FMU."""
     with running(as_json) as outcome:
-        from hybrid2fmu.formats.scenario_file import save_trajectory
+        from hybrid2fmu.formats.tables.scenario_file import save_trajectory
 
         jobs.require_distinct([output], [model, scenario])
         loaded = api.load(model)

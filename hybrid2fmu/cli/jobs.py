@@ -42,7 +42,7 @@ def verified(
     original: Path, smaller: Path, options: Verifying, outcome: Outcome, dwell_time: float | None, require_bound: bool
 ) -> "api.Verification":
     """Verify, on Dask if asked, and write the JUnit file."""
-    from hybrid2fmu.verification.dispatch import dask_executor
+    from hybrid2fmu.verification.running.dispatch import dask_executor
 
     with dask_executor(options.scheduler) as executor:
         verdict = api.verify(

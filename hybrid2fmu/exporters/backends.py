@@ -11,7 +11,7 @@ from hybrid2fmu.exporters.c_fmu import c_fmu
 from hybrid2fmu.exporters.compiler import Platform, compiler_for, platforms_named
 from hybrid2fmu.exporters.modelica import modelica_text
 from hybrid2fmu.exporters.python_fmu import python_fmu
-from hybrid2fmu.model import HybridModel, require_model
+from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.writing import PathLike, write_text, write_zip
 
 log = logging.getLogger(__name__)

@@ -13,11 +13,11 @@ from hybrid2fmu.exporters.compiler import Platform, compile_library
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.exporters.reference import reference_result
-from hybrid2fmu.formats.embedded import embed
-from hybrid2fmu.matrices import Matrix
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.formats.native.embedded import embed
+from hybrid2fmu.model.matrices import Matrix
+from hybrid2fmu.model.stepping import balancing_scale
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
-from hybrid2fmu.stepping import balancing_scale
 
 log = logging.getLogger(__name__)
 

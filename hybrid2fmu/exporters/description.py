@@ -10,11 +10,11 @@ from itertools import count
 
 import numpy as np
 
-from hybrid2fmu import names
 from hybrid2fmu.exporters.units import base_unit
-from hybrid2fmu.frequency import Response, time_scales
-from hybrid2fmu.matrices import Array
-from hybrid2fmu.model import HybridModel, Signal
+from hybrid2fmu.model import names
+from hybrid2fmu.model.frequency import Response, time_scales
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.system import HybridModel, Signal
 
 _NUMBERS_PER_DESCRIPTION = 50
 
@@ -155,7 +155,7 @@ class Description:
         table = {
             (step.source, step.event): (mode[step.target], 0 if step.reset is None else number)
             for number, step in enumerate(self.model.transitions, 1)
-            if not step.idle
+            if not step.changes_nothing
         }
         return [[table.get((name, event), (-1, 0)) for event in self.model.events] for name in mode]
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.units import modelica_unit
-from hybrid2fmu.matrices import Array
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render
 
 MOST_REPEATS = 100

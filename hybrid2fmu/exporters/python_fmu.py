@@ -7,11 +7,12 @@ archive is put together here, from the same parts.
 from importlib import metadata
 from pathlib import Path
 
-from hybrid2fmu import limits, stepping
+from hybrid2fmu import limits
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.package import Members, described, fingerprint
-from hybrid2fmu.formats.embedded import embed
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.formats.native.embedded import embed
+from hybrid2fmu.model import stepping
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
 _BASE_CLASS = ("fmi2slave", "logmsg", "default_experiment", "enums", "variables", "_version")

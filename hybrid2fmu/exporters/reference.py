@@ -4,9 +4,9 @@ import numpy as np
 
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.package import Members
+from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.model.simulation import simulate
 from hybrid2fmu.rendering import verbatim
-from hybrid2fmu.scenario import Scenario
-from hybrid2fmu.simulation import simulate
 
 FOLDER = "extra/org.fmi-standard.fmi-ls-ref"
 _STEPS = 100

@@ -1,1 +1,1 @@
-"""Readers and writers, one file for each format."""
+"""Files in and out. ``tables`` reads text, ``foreign`` other tools' files, and ``native`` our own."""

@@ -9,14 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid2fmu import limits, names
+from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.assembly import NamedMode, assemble, chosen, signals
-from hybrid2fmu.formats.data_files import read_variables
-from hybrid2fmu.formats.layouts import System, find_systems
-from hybrid2fmu.formats.model_file import saved_in
-from hybrid2fmu.formats.variables import NOTE, Variables, is_numeric
-from hybrid2fmu.model import HybridModel, Mode
+from hybrid2fmu.formats.foreign.assembly import NamedMode, assemble, chosen, signals
+from hybrid2fmu.formats.foreign.data_files import read_variables
+from hybrid2fmu.formats.foreign.layouts import System, find_systems
+from hybrid2fmu.formats.foreign.variables import NOTE, Variables, is_numeric
+from hybrid2fmu.formats.native.model_file import saved_in
+from hybrid2fmu.model import names
+from hybrid2fmu.model.system import HybridModel, Mode
 from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)
@@ -81,7 +82,7 @@ def _sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]]) -
         label = path.stem if stems[path.stem] == 1 else path.resolve().parent.name
         with located(path):
             if path.suffix.lower() == ".fmu" and parameters:
-                from hybrid2fmu.formats.linearise import linearise
+                from hybrid2fmu.formats.foreign.linearise import linearise
 
                 for values in parameters:
                     yield (

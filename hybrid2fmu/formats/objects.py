@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.assembly import assemble
+from hybrid2fmu.formats.foreign.assembly import assemble
+from hybrid2fmu.formats.foreign.layouts import System
 from hybrid2fmu.formats.importing import switched_system
-from hybrid2fmu.formats.layouts import System
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model.system import HybridModel
 
 
 def from_state_space(systems: Any, name: str = "model") -> HybridModel:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from hybrid2fmu.matrices import Array
+from hybrid2fmu.model.matrices import Array
 
 _BLOCK = 48
 
@@ -54,7 +54,7 @@ def root(P: Array) -> Array:
         return np.asarray(vectors * np.sqrt(np.maximum(values, 1e-16 * abs(values).max())))
 
 
-def symmetrise(P: Array, mirrors: Sequence[Array]) -> Array:
+def mirror_average(P: Array, mirrors: Sequence[Array]) -> Array:
     """The average of P over all products of the mirrors, which they all leave unchanged."""
     for _ in range(200):
         before = P

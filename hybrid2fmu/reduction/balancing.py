@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from hybrid2fmu.certificate import Certificate, FactoredGramians
-from hybrid2fmu.matrices import Array
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import root
 from hybrid2fmu.reduction.lowrank import Definite
 

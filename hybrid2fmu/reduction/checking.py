@@ -7,16 +7,16 @@ import numpy as np
 
 from hybrid2fmu.certificate import Certificate
 from hybrid2fmu.errors import CheckError, InputError
-from hybrid2fmu.matrices import Array
-from hybrid2fmu.model import HybridModel, require_model
-from hybrid2fmu.record import ReductionRecord
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.reduction.balancing import Balancing, balance_factored, balance_modes
+from hybrid2fmu.reduction.gramians.screen import prove
 from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.orders import error_bound, groups
 from hybrid2fmu.reduction.pipeline import initial_energy
-from hybrid2fmu.reduction.proof import prove
 from hybrid2fmu.reduction.rounding import round_off
-from hybrid2fmu.reduction.sides import limited_threads
+from hybrid2fmu.reduction.threads import limited_threads
 from hybrid2fmu.reduction.truncation import project
 
 _BALANCED = 1e-11

@@ -9,14 +9,14 @@ from scipy.linalg import block_diag
 
 from hybrid2fmu.certificate import Certificate
 from hybrid2fmu.errors import CheckError
-from hybrid2fmu.matrices import Array
-from hybrid2fmu.model import HybridModel, Mode
-from hybrid2fmu.reduction import sdp
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.system import HybridModel, Mode
 from hybrid2fmu.reduction.algebra import drift, is_positive_definite, largest_eigenvalue, symmetric
-from hybrid2fmu.reduction.dense_solver import DenseSolver
-from hybrid2fmu.reduction.problem import Gramians, Problem, Stalled
-from hybrid2fmu.reduction.proof import HEADROOM, prove_side
-from hybrid2fmu.reduction.repair import repair
+from hybrid2fmu.reduction.gramians import sdp
+from hybrid2fmu.reduction.gramians.dense import DenseSolver
+from hybrid2fmu.reduction.gramians.repair import repair
+from hybrid2fmu.reduction.gramians.screen import HEADROOM, prove_side
+from hybrid2fmu.reduction.inequalities.problem import Gramians, Problem, Stalled
 
 LARGEST = 40
 """States of the original and the reduced mode together."""
@@ -75,7 +75,7 @@ def _storage(side: Problem, feedthroughs: list[Array]) -> Gramians:
         corner = D.T @ D - square * np.eye(B.shape[1])
         constraints.append(cp.bmat([[product + product.T + C.T @ C, coupling], [coupling.T, corner]]) << 0)
     sdp.run(cp.Problem(cp.Minimize(square), constraints))
-    return side.symmetrised([outputs**2 * matrix.value for matrix in S])
+    return side.averaged([outputs**2 * matrix.value for matrix in S])
 
 
 def _gain(mode: Mode, S: Array, decay: float) -> float:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from hybrid2fmu.errors import CertificationError, InputError
-from hybrid2fmu.frequency import Response, is_stable
-from hybrid2fmu.model import HybridModel, require_model
-from hybrid2fmu.reduction.candidate import Candidate
-from hybrid2fmu.reduction.certify import Certifier, DwellTime
-from hybrid2fmu.reduction.dense_solver import Solver
+from hybrid2fmu.model.frequency import Response, is_stable
+from hybrid2fmu.model.system import HybridModel, require_model
+from hybrid2fmu.reduction.gramian_search import Certifier, DwellTime
+from hybrid2fmu.reduction.gramians.dense import Solver
+from hybrid2fmu.reduction.gramians.solution import Solution
 from hybrid2fmu.reduction.orders import Goal, error_bound
 from hybrid2fmu.reduction.pipeline import require_options
 from hybrid2fmu.reduction.rounding import round_off
-from hybrid2fmu.reduction.sides import limited_threads
+from hybrid2fmu.reduction.threads import limited_threads
 from hybrid2fmu.reduction.truncation import project
 
 _SPARSE_ORDER = 60
@@ -58,7 +58,7 @@ def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTim
     return facts
 
 
-def _bounds(model: HybridModel, found: Candidate) -> dict[int, float]:
+def _bounds(model: HybridModel, found: Solution) -> dict[int, float]:
     """The bound at each order. Each has the round-off of the highest, which has the most."""
     gain, shared = found.certificate.jump_gain, found.balancings
     highest = max(each.usable for each in shared.values())

@@ -16,11 +16,11 @@ from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu.certificate import FactoredGramians
 from hybrid2fmu.errors import CheckError
-from hybrid2fmu.matrices import Array, Matrix, dense, same
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model.matrices import Array, Matrix, dense, same
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import symmetric
-from hybrid2fmu.reduction.scaling import couplings, fit_logs
-from hybrid2fmu.reduction.sides import both, checkpoint
+from hybrid2fmu.reduction.inequalities.scaling import couplings, fit_logs
+from hybrid2fmu.reduction.threads import checkpoint, in_parallel
 
 
 class Definite:
@@ -131,7 +131,7 @@ class Dissipative:
 
     def prove(self, gramians: FactoredGramians) -> None:
         """Raise CheckError unless every flow inequality holds. The jumps hold with equality."""
-        needed = both(len(self.weights), lambda side: self.least_shift(side, (gramians.Z, gramians.Y)[side]))
+        needed = in_parallel(len(self.weights), lambda side: self.least_shift(side, (gramians.Z, gramians.Y)[side]))
         for name, least, given in zip(("epsilon", "delta"), needed, (gramians.epsilon, gramians.delta), strict=True):
             if not given > least:
                 raise CheckError(f"{name} is {given:.6g}, and the flow inequalities need more than {least:.6g}.")

@@ -10,7 +10,7 @@ from numbers import Integral
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.balancing import Balancing
 
 

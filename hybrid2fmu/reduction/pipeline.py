@@ -14,22 +14,22 @@ import numpy as np
 
 from hybrid2fmu.certificate import Certificate
 from hybrid2fmu.errors import CertificationError, CheckError, InputError, located, unknown
-from hybrid2fmu.frequency import Response, peak
-from hybrid2fmu.matrices import Array, as_matrix, dense
-from hybrid2fmu.model import HybridModel, require_model
-from hybrid2fmu.record import ReductionRecord
+from hybrid2fmu.model.frequency import Response, peak
+from hybrid2fmu.model.matrices import Array, as_matrix, dense
+from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.reduction import direct
 from hybrid2fmu.reduction.balancing import Balancing, balance_modes
-from hybrid2fmu.reduction.candidate import Candidate
-from hybrid2fmu.reduction.certify import Certifier, DwellTime
-from hybrid2fmu.reduction.dense_solver import STOPPED_EARLY, Solver
+from hybrid2fmu.reduction.gramian_search import Certifier, DwellTime
+from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY, Solver
+from hybrid2fmu.reduction.gramians.screen import prove
+from hybrid2fmu.reduction.gramians.solution import Solution
+from hybrid2fmu.reduction.inequalities.problem import Stalled
 from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.orders import Goal, requested_orders
-from hybrid2fmu.reduction.problem import Stalled
-from hybrid2fmu.reduction.proof import prove
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.rounding import round_off
-from hybrid2fmu.reduction.sides import both, limited_threads
+from hybrid2fmu.reduction.threads import in_parallel, limited_threads
 from hybrid2fmu.reduction.truncation import Bases, project
 from hybrid2fmu.reduction.uncertified import best_effort
 
@@ -138,7 +138,7 @@ def require_options(order: object, tolerance: float | None, solver: str, dwell_t
         raise InputError(f"the dwell time is {dwell_time!r}. Give a number of seconds, zero or more, or 'auto'.")
 
 
-def _given(model: HybridModel, gramians: Mapping[str, tuple[Any, Any]], goal: Goal) -> Candidate:
+def _given(model: HybridModel, gramians: Mapping[str, tuple[Any, Any]], goal: Goal) -> Solution:
     number = model.numbers
     sides: tuple[dict[int, Array], dict[int, Array]] = {}, {}
     with located("gramians"):
@@ -152,10 +152,10 @@ def _given(model: HybridModel, gramians: Mapping[str, tuple[Any, Any]], goal: Go
         prove(model, certificate)
     except CheckError as error:
         raise CertificationError(f"The given Gramians prove nothing: {error}") from None
-    return Candidate.of(certificate, balance_modes(model, certificate), "given", goal)
+    return Solution.of(certificate, balance_modes(model, certificate), "given", goal)
 
 
-def _unreachable(model: HybridModel, goal: Goal, notes: list[str]) -> dict[str, Candidate]:
+def _unreachable(model: HybridModel, goal: Goal, notes: list[str]) -> dict[str, Solution]:
     """Treat each mode that no event reaches as a model of its own. One that is not stable is left out."""
     found = {}
     for name, mode in model.modes.items():
@@ -167,7 +167,7 @@ def _unreachable(model: HybridModel, goal: Goal, notes: list[str]) -> dict[str, 
     return found
 
 
-def _bases(model: HybridModel, found: Candidate, idle: Mapping[str, Candidate]) -> Bases:
+def _bases(model: HybridModel, found: Solution, idle: Mapping[str, Solution]) -> Bases:
     """A bound of zero is true only of the very same matrices, so then nothing is even balanced."""
     bases = {}
     for name, mode in model.modes.items():
@@ -192,8 +192,8 @@ def _order_notes(model: HybridModel, goal: Goal, orders: Mapping[str, int]) -> l
 
 
 def _truncate(
-    model: HybridModel, found: Candidate, idle: Mapping[str, Candidate], match_dc: bool
-) -> tuple[Candidate, Bases, HybridModel, float]:
+    model: HybridModel, found: Solution, idle: Mapping[str, Solution], match_dc: bool
+) -> tuple[Solution, Bases, HybridModel, float]:
     """Project, and add the round-off to the bound. Where that breaks a tolerance, keep more states."""
     goal = found.goal
     while True:
@@ -203,7 +203,7 @@ def _truncate(
         if goal.orders is not None or found.bound + noise <= goal.tolerance:
             return found, bases, reduced, found.bound + noise
         tighter = Goal(None, max(0.0, min(goal.tolerance - noise, 0.999 * found.bound)))
-        found = Candidate.of(found.certificate, found.balancings, found.solver, tighter)
+        found = Solution.of(found.certificate, found.balancings, found.solver, tighter)
 
 
 def _lower_bound(responses: Mapping[str, Response], reduced: HybridModel, bound: float, noise: float) -> float:
@@ -214,7 +214,7 @@ def _lower_bound(responses: Mapping[str, Response], reduced: HybridModel, bound:
     def largest(half: int) -> float:
         return max([0.0, *(peak(responses[name], Response(reduced.modes[name])).gain for name in names[half::2])])
 
-    if bound == math.inf or not (lower := max(both(size, largest))) <= bound * (1 + 1e-6) + noise:
+    if bound == math.inf or not (lower := max(in_parallel(size, largest))) <= bound * (1 + 1e-6) + noise:
         raise CertificationError(
             "Solver failure: round-off spoilt the reduced model, whose poles span too many decades. Ask for a lower "
             "order, or remove the fastest dynamics from the model first.",
@@ -239,7 +239,7 @@ def _direct_bound(
     return bound
 
 
-def _stored(model: HybridModel, certificate: Certificate, idle: Mapping[str, Candidate], bases: Bases) -> Certificate:
+def _stored(model: HybridModel, certificate: Certificate, idle: Mapping[str, Solution], bases: Bases) -> Certificate:
     """The certificate as users get it: with its bases, and dense unless it is large."""
     number = model.numbers
     factored = certificate.factored

@@ -6,8 +6,8 @@ from functools import cached_property
 from typing import Any
 
 from hybrid2fmu.certificate import Certificate
-from hybrid2fmu.model import HybridModel
-from hybrid2fmu.record import ReductionRecord
+from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.system import HybridModel
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,8 +10,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hybrid2fmu.matrices import Array, is_identity
-from hybrid2fmu.model import HybridModel, Mode
+from hybrid2fmu.model.matrices import Array, is_identity
+from hybrid2fmu.model.system import HybridModel, Mode
 from hybrid2fmu.reduction.algebra import Lyapunov
 from hybrid2fmu.reduction.balancing import Balancing
 from hybrid2fmu.reduction.truncation import Bases, left_projector

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid2fmu import matrices
-from hybrid2fmu.matrices import Array
-from hybrid2fmu.model import HybridModel, Mode, Transition
+from hybrid2fmu.model import matrices
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.system import HybridModel, Mode, Transition
 
 Bases = Mapping[str, tuple[Array, Array]]
 """V and W for each mode, with Wᵀ V = I."""

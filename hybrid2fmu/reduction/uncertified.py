@@ -10,16 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from hybrid2fmu.frequency import axis_width
-from hybrid2fmu.matrices import Array
-from hybrid2fmu.model import HybridModel
-from hybrid2fmu.record import ReductionRecord
+from hybrid2fmu.model.frequency import axis_width
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.stepping import balancing_scale
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.balancing import balance
-from hybrid2fmu.reduction.certify import require_dense
+from hybrid2fmu.reduction.gramian_search import require_dense
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.truncation import project
-from hybrid2fmu.stepping import balancing_scale
 
 _DEFAULT_SHARE = 0.01
 

@@ -3,7 +3,7 @@
 import cmath
 from dataclasses import dataclass
 
-from hybrid2fmu.model import HybridModel
+from hybrid2fmu.model.system import HybridModel
 
 _NODE = 34.0
 _MOST_EDGES = 80

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hybrid2fmu.frequency import Response, frequency_grid
-from hybrid2fmu.model import HybridModel
-from hybrid2fmu.record import ReductionRecord
+from hybrid2fmu.model.frequency import Response, frequency_grid
+from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.report.series import COLOURS, mode_name, series
-from hybrid2fmu.verification.bench import Bench
-from hybrid2fmu.verification.results import Trace
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.results import Trace
 
 Chart = dict[str, Any]
 """Plotly's ``data`` and ``layout``."""

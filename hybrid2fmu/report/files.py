@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hybrid2fmu.formats.scenario_file import save_scenario, write_csv
-from hybrid2fmu.formats.table import as_text
-from hybrid2fmu.names import printable
+from hybrid2fmu.formats.tables.scenario_file import save_scenario, write_csv
+from hybrid2fmu.formats.tables.table import as_text
+from hybrid2fmu.model.names import printable
 from hybrid2fmu.report.html import html_report
 from hybrid2fmu.report.plot import write_plot
 from hybrid2fmu.report.series import mode_numbers

@@ -1,6 +1,6 @@
 """A verdict as JUnit XML, for CI servers."""
 
-from hybrid2fmu.names import printable
+from hybrid2fmu.model.names import printable
 from hybrid2fmu.rendering import render
 from hybrid2fmu.verification.verdict import Verification
 from hybrid2fmu.writing import PathLike, write_text

@@ -6,8 +6,8 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from hybrid2fmu.report.series import COLOURS, mode_name, series
-from hybrid2fmu.verification.bench import Bench
-from hybrid2fmu.verification.results import Trace
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.results import Trace
 
 
 def write_plot(bench: Bench, trace: Trace, title: str, path: Path) -> None:

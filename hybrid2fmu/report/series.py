@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hybrid2fmu.matrices import Array
-from hybrid2fmu.verification.bench import Bench
-from hybrid2fmu.verification.results import Trace
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.results import Trace
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f7f7f", "#8c564b")
 MOST_CURVES = 4

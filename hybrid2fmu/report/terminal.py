@@ -8,10 +8,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hybrid2fmu.record import rounded_up
+from hybrid2fmu.model.record import rounded_up
 
 if TYPE_CHECKING:
-    from hybrid2fmu.model import HybridModel
+    from hybrid2fmu.model.system import HybridModel
     from hybrid2fmu.reduction.result import Reduction
     from hybrid2fmu.verification.verdict import Verification
 

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.scenario_file import load_scenario
-from hybrid2fmu.record import rounded_up
-from hybrid2fmu.scenario import Scenario
-from hybrid2fmu.verification.baseline import Baseline, recording
-from hybrid2fmu.verification.bench import Bench
-from hybrid2fmu.verification.campaign import recipes
-from hybrid2fmu.verification.dispatch import dispatcher
-from hybrid2fmu.verification.fmu_file import Kind, read_fmu
-from hybrid2fmu.verification.plan import Plan, plan_for
-from hybrid2fmu.verification.results import ScenarioResult, Trace
-from hybrid2fmu.verification.sandbox import Job, Timing
+from hybrid2fmu.formats.tables.scenario_file import load_scenario
+from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.verification.judging.baseline import Baseline, recording
+from hybrid2fmu.verification.running.dispatch import dispatcher
+from hybrid2fmu.verification.running.sandbox import Job, Timing
+from hybrid2fmu.verification.scenarios.campaign import recipes
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.fmu_file import Kind, read_fmu
+from hybrid2fmu.verification.setup.plan import Plan, plan_for
+from hybrid2fmu.verification.setup.results import ScenarioResult, Trace
 from hybrid2fmu.writing import PathLike, staged
 
 log = logging.getLogger(__name__)

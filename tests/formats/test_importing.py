@@ -8,8 +8,8 @@ from scipy import signal, sparse
 from scipy.io import loadmat, mmread, savemat
 
 import hybrid2fmu as h
-from hybrid2fmu.formats.data_files import read_variables
-from hybrid2fmu.formats.linearise import _Linearisation
+from hybrid2fmu.formats.foreign.data_files import read_variables
+from hybrid2fmu.formats.foreign.linearise import _Linearisation
 from tests.formats.files import NEW_MO, OLD_MO, PLAIN, A, B, C, D, cell, write_dymola, write_hdf5, write_market
 from tests.samples import example, rod
 

@@ -54,7 +54,7 @@ def test_round_trips(tmp_path, suffix, gosea_reduction):
 
 
 def test_the_schema_takes_the_examples_and_knows_the_readers_keys():
-    from hybrid2fmu.formats import model_file
+    from hybrid2fmu.formats.native import model_file
 
     for path in MODELS.glob("*.toml"):
         jsonschema.validate(tomllib.loads(path.read_text()), SCHEMA)

@@ -7,8 +7,9 @@ import pytest
 from scipy import linalg, sparse
 
 import hybrid2fmu as h
-from hybrid2fmu.reduction import pipeline, sdp
+from hybrid2fmu.reduction import pipeline
 from hybrid2fmu.reduction.algebra import Lyapunov
+from hybrid2fmu.reduction.gramians import sdp
 from tests.samples import assert_gramians, assert_sound, chain, contact, example, random_model, rod
 
 SOLVERS = pytest.mark.parametrize("solver", ["iteration", "clarabel"])

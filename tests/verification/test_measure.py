@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import hybrid2fmu as h
-from hybrid2fmu.verification.exact import ErrorSystem
-from hybrid2fmu.verification.plan import plan_for
+from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.setup.plan import plan_for
 from tests.samples import error_norm, random_model, random_scenario
 from tests.verification.tampering import foreign
 

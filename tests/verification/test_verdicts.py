@@ -165,7 +165,7 @@ def test_a_dask_cluster_that_loses_a_worker(gosea_pair, verdict):
     import threading
     import time
 
-    from hybrid2fmu.verification.dispatch import dask_executor
+    from hybrid2fmu.verification.running.dispatch import dask_executor
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1, "silence_logs": 50}
     with distributed.LocalCluster(n_workers=2, **options) as cluster, distributed.Client(cluster) as client:

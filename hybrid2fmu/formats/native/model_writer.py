@@ -1,0 +1,163 @@
+"""Write a model: as JSON with inline matrices, as TOML with the large ones beside it, or for MATLAB."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+from scipy.io import savemat
+
+from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats.foreign.npz import npz_bytes
+from hybrid2fmu.formats.native.model_file import FORMAT, IN_MAT_FILE
+from hybrid2fmu.model.matrices import Matrix, dense
+from hybrid2fmu.model.system import HybridModel, Signal, require_model
+from hybrid2fmu.writing import PathLike, replacing, staged, write_text
+
+_INLINE_ENTRIES = 150
+
+Store = Callable[[str, Matrix], Any]
+
+
+def save(model: HybridModel, path: PathLike) -> None:
+    """Write ``model`` in the format that the suffix of ``path`` names: .json, .toml or .mat."""
+    require_model(model)
+    file = Path(path)
+    require_model_suffix(file)
+    if file.suffix.lower() == ".json":
+        write_text(file, json_text(to_document(model, lambda _, matrix: dense(matrix))))
+    elif file.suffix.lower() == ".mat":
+        with replacing(file) as scratch:
+            savemat(scratch, _mat_variables(model), appendmat=False, do_compression=True)
+    else:
+        beside = f"{file.stem}.matrices.npz"
+        document, arrays = with_references(model, beside, _INLINE_ENTRIES)
+        with staged(file.parent) as scratch:
+            if arrays:
+                (scratch / beside).write_bytes(npz_bytes(arrays))
+            write_text(scratch / file.name, _toml_text(document))
+
+
+def require_model_suffix(path: Path) -> None:
+    """Refuse a name that ``save`` could not write, before any long work is done."""
+    if path.suffix.lower() not in (".json", ".toml", ".mat"):
+        raise InputError(f"{path}: a model is written as .json, .toml or .mat. Use one of these suffixes.")
+
+
+def with_references(model: HybridModel, file: str, inline: int = 0) -> tuple[dict[str, Any], dict[str, Matrix]]:
+    """The document of a model whose matrices of more than ``inline`` entries are in ``file``, and those."""
+    arrays: dict[str, Matrix] = {}
+
+    def store(name: str, matrix: Matrix) -> Any:
+        if matrix.shape[0] * matrix.shape[1] <= inline:
+            return dense(matrix).tolist()
+        arrays[name] = matrix
+        return {"file": file, "variable": name}
+
+    return to_document(model, store), arrays
+
+
+def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
+    """The model as plain data. ``store`` gives the entry for each matrix, by a name that is unique."""
+    document: dict[str, Any] = {"format": FORMAT, "name": model.name}
+    if model.description:
+        document["description"] = model.description
+    document["inputs"] = [_signal(signal) for signal in model.inputs]
+    document["outputs"] = [_signal(signal) for signal in model.outputs]
+    document["events"] = list(model.events)
+    document["initial_mode"] = model.initial_mode
+    if model.initial_state.any():
+        document["initial_state"] = model.initial_state.tolist()
+    document["modes"] = {}
+    for number, (name, mode) in enumerate(model.modes.items(), 1):
+        parts = {"A": mode.A, "B": mode.B, "C": mode.C, "D": mode.D, "E": mode.E}
+        table = {key: store(f"{key}_{number}", part) for key, part in parts.items() if part is not None}
+        document["modes"][name] = table if mode.output is None else table | {"output": mode.output}
+    implied = model.switched and len(model.modes) > 1 and all(t.reset is None for t in model.transitions)
+    if model.switched and not implied:
+        document["switched"] = True
+    if not implied:
+        document["transitions"] = [
+            {"from": step.source, "event": step.event, "to": step.target}
+            | ({} if step.reset is None else {"reset": store(f"reset_{number}", step.reset)})
+            for number, step in enumerate(model.transitions, 1)
+        ]
+    if model.reduction is not None:
+        document["reduction"] = model.reduction.as_dict()
+    return document
+
+
+def _mat_variables(model: HybridModel) -> dict[str, Any]:
+    """Cell arrays for ``ss(A{k}, B{k}, C{k}, D{k})``, and a model file that refers to them, as text."""
+
+    def cells(items: Any) -> Any:
+        row = np.empty((1, len(items)), object)
+        for index, item in enumerate(items):
+            row[0, index] = item
+        return row
+
+    def reference(name: str, _: Matrix) -> Any:
+        return {"file": "this file", "variable": "{}{{{}}}".format(*name.split("_"))}
+
+    modes, number = model.modes.values(), model.numbers
+    variables = {key: cells([dense(getattr(mode, key)) for mode in modes]) for key in "ABCD"}
+    if any(mode.E is not None for mode in modes):
+        variables["E"] = cells([np.eye(mode.size) if mode.E is None else dense(mode.E) for mode in modes])
+    table = [[number[t.source], model.events.index(t.event) + 1, number[t.target]] for t in model.transitions]
+    return variables | {
+        "reset": cells([np.zeros((0, 0)) if t.reset is None else dense(t.reset) for t in model.transitions]),
+        "transitions": np.reshape(np.array(table, float), (-1, 3)),
+        "mode_names": cells(list(model.modes)),
+        "event_names": cells(model.events),
+        "input_names": cells([signal.name for signal in model.inputs]),
+        "output_names": cells([signal.name for signal in model.outputs]),
+        IN_MAT_FILE: json.dumps(to_document(model, reference)),
+    }
+
+
+def _signal(signal: Signal) -> Any:
+    table = {key: value for key, value in asdict(signal).items() if value}
+    return table if len(table) > 1 else signal.name
+
+
+def json_text(value: Any, indent: str = "") -> str:
+    """JSON with one matrix row to a line. Numbers keep every bit."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [f"{inner}{json.dumps(key)}: {json_text(item, inner)}" for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}" + ("" if indent else "\n")
+    if isinstance(value, np.ndarray):
+        return "[\n" + ",\n".join(inner + json.dumps(row.tolist()) for row in value) + f"\n{indent}]"
+    if isinstance(value, list) and value and isinstance(value[0], list | dict):
+        return "[\n" + ",\n".join(inner + json_text(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)
+
+
+def _toml_text(document: dict[str, Any]) -> str:
+    """TOML with one matrix row to a line. TOML has no null, and an absent key means the same."""
+
+    def inline(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{quoted(key)} = {inline(item)}" for key, item in value.items()) + " }"
+        if isinstance(value, list) and value and isinstance(value[0], list | dict):
+            return "[\n" + "".join(f"  {inline(item)},\n" for item in value) + "]"
+        if isinstance(value, list):
+            return "[" + ", ".join(map(inline, value)) + "]"
+        return tomli_w.dumps({"v": value}).removeprefix("v = ").removesuffix("\n")
+
+    def quoted(key: str) -> str:
+        return tomli_w.dumps({key: 0}).removesuffix(" = 0\n")
+
+    def section(header: str, table: dict[str, Any]) -> str:
+        return header + "".join(f"{key} = {inline(item)}\n" for key, item in table.items() if item is not None)
+
+    top = dict(document)
+    sections = [section(f"[modes.{quoted(name)}]\n", table) for name, table in top.pop("modes").items()]
+    if top.get("transitions"):
+        sections += [section("[[transitions]]\n", table) for table in top.pop("transitions")]
+    if "reduction" in top:
+        sections.append(section("[reduction]\n", top.pop("reduction")))
+    return "\n".join([section("", top), *sections])

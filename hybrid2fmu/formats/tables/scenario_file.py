@@ -1,0 +1,164 @@
+"""Scenario files, and the CSV files of results."""
+
+import csv
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, dropwhile, islice
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from hybrid2fmu import limits
+from hybrid2fmu.errors import InputError, located, unknown
+from hybrid2fmu.formats.tables import table
+from hybrid2fmu.formats.tables.scenario_header import Columns, Input, find_header, is_unit_row, loosely, read_header
+from hybrid2fmu.formats.tables.text import read_text
+from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.model.simulation import Trajectory
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.writing import PathLike, replacing
+
+
+class Driven(Protocol):
+    """A model or an FMU, as far as a scenario is concerned."""
+
+    @property
+    def inputs(self) -> Sequence[Input]: ...
+
+    @property
+    def events(self) -> Sequence[str]: ...
+
+    @property
+    def selectable(self) -> Sequence[str]:
+        """The event for each value of ``select``; none unless it is a switched system."""
+
+
+def load_scenario(path: PathLike, model: Driven) -> Scenario:
+    """Read a CSV scenario for ``model``, with an ``event`` column or with FMPy's ``event_NAME`` counters."""
+    file = Path(path)
+    with located(file):
+        text = read_text(file)
+        limits.require(text.count("\n") - 1, limits.ROWS, "rows", "Split the scenario.")
+        delimiter, header_line = find_header(text, model.inputs)
+        rows = dropwhile(lambda row: row[0] < header_line, table.rows(text, delimiter))
+        labels = next(rows)[1]
+        body = (row for row in rows if not table.is_comment(row[1]))
+        first = list(islice(body, 1))
+        units = first.pop()[1] if first and is_unit_row(labels, first[0][1]) else []
+        columns = read_header(labels, units, model.inputs, model.events, model.selectable)
+        data = chain(first, body)
+        return _read_rows(data, columns, table.Numbers(delimiter), model, file.stem)
+
+
+class _Events:
+    """The events of each row, from whichever columns give them."""
+
+    def __init__(self, columns: Columns, number: table.Numbers, model: Driven) -> None:
+        self.columns, self.number, self.model = columns, number, model
+        self.previous = dict.fromkeys([*columns.counters.values(), columns.select], 0)
+        self.spelt = {event: event for event in model.events}
+        has_source = columns.event is not None or columns.counters or columns.select is not None
+        self.suspects = [] if has_source else columns.ignored
+
+    def _change(self, cells: list[str], line: int, column: int) -> tuple[int, int]:
+        label = self.columns.labels[column]
+        value = {"true": 1.0, "false": 0.0}.get(cells[column].lower())
+        value = self.number(cells[column], line, label) if value is None else value
+        if not value.is_integer():
+            raise InputError(f"line {line}, column {label}: {cells[column]} is not a whole number. It counts events.")
+        before, self.previous[column] = self.previous[column], int(value)
+        return before, int(value)
+
+    def _named(self, cell: str, line: int) -> str:
+        if cell not in self.spelt:
+            matches = [event for event in self.model.events if loosely(event) == loosely(cell)]
+            if len(matches) != 1:
+                with located(f"line {line}"):
+                    raise unknown("event", cell, self.model.events)
+            self.spelt[cell] = matches[0]
+        return self.spelt[cell]
+
+    def __call__(self, cells: list[str], line: int) -> list[str]:
+        columns, fired = self.columns, []
+        for event, column in columns.counters.items():
+            before, now = self._change(cells, line, column)
+            limits.require(
+                now - before, limits.EVENTS_PER_STEP, f"events on line {line}", "Let the counter rise by less."
+            )
+            fired += [event] * max(0, now - before)
+        if columns.select is not None:
+            before, now = self._change(cells, line, columns.select)
+            if not 0 <= now <= len(self.model.selectable):
+                raise InputError(f"line {line}: select is {now}. Give 0 or the number of a mode.")
+            fired += [self.model.selectable[now - 1]] if now not in (0, before) else []
+        if columns.event is not None and cells[columns.event]:
+            fired.append(self._named(cells[columns.event], line))
+        for column in self.suspects:
+            if cells[column] in self.spelt and not table.is_number(cells[column]):
+                raise InputError(
+                    f"line {line}: column {column + 1} holds the event {cells[column]!r}. Name it 'event'."
+                )
+        return fired
+
+
+def _read_rows(
+    rows: Iterator[table.Row], columns: Columns, number: table.Numbers, model: Driven, name: str
+) -> Scenario:
+    times, inputs, shown = array("d"), array("d"), array("q")
+    events: list[str] = []
+    labels, events_of = columns.labels, _Events(columns, number, model)
+    for line, cells in rows:
+        if len(cells) > len(labels):
+            raise InputError(
+                f"line {line} has {len(cells)} cells and the header has {len(labels)}. Name every column; with "
+                "decimal commas, separate the cells by semicolons."
+            )
+        cells += [""] * (len(labels) - len(cells))
+        time = number(cells[columns.time], line, labels[columns.time])
+        if times and time < times[-1]:
+            raise InputError(
+                f"line {line}: time runs backwards, from {times[-1]:g} to {time:g}. Sort the rows by time."
+            )
+        held = [number(cells[column], line, labels[column]) for column in columns.inputs]
+        for event in events_of(cells, line) or [""]:
+            times.append(time)
+            inputs.extend(held)
+            events.append(event)
+        shown.append(len(times) - 1)
+        if len(times) > limits.ROWS or len(inputs) > limits.ENTRIES:
+            raise InputError(
+                f"line {line}: over the limit of {limits.ROWS:,} rows or {limits.ENTRIES:,} values. Split it."
+            )
+    number.finish()
+    if not times:
+        raise InputError("there is no row below the header. Add at least one.")
+    seconds = (
+        np.array(times) * columns.seconds if columns.seconds >= 1 else np.array(times) / round(1 / columns.seconds)
+    )
+    return Scenario(
+        seconds, np.reshape(inputs, (len(times), -1)), events, name, shown if len(shown) < len(times) else None
+    )
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write UTF-8 CSV. Numbers keep every bit."""
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow(header)
+        writer.writerows(rows)
+
+
+def save_scenario(scenario: Scenario, path: PathLike, model: Driven) -> None:
+    """Write a scenario file for ``model``."""
+    rows = zip(scenario.time.tolist(), scenario.inputs, scenario.events, strict=True)
+    header = ["time", *(signal.name for signal in model.inputs), "event"]
+    write_csv(path, header, ([time, *held.tolist(), event] for time, held, event in rows))
+
+
+def save_trajectory(trajectory: Trajectory, path: PathLike, model: HybridModel) -> None:
+    """Write ``time``, the outputs and the name of the ``mode``."""
+    shown = {name: table.as_text(name) for name in model.modes}
+    rows = zip(trajectory.time.tolist(), trajectory.outputs, trajectory.modes, strict=True)
+    header = ["time", *(signal.name for signal in model.outputs), "mode"]
+    write_csv(path, header, ([time, *outputs.tolist(), shown[mode]] for time, outputs, mode in rows))

@@ -1,0 +1,136 @@
+"""Frequency responses of single modes, and the peak of one or of a difference."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import linalg as sparse_linalg
+
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.stepping import balancing_scale
+from hybrid2fmu.model.system import Mode
+
+_SPARSE_FROM = 600
+
+
+class Response:
+    """G(jω) = C (jωE − A)⁻¹ B + D, by sparse solves for a large sparse mode, else from a Schur form."""
+
+    def __init__(self, mode: Mode) -> None:
+        self.mode = mode
+        filled = sum((part != 0).sum() for part in (mode.A, mode.E) if part is not None) / mode.size**2
+        self.is_sparse = mode.size > _SPARSE_FROM and filled < 0.05
+
+    @cached_property
+    def _pencil(self) -> tuple[Array, Array]:
+        E = sparse.eye_array(self.mode.size) if self.mode.E is None else self.mode.E
+        return sparse.csc_array(self.mode.A), sparse.csc_array(E)
+
+    @cached_property
+    def _triangular(self) -> tuple[Array, Array, Array]:
+        A, B = self.mode.explicit
+        scale = balancing_scale(A)
+        T, U = linalg.rsf2csf(*linalg.schur(A * scale / scale[:, None]))
+        return np.asfortranarray(-T), U.conj().T @ (B / scale[:, None]), (self.mode.C * scale) @ U
+
+    @cached_property
+    def poles(self) -> Array:
+        """All poles. For a large sparse mode: the slowest few, and an estimate of the fastest."""
+        if not self.is_sparse:
+            return -np.diag(self._triangular[0])
+        A, E = self._pencil
+        fastest = sparse_linalg.norm(A, 1) / sparse_linalg.norm(E, 1)
+        shift = 1e-9 * fastest
+        solve = sparse_linalg.splu(A - shift * E).solve
+        inverse = sparse_linalg.LinearOperator(A.shape, lambda x: solve(E @ x), dtype=float)
+        start = np.random.default_rng(0).standard_normal(self.mode.size)
+        try:
+            found = sparse_linalg.eigs(inverse, 12, v0=start, tol=1e-8, maxiter=100, return_eigenvectors=False)
+        except sparse_linalg.ArpackNoConvergence as partial:
+            found = partial.eigenvalues
+        return np.append(1 / found + shift, -fastest + 0j)
+
+    def all_poles(self) -> Array:
+        """Every pole, at the cost of a dense eigenvalue problem."""
+        return np.linalg.eigvals(self.mode.explicit[0]) if self.is_sparse else self.poles
+
+    def __call__(self, frequency: float) -> Array:
+        if self.is_sparse:
+            A, E = self._pencil
+            state = sparse_linalg.splu(1j * frequency * E - A, permc_spec="MMD_AT_PLUS_A").solve(
+                self.mode.B.astype(complex)
+            )
+            return np.asarray(self.mode.C @ state + self.mode.D)
+        T, B, C = self._triangular
+        shifted = T.copy("F")
+        np.fill_diagonal(shifted, T.diagonal() + 1j * frequency)
+        return np.asarray(C @ linalg.lapack.ztrtrs(shifted, B)[0] + self.mode.D)
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """The largest gain found, its frequency in rad/s, and the complex input direction that gives it."""
+
+    gain: float
+    frequency: float
+    direction: Array
+
+
+def frequency_grid(poles: Array, per_decade: int = 6) -> Array:
+    """Frequencies that span the poles, with one at each resonance."""
+    sizes = np.abs(poles[np.abs(poles) > 1e-13 * np.abs(poles).max()])
+    low, high = np.log10([sizes.min() / 30, sizes.max() * 30]) if sizes.size else (-2.0, 2.0)
+    resonances = poles.imag[poles.imag > np.abs(poles.real)]
+    return np.unique(np.concatenate([np.logspace(low, high, int((high - low) * per_decade) + 2), resonances]))
+
+
+def peak(first: Response, second: Response | None = None) -> Peak:
+    """The H∞ norm of a stable mode, or of its difference from ``second``.
+
+    The gain is one that the mode really has, so it never overstates the norm.
+    """
+
+    def transfer(frequency: float) -> Array:
+        return first(frequency) if second is None else first(frequency) - second(frequency)
+
+    def gain(frequency: float) -> float:
+        return float(np.linalg.svd(transfer(frequency), compute_uv=False)[0])
+
+    poles = first.poles if second is None else np.concatenate([first.poles, second.poles])
+    grid = np.append(0.0, frequency_grid(poles, 2 if first.is_sparse else 6))
+    gains = np.array([gain(frequency) for frequency in grid])
+    best = (gains.max(), grid[gains.argmax()])
+    padded = np.pad(gains, 1)
+    summits = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > 0.7 * best[0]))
+    for at in summits[np.argsort(-gains[summits])[: 1 if first.is_sparse else 3]]:
+        top = (gains[at], grid[at])
+        reach = min(np.abs(poles - 1j * top[1]).min(), np.diff(grid)[min(at, len(grid) - 2)]) / 2
+        for _ in range(3 if first.is_sparse else 7):
+            top = max(top, *((gain(abs(top[1] + side)), abs(top[1] + side)) for side in (-reach, reach)))
+            reach /= 2
+        best = max(best, top)
+    return Peak(float(best[0]), float(best[1]), np.linalg.svd(transfer(best[1]))[2][0].conj())
+
+
+def axis_width(poles: Array) -> float:
+    """How close to the imaginary axis a computed pole may be and still lie on it."""
+    return float(2e-14 * np.abs(poles).max())
+
+
+def is_stable(poles: Array) -> bool:
+    """Whether every pole is clearly in the left half plane."""
+    return bool(poles.real.max() < -axis_width(poles))
+
+
+def time_scales(poles: Array) -> tuple[float, float]:
+    """The slowest and the fastest time constant. Integrators have none, and growth shortens the slowest."""
+    largest = np.abs(poles).max()
+    if not largest:
+        return 1.0, 1.0
+    # Round-off leaves an integrator just off zero, and splits a double one into a small pair λ, −λ.
+    small = poles[np.abs(poles) <= 1e-6 * largest]
+    still = small[np.abs(small[:, None] + small).min(axis=1, initial=np.inf) <= 2 * axis_width(poles)]
+    moving = poles[~np.isin(poles, still)]
+    rates = np.maximum(np.abs(moving.real), 1e-3 * np.abs(moving))
+    return float(1 / max(rates.min(), 10 * poles.real.max())), float(1 / largest)

@@ -1,0 +1,64 @@
+"""Held inputs and timed events: what drives a model or an FMU."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hybrid2fmu.errors import InputError, located, unknown
+from hybrid2fmu.model.matrices import Array
+
+
+class Scenario:
+    """Rows of a time, the inputs held from then on, and an event that fires then ("" for none).
+
+    ``inputs`` has a column for each input of the model, in the model's order. Rows may repeat a time.
+    ``shown`` lists the rows that a simulation reports, where one row of a file fired several events.
+    """
+
+    def __init__(
+        self,
+        time: ArrayLike,
+        inputs: ArrayLike,
+        events: Sequence[str] | None = None,
+        name: str = "scenario",
+        shown: Sequence[int] | None = None,
+    ) -> None:
+        try:
+            self.time: Array = np.array(time, dtype=np.float64)
+            values = np.array(inputs, dtype=np.float64)
+        except (TypeError, ValueError):
+            raise InputError(f"{name}: time and inputs must be arrays of real numbers.") from None
+        self.inputs: Array = values[:, None] if values.ndim == 1 else values
+        self.events = [""] * self.time.size if events is None else [event or "" for event in events]
+        self.name = name
+        self.shown = shown
+        rows = self.time.size
+        if self.time.ndim != 1 or self.inputs.ndim != 2 or not 0 < rows == len(self.inputs) == len(self.events):
+            raise InputError(f"{name}: give time, inputs and events the same number of rows, at least one.")
+        finite = np.isfinite(self.time) & np.isfinite(self.inputs).all(axis=1)
+        if not finite.all():
+            raise InputError(f"{name}: row {np.argmin(finite) + 1} holds NaN or infinity. Give finite numbers.")
+        if (backwards := np.flatnonzero(np.diff(self.time) < 0)).size:
+            raise InputError(f"{name}: time runs backwards at row {backwards[0] + 2}. Sort the rows by time.")
+
+    def require_fit(self, inputs: int, events: Sequence[str]) -> None:
+        """Refuse to drive a model with another number of inputs, or without one of these events."""
+        with located(self.name):
+            if self.inputs.shape[1] != inputs:
+                raise InputError(f"it has {self.inputs.shape[1]} input columns. The model needs {inputs}.")
+            for event in sorted(set(self.events) - {"", *events}):
+                raise unknown("event", event, events)
+
+    @property
+    def input_norm(self) -> float:
+        """The L2 norm of the inputs, from the first row's time to the last."""
+        return float(np.sqrt(np.diff(self.time) @ np.square(self.inputs[:-1]).sum(axis=1)))
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.name!r}, {len(self)} rows)"

@@ -1,0 +1,50 @@
+"""The exact reference simulator."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.model.stepping import Clock, Flow
+from hybrid2fmu.model.system import HybridModel
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """One row for each scenario row, taken after that row's input and event."""
+
+    time: Array
+    outputs: Array
+    modes: list[str]
+    discrete_outputs: list[str]
+
+
+def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:
+    """Run ``scenario`` from the model's initial mode and state, by matrix exponentials."""
+    scenario.require_fit(len(model.inputs), model.events)
+    flows = {name: Flow(*model.modes[name].explicit) for name in model.reachable}
+    readouts = {name: np.hstack([mode.C, mode.D]) for name, mode in model.modes.items()}
+    outputs = np.empty((len(scenario), len(model.outputs)))
+    modes = []
+    clock = Clock()
+    name, now = model.initial_mode, float(scenario.time[0])
+    vector = np.concatenate([model.initial_state, scenario.inputs[0]])
+    rows = zip(scenario.time.tolist(), scenario.inputs, scenario.events, strict=True)
+    with np.errstate(over="ignore", invalid="ignore"):
+        for row, (time, held, event) in enumerate(rows):
+            if time > now:
+                clock.advance(flows[name], vector, now, time - now)
+                now = time
+            if event and (step := model.table.get((name, event))):
+                if step.reset is not None:
+                    vector = np.concatenate([step.reset @ vector[: flows[name].size], held])
+                name = step.target
+            vector[flows[name].size :] = held
+            outputs[row] = readouts[name].dot(vector)
+            modes.append(name)
+    shown = slice(None) if scenario.shown is None else list(scenario.shown)
+    if scenario.shown is not None:
+        modes = [modes[row] for row in scenario.shown]
+    moore = model.moore_outputs
+    return Trajectory(scenario.time[shown], outputs[shown], modes, [moore[name] for name in modes])

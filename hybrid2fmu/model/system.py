@@ -1,0 +1,357 @@
+"""The validated, immutable linear hybrid system. It knows no file, solver or FMI."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hybrid2fmu import limits
+from hybrid2fmu.errors import InputError, located, unknown
+from hybrid2fmu.model import matrices, names
+from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
+from hybrid2fmu.model.record import ReductionRecord
+
+
+@dataclass(frozen=True)
+class Signal:
+    """An input or an output. Its name becomes an FMU variable."""
+
+    name: str
+    unit: str = ""
+    description: str = ""
+
+    def __post_init__(self) -> None:
+        names.require_identifier(self.name, "the name")
+        names.require_text(self.unit, "the unit")
+        names.require_text(self.description, "the description")
+
+
+class _Frozen:
+    """Lets a class fill in its attributes once, in ``__init__``."""
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in self.__dict__:
+            raise AttributeError(f"{type(self).__name__} is immutable; build a new one with replace()")
+        super().__setattr__(name, value)
+
+
+class Mode(_Frozen):
+    """One linear mode: E x' = A x + B u, y = C x + D u, with the Moore output ``output``.
+
+    A and E may be sparse. A vector is taken as a column for B and as a row for C.
+    """
+
+    def __init__(
+        self, A: Matrix, B: Matrix, C: Matrix, D: Matrix = None, E: Matrix = None, output: str | None = None
+    ) -> None:
+        self.A: Matrix = as_matrix(A, "A")
+        self.size: int = self.A.shape[0]
+        size = self.size
+        require_shape(self.A, (size, size), "A", "it is square")
+        columns = as_matrix(B, "B")
+        self.B = dense(columns.T if np.ndim(B) == 1 else columns)
+        self.C = dense(as_matrix(C, "C"))
+        if 0 in (size, self.B.size, self.C.size):
+            raise InputError("A, B or C is empty. A mode needs at least one state, one input and one output.")
+        inputs, outputs = self.B.shape[1], self.C.shape[0]
+        require_shape(self.B, (size, inputs), "B", "it has one row for each state")
+        require_shape(self.C, (outputs, size), "C", "it has one column for each state")
+        limits.require(max(inputs, outputs), limits.SIGNALS, "inputs or outputs", "Select those you need.")
+        self.D = dense(as_matrix(np.zeros((outputs, inputs)) if D is None else D, "D"))
+        require_shape(self.D, (outputs, inputs), "D", "a row for each output and a column for each input")
+        self.E: Matrix | None = None if E is None else mass_matrix(E, size)
+        self.output = None if output is None else names.require_text(output, "output")
+
+    def replace(self, **changes: Any) -> Mode:
+        """A copy with some constructor arguments changed."""
+        return Mode(**{key: getattr(self, key) for key in (*"ABCDE", "output")} | changes)
+
+    @cached_property
+    def explicit(self) -> tuple[Array, Array]:
+        """E⁻¹A and E⁻¹B, dense."""
+        limits.require(self.size, limits.DENSE_STATES, "states in dense form", "Reduce the model first.")
+        if self.E is None:
+            return dense(self.A), self.B
+        solve = matrices.solver(self.E)
+        return np.ascontiguousarray(solve(dense(self.A))), np.ascontiguousarray(solve(self.B))
+
+    def __repr__(self) -> str:
+        return f"Mode({self.size} states, {self.B.shape[1]} inputs, {self.C.shape[0]} outputs)"
+
+
+def mass_matrix(value: Matrix, size: int) -> Matrix | None:
+    """An invertible E for a mode of this size, or None for the identity."""
+    E = as_matrix(value, "E")
+    require_shape(E, (size, size), "E", "it has the size of A")
+    if matrices.is_identity(E):
+        return None
+    if not matrices.is_invertible(E):
+        raise InputError("E is singular. Eliminate the algebraic equations first, so that E is invertible.")
+    return E
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """``event`` leads from mode ``source`` to mode ``target``, and x⁺ = reset · x. None is the identity."""
+
+    source: str
+    event: str
+    target: str
+    reset: Matrix | None = None
+
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether it changes neither the mode nor the state."""
+        return self.source == self.target and self.reset is None
+
+    def matrix(self, size: int) -> Array:
+        """The reset as a dense matrix, given the size of the source mode."""
+        return np.eye(size) if self.reset is None else dense(self.reset)
+
+    def __str__(self) -> str:
+        return f"{self.source} --{self.event}--> {self.target}"
+
+
+class HybridModel(_Frozen):
+    """Linear modes, joined by a Moore automaton that external events drive.
+
+    Several modes with ``transitions=None`` make a switched system: one event for each mode, named as
+    the mode, leads there with an identity reset. ``switched=True`` says the same of explicit
+    transitions, whose resets may then be anything.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        modes: Mapping[str, Mode],
+        transitions: Iterable[Transition] | None = None,
+        *,
+        inputs: Sequence[str | Signal] | None = None,
+        outputs: Sequence[str | Signal] | None = None,
+        events: Sequence[str] | None = None,
+        initial_mode: str | None = None,
+        initial_state: Matrix | None = None,
+        description: str = "",
+        switched: bool = False,
+        reduction: ReductionRecord | None = None,
+    ) -> None:
+        self.name = names.require_text(name, "name")
+        self.description = names.require_text(description, "description")
+        if not name.strip():
+            raise InputError("name is empty. Give the model a name.")
+        self.modes: Mapping[str, Mode] = _checked_modes(modes)
+        first = next(iter(modes.values()))
+        self.inputs = _signals(inputs, first.B.shape[1], "inputs", "u", "columns of B")
+        self.outputs = _signals(outputs, first.C.shape[0], "outputs", "y", "rows of C")
+        self.switched = switched or (transitions is None and len(modes) > 1)
+        if transitions is None:
+            transitions = _switches(modes) if self.switched else ()
+        self.transitions = _checked_transitions(transitions, modes)
+        self.events = _checked_events(events, self.transitions)
+        self.initial_mode = next(iter(modes)) if initial_mode is None else initial_mode
+        if not isinstance(self.initial_mode, str) or self.initial_mode not in modes:
+            with located("initial_mode"):
+                raise unknown("mode", initial_mode, modes)
+        self.initial_state = _checked_state(initial_state, modes[self.initial_mode].size)
+        self._check_interface()
+        if reduction is not None and reduction.certified and reduction.digest != self.digest:
+            reduction = replace(reduction, certified=False)
+        self.reduction = reduction
+
+    def _check_interface(self) -> None:
+        variables = [signal.name for signal in self.inputs + self.outputs]
+        variables += [names.EVENT_PREFIX + event for event in self.events] + ["select"] * self.switched
+        for variable, count in Counter(variables).items():
+            if count > 1:
+                raise InputError(f"{variable!r} names two inputs, outputs or events. Rename one of them.")
+        if self.switched and (
+            set(self.events) != set(self.modes)
+            or len(self.transitions) != len(self.modes) ** 2
+            or any(transition.event != transition.target for transition in self.transitions)
+        ):
+            raise InputError(
+                "a switched system has one event for each mode, named as the mode, that leads there from "
+                "every mode. Mend events and transitions, or leave them out."
+            )
+
+    def replace(self, **changes: Any) -> HybridModel:
+        """A copy with some constructor arguments changed."""
+        keys = ["name", "modes", "transitions", "inputs", "outputs", "events", "initial_mode"]
+        keys += ["initial_state", "description", "switched", "reduction"]
+        arguments = {key: getattr(self, key) for key in keys}
+        if not self.initial_state.any():
+            arguments["initial_state"] = None
+        return HybridModel(**arguments | changes)
+
+    @cached_property
+    def numbers(self) -> Mapping[str, int]:
+        """The number of each mode, from 1, as certificates and FMUs count them."""
+        return {name: number for number, name in enumerate(self.modes, 1)}
+
+    @cached_property
+    def table(self) -> Mapping[tuple[str, str], Transition]:
+        """The transitions that change something, by source mode and event."""
+        return {(step.source, step.event): step for step in self.transitions if not step.changes_nothing}
+
+    @cached_property
+    def routes(self) -> Mapping[str, tuple[Transition, ...]]:
+        """For each reachable mode, a shortest way there from the initial mode."""
+        return self.routes_from(self.initial_mode)
+
+    def routes_from(self, start: str) -> dict[str, tuple[Transition, ...]]:
+        """For each mode that can be reached from ``start``, a shortest way there."""
+        routes: dict[str, tuple[Transition, ...]] = {start: ()}
+        queue = [start]
+        for source in queue:
+            for step in self.exits(source):
+                if step.target not in routes:
+                    routes[step.target] = (*routes[source], step)
+                    queue.append(step.target)
+        return routes
+
+    def exits(self, mode: str) -> list[Transition]:
+        """The transitions from ``mode`` that change something."""
+        return [self.table[mode, event] for event in self.events if (mode, event) in self.table]
+
+    @property
+    def reachable(self) -> list[str]:
+        """The modes that some event sequence reaches, in the model's order."""
+        return [name for name in self.modes if name in self.routes]
+
+    @property
+    def live_transitions(self) -> list[Transition]:
+        """The transitions that change something and start in a reachable mode."""
+        return [step for step in self.table.values() if step.source in self.routes]
+
+    @property
+    def selectable(self) -> list[str]:
+        """The event for each value of the FMU's ``select``; none unless this is a switched system."""
+        return list(self.modes) if self.switched else []
+
+    @property
+    def moore_outputs(self) -> dict[str, str]:
+        """The Moore output of each mode."""
+        return {name: name if mode.output is None else mode.output for name, mode in self.modes.items()}
+
+    @property
+    def discrete_outputs(self) -> list[str]:
+        """The distinct Moore outputs, in order of first appearance."""
+        return list(dict.fromkeys(self.moore_outputs.values()))
+
+    @property
+    def size(self) -> int:
+        """The number of states of the largest mode."""
+        return max(mode.size for mode in self.modes.values())
+
+    @cached_property
+    def digest(self) -> str:
+        """A hash of the matrices and the automaton, by number: renaming does not change it."""
+        number = {name: index for index, name in enumerate(self.modes)}
+        steps = sorted(self.table.values(), key=lambda t: (number[t.source], self.events.index(t.event)))
+        table = [(number[t.source], self.events.index(t.event), number[t.target]) for t in steps]
+        moore = [self.discrete_outputs.index(output) for output in self.moore_outputs.values()]
+        digest = hashlib.sha256(repr((number[self.initial_mode], table, moore)).encode())
+        parts = [getattr(mode, key) for mode in self.modes.values() for key in "ABCDE"]
+        for part in (*parts, *(step.reset for step in steps), self.initial_state[None]):
+            digest.update(repr(None if part is None else tuple(map(int, part.shape))).encode())
+            if part is not None:
+                rows, columns, entries = sparse.find(part)
+                order = np.lexsort((columns, rows))
+                digest.update(np.array([rows[order], columns[order], entries[order]], "<f8").tobytes())
+        return digest.hexdigest()
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{name}: {mode.size}" for name, mode in self.modes.items())
+        return f"HybridModel({self.name!r}, states {{{sizes}}})"
+
+
+def require_model(value: object) -> HybridModel:
+    """``value``, if it is a model; else an error that says how to get one."""
+    if not isinstance(value, HybridModel):
+        remedy = "Pass its .model." if hasattr(value, "model") else "Read a file with hybrid2fmu.load first."
+        raise InputError(f"expected a HybridModel, not a {type(value).__name__}. {remedy}")
+    return value
+
+
+def _checked_modes(modes: Mapping[str, Mode]) -> dict[str, Mode]:
+    if not isinstance(modes, Mapping) or not modes or not all(isinstance(m, Mode) for m in modes.values()):
+        raise InputError("modes must give at least one mode, by name, each with A, B and C.")
+    limits.require(len(modes), limits.MODES, "modes", "Split the model.")
+    first, reference = next(iter(modes.items()))
+    for name, mode in modes.items():
+        if not names.require_text(name, "a mode's name").strip():
+            raise InputError("a mode's name is empty. Give it one.")
+        outputs, inputs = reference.D.shape
+        with located(f"modes.{name}"):
+            require_shape(mode.B, (mode.size, inputs), "B", f"every mode has the inputs of {first!r}")
+            require_shape(mode.C, (outputs, mode.size), "C", f"every mode has the outputs of {first!r}")
+    return dict(modes)
+
+
+def _signals(
+    given: Sequence[str | Signal] | None, count: int, key: str, letter: str, source: str
+) -> tuple[Signal, ...]:
+    if given is None:
+        given = [f"{letter}{number + 1}" for number in range(count)]
+    if isinstance(given, str) or len(given) != count:
+        raise InputError(f"{key} must list {count} names, one for each of the {source}.")
+    with located(key):
+        return tuple(item if isinstance(item, Signal) else Signal(item) for item in given)
+
+
+def _switches(modes: Mapping[str, Mode]) -> list[Transition]:
+    if len({mode.size for mode in modes.values()}) > 1:
+        sizes = ", ".join(f"{name}: {mode.size}" for name, mode in modes.items())
+        raise InputError(f"the modes differ in size ({sizes}). Add transitions with reset matrices.")
+    for name in modes:
+        names.require_identifier(name, "the switched system's mode", names.EVENT_PREFIX)
+    return [Transition(source, target, target) for source in modes for target in modes]
+
+
+def _checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode]) -> tuple[Transition, ...]:
+    checked: dict[tuple[str, str], Transition] = {}
+    for number, step in enumerate(steps, 1):
+        with located(f"transition {number} ({step})"):
+            if not isinstance(step, Transition):
+                raise InputError("this is no Transition. Write Transition(source, event, target, reset).")
+            names.require_identifier(step.event, "the event", names.EVENT_PREFIX)
+            for end in (step.source, step.target):
+                if not isinstance(end, str) or end not in modes:
+                    raise unknown("mode", end, modes)
+            if (step.source, step.event) in checked:
+                raise InputError(f"a duplicate of {checked[step.source, step.event]}. Remove one of them.")
+            shape = (modes[step.target].size, modes[step.source].size)
+            if step.reset is not None:
+                reset = as_matrix(step.reset, "reset")
+                require_shape(reset, shape, "reset", "it maps the states of the source to those of the target")
+                step = replace(step, reset=None if matrices.is_identity(reset) else reset)
+            elif shape[0] != shape[1]:
+                raise InputError(f"the modes differ in size. Add a {shape[0]}x{shape[1]} reset matrix.")
+            checked[step.source, step.event] = step
+    return tuple(checked.values())
+
+
+def _checked_events(given: Sequence[str] | None, transitions: Sequence[Transition]) -> tuple[str, ...]:
+    used = dict.fromkeys(step.event for step in transitions)
+    if given is None:
+        return tuple(used)
+    events = tuple(names.require_identifier(event, "the event", names.EVENT_PREFIX) for event in given)
+    for event in used:
+        if event not in events:
+            with located("transitions"):
+                raise unknown("event", event, events)
+    return events
+
+
+def _checked_state(given: Matrix | None, size: int) -> Array:
+    state = dense(as_matrix(np.zeros(size) if given is None else given, "initial_state"))
+    if state.size != size or 1 not in state.shape:
+        raise InputError(f"initial_state has {state.size} entries. Give {size}, as the initial mode has.")
+    return state.ravel()

@@ -1,0 +1,98 @@
+"""Say why a model has no certificate, what is proved about that, and what to try."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hybrid2fmu.errors import CertificationError
+from hybrid2fmu.model.frequency import axis_width, is_stable
+from hybrid2fmu.model.matrices import Array, is_invertible
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.reduction.diagnosis.growth import Search
+from hybrid2fmu.reduction.gramians import sdp
+from hybrid2fmu.reduction.inequalities.problem import Problem, Stalled
+
+_UNCERTIFIED = "--uncertified gives a best-effort reduction with no bound."
+
+
+def require_stable_modes(model: HybridModel, poles: Mapping[str, Array]) -> None:
+    """Name every mode that is not asymptotically stable, with its eigenvalue."""
+    faults, grows = [], False
+    for name, own in poles.items():
+        if is_stable(own):
+            continue
+        pole, width = own[np.argmax(own.real)], axis_width(own)
+        on_axis = own[own.real >= -width]
+        if pole.real > 100 * width:
+            text = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
+            faults.append(f"mode {name!r} is unstable: it has the eigenvalue {text}")
+            grows = True
+        elif pole.real < 0 and np.abs(on_axis).max() <= 100 * width and is_invertible(model.modes[name].A):
+            raise CertificationError(
+                f"None found: the poles of mode {name!r} span from {pole.real:.2g} to {np.abs(own).max():.2g}, which "
+                f"is too stiff for double precision. Remove the fastest dynamics. Else {_UNCERTIFIED}"
+            )
+        else:
+            fastest = np.abs(on_axis.imag).max()
+            has_zero = bool(np.abs(on_axis).min() <= 100 * width)
+            if not has_zero and not is_invertible(model.modes[name].A):  # a double integrator, split by round-off
+                has_zero, fastest = True, fastest * (fastest > 1e-6 * np.abs(own).max())
+            kinds = ["an integrator (eigenvalue 0)"] * has_zero
+            kinds += [f"an undamped oscillation (eigenvalues ±{fastest:.6g}j)"] * bool(fastest > 100 * width)
+            precision = ", to working precision" * bool(on_axis.real.any())
+            faults.append(f"mode {name!r} is not stable: it has {' and '.join(kinds)}{precision}")
+    if faults:
+        verdict = "Proved unstable" if grows else "Proved to have no Gramians"
+        raise CertificationError(
+            f"{verdict}: {'; '.join(faults)}. A bound needs every reachable mode to be stable. Check the signs "
+            f"in A, or close the loop first. Else {_UNCERTIFIED}",
+            "unstable" if grows else "no_gramians",
+        )
+
+
+def _remedy(dwell_time: float) -> str:
+    longer = f"Every mode is stable, so a {'longer ' * bool(dwell_time)}dwell time will work"
+    return f"{longer}: --dwell-time auto finds one. Else {_UNCERTIFIED}"
+
+
+def require_tame_resets(search: Search) -> None:
+    """Refuse a cycle of resets that amplifies: events may come at one instant."""
+    if growth := search.amplifying_resets():
+        path = ", ".join(map(str, growth.transitions))
+        raise CertificationError(
+            f"Proved unstable: the resets of the cycle {path} amplify the state by {growth.factor:.4g} each time "
+            f"round, so the inequalities are infeasible for events that may come at any time. {_remedy(0)}",
+            "unstable",
+            search.scenario(growth, 0.0),
+        )
+
+
+def require_no_growth(search: Search, dwell_time: float) -> None:
+    """Refuse a model for which a growing periodic event sequence is found."""
+    if growth := search.periodic(dwell_time):
+        raise CertificationError(
+            f"Proved unstable: repeating {growth} multiplies the state by {growth.factor:.4g} each period, "
+            f"so the inequalities are infeasible. {_remedy(dwell_time)}",
+            "unstable",
+            search.scenario(growth, dwell_time),
+        )
+
+
+def no_certificate(failure: Stalled, problem: Problem | None, dwell_time: float) -> CertificationError:
+    """The error when no instability was found either."""
+    if isinstance(failure, sdp.Infeasible) and problem is not None and sdp.proves_infeasible(problem):
+        return CertificationError(
+            "Proved to have no Gramians: a checked dual certificate shows that the inequalities are infeasible. "
+            f"The model may still be stable; no growing event sequence was found. {_remedy(dwell_time)}",
+            "no_gramians",
+        )
+    if isinstance(failure, sdp.Failed):
+        return CertificationError(
+            f"Solver failure: {failure}. That says nothing about the model. Try --solver iteration, or "
+            f"--dwell-time auto. Else {_UNCERTIFIED}",
+            "solver_failure",
+        )
+    return CertificationError(
+        f"None found: {failure}. That is no proof: Gramians may exist, and no growing event sequence was found "
+        f"either. {_remedy(dwell_time)}"
+    )

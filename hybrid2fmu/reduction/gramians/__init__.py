@@ -1,0 +1,1 @@
+"""The Gramian solvers, one to a file. Each meets ``solution.GramianSolver``."""

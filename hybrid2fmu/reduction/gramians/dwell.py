@@ -1,0 +1,90 @@
+"""Search the decay rate α and the jump gain μ = exp(2 α T) for a dwell time T."""
+
+import logging
+import math
+from contextlib import suppress
+
+from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY, DenseSolver, Solver
+from hybrid2fmu.reduction.gramians.solution import Solution
+from hybrid2fmu.reduction.inequalities.problem import Stalled
+from hybrid2fmu.reduction.orders import Goal
+
+log = logging.getLogger(__name__)
+
+_LARGEST_LOG_GAIN = 30.0
+_FIRST_TRIES = (0.0, 1.2, -1.2, 2.5, -2.5, 0.6, -0.6, 4.0)
+"""Logits of α as a share of the largest that makes sense."""
+
+
+class DwellSearch:
+    """The search for one model, whose slowest mode decays at ``slowest``."""
+
+    def __init__(self, model: HybridModel, solver: Solver, slowest: float) -> None:
+        self.model, self.solver, self.slowest = model, solver, slowest
+        self.is_small = (len(model.reachable) + len(model.live_transitions)) * model.size**3 < 5e6
+
+    def _solver(self, dwell_time: float, logit: float) -> DenseSolver:
+        decay = min(self.slowest, _LARGEST_LOG_GAIN / (2 * dwell_time)) / (1 + math.exp(-logit))
+        gain = math.exp(2 * decay * dwell_time * (1 - 1e-9))
+        log.info("Trying a dwell time of %.4g s with decay %.3g and jump gain %.4g.", dwell_time, decay, gain)
+        return DenseSolver(self.model, "iteration" if self.solver == "iteration" else "auto", decay, gain, patience=0.5)
+
+    def best(self, dwell_time: float, goal: Goal, refine: bool | None, hint: float = 0.0) -> Solution:
+        """The best bound found for this dwell time, by a pattern search from the first α that works."""
+        tried: dict[float, tuple[Solution, DenseSolver] | None] = {}
+
+        def rank(logit: float) -> tuple[float, float]:
+            if logit not in tried:
+                tried[logit] = None
+                with suppress(Stalled):
+                    solver = self._solver(dwell_time, logit)
+                    tried[logit] = solver.solve(goal, refine=False), solver
+            return (math.inf, math.inf) if (found := tried[logit]) is None else found[0].rank
+
+        centre = next((logit for logit in (hint, *_FIRST_TRIES) if rank(logit)[0] < math.inf), None)
+        if centre is None:
+            raise Stalled(f"no decay rate gave Gramians for a dwell time of {dwell_time:g} s")
+        stride, budget = 1.0, len(tried) + (12 if self.is_small else 4)
+        while stride > 0.1 and len(tried) < budget:
+            better = next((logit for logit in (centre - stride, centre + stride) if rank(logit) < rank(centre)), None)
+            centre, stride = (centre, stride / 2) if better is None else (better, stride)
+        found = tried[centre]
+        assert found is not None
+        if self.solver == "clarabel":  # too slow to search with, so it has only the last word
+            return DenseSolver(self.model, "clarabel", found[1].decay, found[1].jump_gain).solve(goal, refine)
+        solutions = [found[0]] if refine is False else [found[0], found[1].solve(goal, refine)]
+        return min(solutions, key=lambda solution: solution.rank)
+
+    def shortest(self, goal: Goal, refine: bool | None) -> tuple[Solution, float]:
+        """A short dwell time that works, by bisection, and the best bound for it."""
+        hint = 0.0
+
+        def works(dwell_time: float) -> bool:
+            nonlocal hint
+            for logit in dict.fromkeys((hint, hint + 1.2, hint - 1.2) if self.is_small else (hint, 1.2)):
+                with suppress(Stalled):
+                    self._solver(dwell_time, logit).interior  # noqa: B018  (raises if there is none)
+                    hint = logit
+                    return True
+            return False
+
+        long = next((2**k / self.slowest for k in range(7) if works(2**k / self.slowest)), None)
+        if long is None:
+            raise Stalled(f"no dwell time up to {64 / self.slowest:.3g} s gave Gramians")
+        short = long / 2
+        for _ in range(12):
+            if not works(short):
+                break
+            long, short = short, short / 4
+        while long > short * (1.06 if self.is_small else 1.3):
+            middle = math.sqrt(long * short)
+            long, short = (middle, short) if works(middle) else (long, middle)
+        # Near the edge the Gramians, and so the bound, grow without limit, and the iteration stalls.
+        for margin in (1.15, 2, 4, 8):
+            dwell_time = float(rounded_up(margin * long, 2))
+            with suppress(Stalled):
+                if self._solver(dwell_time, hint).solve(goal, refine=False).solver != STOPPED_EARLY:
+                    break
+        return self.best(dwell_time, goal, refine, hint), dwell_time

@@ -1,0 +1,23 @@
+"""Turn Gramians that are nearly feasible into ones that are strictly so."""
+
+import numpy as np
+
+from hybrid2fmu.reduction.algebra import flow_scale, largest_eigenvalue
+from hybrid2fmu.reduction.inequalities.problem import Gramians, Problem
+
+
+def repair(problem: Problem, P: Gramians, X: Gramians, margin: float) -> Gramians:
+    """P + t·X for the least t that leaves every inequality ``margin`` to spare, relative to its terms.
+
+    X must meet every inequality strictly with B = 0. The margin is kept near round-off, because more
+    would swamp the small singular values.
+    """
+    violations = [
+        flow.residual(P[flow.node]) + margin * np.diag(flow_scale(flow.A, P[flow.node]) ** 2) for flow in problem.flows
+    ]
+    for jump in problem.jumps:
+        target = P[jump.target]
+        violations.append(jump.image(P[jump.source]) - target + margin * np.diag(np.abs(target.diagonal())))
+    needed = max(map(largest_eigenvalue, violations, problem.slacks(X)))
+    least = 0.1 * margin * problem.magnitude / max(matrix.diagonal().max() for matrix in X)
+    return [matrix + max(1.001 * needed, least) * inner for matrix, inner in zip(P, X, strict=True)]

@@ -1,0 +1,1 @@
+"""The matrix inequalities of a model, in a form that any solver can take."""

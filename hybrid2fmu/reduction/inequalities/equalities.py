@@ -1,0 +1,154 @@
+"""Find the equalities that resets force on the Gramians, and build them into the unknowns.
+
+Round a cycle of resets with product T, the inequalities give T P Tᵀ ≤ P. On the eigenvalues of T of
+modulus one this can only hold with equality, so there is no interior for a solver to work in. The
+modes of such a cycle are glued into one node: a block that they share, and a block for the other
+states of each. What remains of the equalities are symmetries R P Rᵀ = P, called mirrors.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import reduce
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+from scipy import linalg
+
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.reduction.inequalities.problem import FlowInequality, JumpInequality, Place, Problem
+
+_ON_CIRCLE = 1e-10
+_LARGEST_GROUP = 64
+
+Edge = TypeVar("Edge")
+
+
+def cycles(edges: Sequence[tuple[object, object, Edge]], budget: int) -> Iterator[list[Edge]]:
+    """The simple cycles of a graph of (source, target, edge), shortest first, from ``budget`` paths."""
+    rank = {node: index for index, node in enumerate(dict.fromkeys(edge[0] for edge in edges))}
+    exits: dict[object, list[tuple[object, object, Edge]]] = {node: [] for node in rank}
+    for edge in edges:
+        exits[edge[0]].append(edge)
+    paths = [[edge] for edge in edges]
+    for path in paths:
+        start, end = path[0][0], path[-1][1]
+        if end == start:
+            yield [edge[2] for edge in path]
+        elif rank.get(end, -1) > rank[start] and len(paths) < len(edges) + budget:
+            visited = {edge[1] for edge in path}
+            paths += [[*path, edge] for edge in exits[end] if edge[1] not in visited]
+
+
+def eliminate(problem: Problem) -> Problem:
+    """An equivalent problem in which no cycle of jumps has an eigenvalue of modulus one."""
+    while (cycle := _lossless_cycle(problem)) is not None:
+        problem = _split_loop(problem, cycle[0]) if len(cycle) == 1 else _glue(problem, cycle)
+    return problem
+
+
+def _product(problem: Problem, path: Sequence[JumpInequality]) -> Array:
+    return reduce(np.matmul, [jump.matrix(problem.sizes[jump.source]) for jump in reversed(path)])
+
+
+def _lossless_cycle(problem: Problem) -> list[JumpInequality] | None:
+    norms = {jump: jump.gain * (1 if jump.M is None else np.linalg.norm(jump.M, 2)) for jump in problem.jumps}
+    found = cycles([(jump.source, jump.target, jump) for jump in problem.jumps], 20_000)
+    possible = (cycle for cycle in found if np.prod([norms[jump] for jump in cycle]) > 1 - _ON_CIRCLE)
+    for cycle in islice(possible, max(20, min(5000, int(2e9 / max(problem.sizes) ** 3)))):
+        if abs(np.abs(np.linalg.eigvals(_product(problem, cycle))).max() - 1) < _ON_CIRCLE:
+            return cycle
+    return None
+
+
+def _close(first: Array, second: Array) -> bool:
+    return bool(np.abs(first - second).max() <= 1e-11 * max(np.abs(first).max(), 1))
+
+
+def _projector(T: Array) -> Array:
+    """The spectral projector onto the eigenvalues of modulus one."""
+    if _close(T @ T, T):
+        return T
+    S, U, kept = linalg.schur(T, sort=lambda real, imaginary: np.hypot(real, imaginary) > 1 - _ON_CIRCLE)
+    if kept == len(T):
+        return np.eye(kept)
+    coupling = linalg.solve_sylvester(S[:kept, :kept], -S[kept:, kept:], S[:kept, kept:])
+    return np.asarray(U[:, :kept] @ np.hstack([np.eye(kept), coupling]) @ U.T)
+
+
+def _with_mirrors(known: Sequence[Array], *more: Array) -> list[Array]:
+    mirrors = list(known)
+    for R in more:
+        if not any(_close(R, sign * other) for other in (np.eye(len(R)), *mirrors) for sign in (1, -1)):
+            mirrors.append(R)
+    return mirrors
+
+
+def _split_loop(problem: Problem, loop: JumpInequality) -> Problem:
+    """Replace a jump from a node to itself by mirrors and a strictly contracting jump."""
+    T = _product(problem, [loop])
+    kept = _projector(T)
+    lost = np.eye(len(T)) - kept
+    mirrors = dict(problem.mirrors)
+    mirrors[loop.source] = _with_mirrors(mirrors.get(loop.source, ()), kept - lost, T @ kept + lost)
+    jumps = [jump for jump in problem.jumps if jump is not loop]
+    if not _close(T @ kept, T):
+        jumps.append(JumpInequality(loop.source, loop.source, T @ lost))
+    return replace(problem, jumps=jumps, mirrors={node: found for node, found in mirrors.items() if found})
+
+
+def _glue(problem: Problem, cycle: list[JumpInequality]) -> Problem:
+    """Make one node of the largest on the cycle and the next. Its state is the first's, then what is new."""
+    start = max(range(len(cycle)), key=lambda at: problem.sizes[cycle[at].source])
+    step, *rest = cycle[start:] + cycle[:start]
+    host, guest = step.source, step.target
+    there, home = _product(problem, [step]), _product(problem, rest)
+    shared, guest_shared = _projector(home @ there), _projector(there @ home)
+    host_size, guest_size = len(shared), len(guest_shared)
+    guest_own = np.eye(guest_size) - guest_shared
+    extra = np.linalg.svd(guest_own)[0][:, : round(np.trace(guest_own))]
+    undo = np.linalg.solve(home @ there @ shared + np.eye(host_size) - shared, home @ guest_shared)
+    size = host_size + extra.shape[1]
+    number = [node - (node > guest) for node in range(len(problem.sizes))]
+    number[guest] = number[host]
+    into = dict(enumerate(problem.identity()))
+    back = dict(into)
+    into[host], back[host] = np.eye(size, host_size), np.eye(host_size, size)
+    into[guest], back[guest] = np.vstack([undo, extra.T @ guest_own]), np.hstack([there @ shared, extra])
+    absent = {node: np.eye(len(into[node])) - into[node] @ back[node] for node in into}
+
+    def lifted(flow: FlowInequality) -> FlowInequality:
+        # The states that a mode lacks get any stable flow: mirrors keep them apart from the others.
+        moved = flow.transformed(number[flow.node], into[flow.node], back[flow.node])
+        return replace(moved, A=moved.A + np.trace(flow.A) / len(flow.A) * absent[flow.node])
+
+    mirrors: dict[int, list[Array]] = {}
+    for node in into:
+        inherited = [into[node] @ R @ back[node] + absent[node] for R in problem.mirrors.get(node, ())]
+        apart = np.eye(len(absent[node])) - 2 * absent[node]
+        mirrors[number[node]] = _with_mirrors(mirrors.get(number[node], ()), *inherited, apart)
+    places = {
+        place: Place(number[place.node], into[place.node] @ place.into, place.back @ back[place.node])
+        for place in set(problem.places.values())
+    }
+    return Problem(
+        [len(into[node]) for node in into if node != guest],
+        [lifted(flow) for flow in problem.flows],
+        [
+            JumpInequality(number[j.source], number[j.target], into[j.target] @ _product(problem, [j]) @ back[j.source])
+            for j in problem.jumps
+        ],
+        {name: places[place] for name, place in problem.places.items()},
+        {node: found for node, found in mirrors.items() if found},
+        {number[node]: into[node] @ floor for node, floor in problem.floors.items()},
+    )
+
+
+def symmetry_group(mirrors: Sequence[Array]) -> list[Array] | None:
+    """Every product of the mirrors but the identity, up to sign. None if there are too many."""
+    group = _with_mirrors([], *mirrors)
+    for element in group:
+        group += _with_mirrors(group, *(element @ R for R in mirrors))[len(group) :]
+        if len(group) >= _LARGEST_GROUP:
+            return None
+    return group

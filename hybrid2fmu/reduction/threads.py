@@ -1,0 +1,82 @@
+"""Solve for P and for Q at the same time, with progress, and stop both on Ctrl-C."""
+
+import logging
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
+from functools import cache
+from itertools import count
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+_THREADED_FROM = 100
+_local = threading.local()
+
+
+class _Cancelled(Exception):
+    """The other side failed, or the user interrupted."""
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController()
+
+
+def limited_threads(size: int, share: int = 1) -> AbstractContextManager[Any]:
+    """Give BLAS a share of the cores, and just one for small matrices, where more only wait on each other."""
+    context: AbstractContextManager[Any] = _blas().limit(
+        limits=1 if size < 500 else max(1, (os.cpu_count() or 1) // share), user_api="blas"
+    )
+    return context
+
+
+def checkpoint(message: str) -> None:
+    """Report progress. Long loops call this often, so that a side can be stopped."""
+    stop: threading.Event | None = getattr(_local, "stop", None)
+    if stop is not None and stop.is_set():
+        raise _Cancelled
+    log.debug("%s", message)
+
+
+def interruptibly(message: str, call: Callable[[], object]) -> None:
+    """Make a long call into native code that ignores Ctrl-C. If interrupted, it is left to finish unheard."""
+    outcome: Future[object] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(call())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    for seconds in count(1):
+        if wait([outcome], timeout=1).done:
+            break
+        checkpoint(f"{message}, {seconds} s")
+    outcome.result()
+
+
+def in_parallel(size: int, solve: Callable[[int], Result]) -> tuple[Result, Result]:
+    """``solve(0)`` and ``solve(1)``, side by side if matrices of this ``size`` make that worth while."""
+    if size < _THREADED_FROM:
+        return solve(0), solve(1)
+    stop = threading.Event()
+
+    def side(index: int) -> Result:
+        _local.stop = stop
+        return solve(index)
+
+    with limited_threads(size, share=2), ThreadPoolExecutor(2) as pool:
+        try:
+            futures = [pool.submit(side, index) for index in (0, 1)]
+            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                future.result()
+            return futures[0].result(), futures[1].result()
+        finally:
+            stop.set()

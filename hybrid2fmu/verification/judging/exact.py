@@ -1,0 +1,179 @@
+"""The exact L2 error between two hybrid models over a plan, and the adjoint of that map.
+
+Over a step with held inputs, ∫|y − ŷ|² = |R z|² for the stacked z = [x; x̂; u]. R is built as a factor,
+by doubling from a very short step, so the small difference of large outputs keeps its digits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.stepping import Flow, doubled, short_change
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.verification.setup.plan import Plan
+
+_CACHE_BYTES = 2**29
+_CACHE_ENTRIES = 2000
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+
+
+class _Joint:
+    """A mode of the original beside a mode of the reduced model."""
+
+    def __init__(self, models: tuple[HybridModel, HybridModel], names: tuple[str, str]) -> None:
+        first, second = (model.modes[name] for model, name in zip(models, names, strict=True))
+        self.size = first.size + second.size
+        self.flow = Flow(
+            block_diag(first.explicit[0], second.explicit[0]), np.vstack([first.explicit[1], second.explicit[1]])
+        )
+        self.readout = np.hstack([block_diag(first.C, second.C), np.vstack([first.D, second.D])])
+        """[y; ŷ] from z."""
+        self.ladder: dict[float, tuple[Array, Array]] = {}
+
+    def _rung(self, step: float) -> tuple[Array, Array]:
+        """exp(G step) − I and R, in scaled coordinates. Where the doubling starts does not change a bit."""
+        short = step
+        while short not in self.ladder and short * self.flow.rate > 0.125:
+            short /= 2
+        change, factor = self.ladder.get(short) or self._short(short)
+        while short < step:
+            factor = _compressed(np.vstack([factor, factor + factor @ change]))
+            change, short = doubled(change), 2 * short
+        self.ladder[step] = change, factor
+        return change, factor
+
+    def _short(self, step: float) -> tuple[Array, Array]:
+        scale = self.flow.scale
+        generator = np.zeros((len(scale),) * 2)
+        generator[: self.size] = self.flow.slope * scale / scale[: self.size, None] * step
+        terms = [np.subtract(*np.split(self.readout * scale, 2))]
+        for order in range(1, 12):
+            terms.append(terms[-1] @ generator / order)
+        powers = ((_NODES[:, None] + 1) / 2) ** np.arange(len(terms)) * np.sqrt(_WEIGHTS * step / 2)[:, None]
+        return short_change(generator), _compressed(np.tensordot(powers, terms, 1).reshape(-1, len(scale)))
+
+    def matrix(self, step: float) -> Array:
+        """The map from z to the next [x; x̂], followed by R."""
+        change, factor = self._rung(step)
+        scale = self.flow.scale
+        flow = (change + np.eye(len(scale)))[: self.size] * scale[: self.size, None]
+        return np.asarray(np.vstack([flow, factor]) / scale)
+
+
+def _compressed(factor: Array) -> Array:
+    """A factor of the same Gram matrix with no more rows than its rank."""
+    if factor.shape[1] <= 64 or not np.isfinite(factor).all():
+        return np.asarray(np.linalg.qr(factor, mode="r"))
+    lengths = np.linalg.norm(factor, axis=0) + 1e-300
+    left, values, _ = np.linalg.svd(np.transpose(np.linalg.qr((factor / lengths).T, mode="r")), full_matrices=False)
+    return np.asarray(left[:, values >= 1e-14 * values[0]].T @ factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """∫|y − ŷ|² over each step; each model's outputs at the samples; the size of their terms; and
+    the share of that which round-off in a stiff model may change."""
+
+    energy: Array
+    outputs: tuple[Array, Array]
+    magnitude: float
+    doubt: float
+
+
+class ErrorSystem:
+    """Two models with the same inputs, outputs and events, each following its own automaton."""
+
+    def __init__(self, original: HybridModel, reduced: HybridModel) -> None:
+        self.models = original, reduced
+        self._joints: dict[tuple[str, str], _Joint] = {}
+        self._matrices: dict[tuple[_Joint, float], Array] = {}
+        self._bytes = 0
+
+    def _matrix(self, joint: _Joint, step: float) -> Array:
+        matrix = self._matrices.get((joint, step))
+        if matrix is None:
+            if self._bytes > _CACHE_BYTES or len(self._matrices) > _CACHE_ENTRIES:
+                self._matrices, self._bytes = {}, 0
+                for other in self._joints.values():
+                    other.ladder.clear()
+            matrix = self._matrices[joint, step] = joint.matrix(step)
+            self._bytes += matrix.nbytes
+        return matrix
+
+    def _joint(self, names: tuple[str, str]) -> _Joint:
+        if names not in self._joints:
+            self._joints[names] = _Joint(self.models, names)
+        return self._joints[names]
+
+    def _stretches(self, plan: Plan) -> Iterator[tuple[list[Array], _Joint, range]]:
+        """The resets of the joint state, and the modes that hold for the steps after them."""
+        names = [model.initial_mode for model in self.models]
+        for events, steps in plan.stretches():
+            resets = []
+            for event in events:
+                moves = [
+                    model.table.get((name, model.events[event])) for model, name in zip(self.models, names, strict=True)
+                ]
+                if any(move is not None and move.reset is not None for move in moves):
+                    sizes = [model.modes[name].size for model, name in zip(self.models, names, strict=True)]
+                    blocks = (
+                        move.matrix(size) if move else np.eye(size) for move, size in zip(moves, sizes, strict=True)
+                    )
+                    resets.append(block_diag(*blocks))
+                names = [move.target if move else name for move, name in zip(moves, names, strict=True)]
+            yield resets, self._joint((names[0], names[1])), steps
+
+    def predict(self, plan: Plan) -> Prediction:
+        """Play the plan from the models' initial states."""
+        state = np.concatenate([model.initial_state for model in self.models])
+        first = self._joint((self.models[0].initial_mode, self.models[1].initial_mode))
+        outputs = np.empty((len(plan.steps) + 1, len(first.readout)))
+        outputs[0] = first.readout @ np.concatenate([state, plan.inputs[0]])
+        energy, magnitude, lengths = np.empty(len(plan.steps)), 0.0, plan.steps.tolist()
+        doubt = 0.0
+        for resets, joint, steps in self._stretches(plan):
+            doubt += 1e-15 * joint.flow.rate * sum(lengths[steps.start : steps.stop])
+            for reset in resets:
+                state = reset @ state
+            z, size = np.concatenate([state, plan.inputs[0]]), joint.size
+            for k in steps:
+                z[size:] = plan.inputs[k]
+                moved = self._matrix(joint, lengths[k]).dot(z)
+                z[:size] = moved[:size]
+                energy[k] = moved[size:].dot(moved[size:])
+                outputs[k + 1] = joint.readout.dot(z)
+                if not k % 16:
+                    magnitude = max(magnitude, float((np.abs(joint.readout) @ np.abs(z)).max()))
+            state = z[:size]
+        original, reduced = np.split(outputs, 2, axis=1)
+        return Prediction(energy, (original, reduced), magnitude, doubt)
+
+    def worse_input(self, plan: Plan) -> tuple[float, Array]:
+        """One turn of power iteration from a zero state: the plan's gain, and inputs that give no less."""
+        stretches = list(self._stretches(plan))
+        lengths = plan.steps.tolist()
+        state = np.zeros(sum(len(model.initial_state) for model in self.models))
+        errors = []
+        for resets, joint, steps in stretches:
+            for reset in resets:
+                state = reset @ state
+            for k in steps:
+                moved = self._matrix(joint, lengths[k]).dot(np.concatenate([state, plan.inputs[k]]))
+                state = moved[: joint.size]
+                errors.append(moved[joint.size :])
+        costate, gradient = np.zeros_like(state), np.empty_like(plan.inputs)
+        for resets, joint, steps in reversed(stretches):
+            for k in reversed(steps):
+                pulled = np.concatenate([costate, errors[k]]).dot(self._matrix(joint, lengths[k]))
+                costate, gradient[k] = pulled[: joint.size], pulled[joint.size :]
+            for reset in reversed(resets):
+                costate = costate @ reset
+        gain = float(np.linalg.norm(np.concatenate(errors)) / np.sqrt(plan.input_energy.sum()))
+        worse = gradient / plan.steps[:, None]
+        largest = np.abs(worse).max()
+        return (gain, worse / largest) if 0 < largest < np.inf else (0.0, plan.inputs)

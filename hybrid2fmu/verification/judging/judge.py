@@ -1,0 +1,112 @@
+"""Run one scenario through both FMUs and give the verdict on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.judging.quadrature import sampled_energy
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.plan import Plan
+from hybrid2fmu.verification.setup.results import Samples, ScenarioResult, Status, Trace
+
+ROLES = ("original", "reduced")
+Runner = Callable[[str, Plan], Samples]
+"""Plays a plan on the FMU of that role."""
+
+_ALLOWANCE = {"cs": 1e-9, "me": 1e-6}
+"""Round-off, or CVode's error, as a share of ‖y‖."""
+_FIDELITY = {"cs": 1e-6, "me": 1e-3}
+"""How far an FMU may stray from the model that it carries, as a share of the largest output."""
+
+
+def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
+    """Compare modes and discrete outputs exactly, and the L2 error with the bound."""
+    samples = run("original", plan), run("reduced", plan)
+    steps, events = len(plan.steps), len(plan.firings)
+    breach = _dwell_breach(bench, plan)
+    for role, own in zip(ROLES, samples, strict=True):
+        if not (bounded := (np.abs(own.outputs) < 1e150).all(axis=1)).all():
+            message = f"The {role} FMU's outputs are NaN or huge from time {plan.times[bounded.argmin()]:g}. {breach}"
+            return ScenarioResult(
+                plan.name, "outside the guarantee" if breach else "failed", message.strip(), steps=steps, events=events
+            )
+    faults, remarks = _discrete_faults(bench, plan, *samples), []
+    output_norm = math.sqrt(plan.steps @ np.square(samples[0].outputs[1:]).sum(axis=1))
+    allowance = max(_ALLOWANCE[file.kind] for file in (bench.original, bench.reduced)) * output_norm
+    energy = None if system is None else _modelled_energy(bench, system, plan, samples, [] if breach else faults)
+    if energy is None:
+        energy, is_settled = sampled_energy(plan, lambda fine: _difference(run, fine), allowance**2)
+        remarks += [] if is_settled else ["The error oscillates too fast to be integrated to 0.1 %."]
+    error, input_energy = math.sqrt(energy.sum()), float(plan.input_energy.sum())
+    error = 0.0 if error <= 1e-3 * allowance else error
+    size = math.sqrt(input_energy + bench.initial_energy)
+    gain = error / size if size else None if error else 0.0
+    if bench.bound is not None and not breach and not error <= bench.bound * size + allowance:
+        found = f"The gain {gain:.4g}" if gain is not None else f"An error of {error:.4g} with no input"
+        faults.append(f"{found} exceeds the bound {rounded_up(bench.bound)}.")
+    status: Status = "failed" if faults else "outside the guarantee" if breach else "passed"
+    if status == "passed" and bench.bound is None:
+        status = "not judged"
+    message = " ".join(filter(None, [*faults, breach, *remarks]))
+    if not math.isfinite(error):
+        return ScenarioResult(plan.name, status, message, steps=steps, events=events)
+    trace = Trace(plan, *samples, energy)
+    return ScenarioResult(plan.name, status, message, gain, error, math.sqrt(input_energy), steps, events, trace)
+
+
+def _difference(run: Runner, plan: Plan) -> Array:
+    return np.asarray(run("original", plan).outputs - run("reduced", plan).outputs)
+
+
+def _dwell_breach(bench: Bench, plan: Plan) -> str:
+    times = [time for time, _, _ in bench.walk(plan)] if bench.dwell_time else []
+    for before, after in pairwise(times):
+        if after - before < bench.dwell_time * (1 - 1e-9):
+            return (
+                f"Outside the guarantee: the transitions at {before:g} s and {after:g} s are closer than the "
+                f"dwell time of {bench.dwell_time:g} s."
+            )
+    return ""
+
+
+def _discrete_faults(bench: Bench, plan: Plan, original: Samples, reduced: Samples) -> list[str]:
+    differing = np.argwhere(original.discrete != reduced.discrete)
+    if not len(differing):
+        return []
+    sample, column = differing[0]
+    first, second = original.discrete[sample, column], reduced.discrete[sample, column]
+    return [
+        f"At time {plan.times[sample]:g}, {bench.original.discrete[column].name} is "
+        f"{first} in the original FMU and {second} in the reduced."
+    ]
+
+
+def _modelled_energy(
+    bench: Bench, system: ErrorSystem, plan: Plan, samples: tuple[Samples, Samples], faults: list[str]
+) -> Array | None:
+    """The models' exact error between the samples, plus whatever the FMUs add at the samples.
+
+    None, and a fault, if an FMU does not follow the model that it carries.
+    """
+    with np.errstate(all="ignore"):
+        predicted = system.predict(plan)
+    strays = [own.outputs - expected for own, expected in zip(samples, predicted.outputs, strict=True)]
+    scale = max(np.abs(expected).max() for expected in predicted.outputs) + 1e-3 * predicted.magnitude
+    for role, file, model, stray in zip(ROLES, (bench.original, bench.reduced), system.models, strays, strict=True):
+        # CVode's absolute tolerance is on the states, so it reaches the outputs through C.
+        slack = 1e-8 * max(np.abs(mode.C).sum(axis=1).max() for mode in model.modes.values()) * (file.kind == "me")
+        close = (np.abs(stray) <= (_FIDELITY[file.kind] + predicted.doubt) * scale + slack).all(axis=1)
+        if not close.all():
+            when = plan.times[close.argmin()]
+            faults.append(f"From time {when:g} the {role} FMU does not follow the model that it carries.")
+            return None
+        stray -= np.clip(stray, -slack, slack)
+    added = plan.steps * np.square(strays[0] - strays[1])[1:].sum(axis=1)
+    return np.asarray(np.square(np.sqrt(predicted.energy) + np.sqrt(added)))

@@ -1,0 +1,1 @@
+"""Step FMUs in worker processes that may crash or hang."""

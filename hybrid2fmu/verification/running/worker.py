@@ -1,0 +1,101 @@
+"""The process in which FMUs run, so that one that crashes or hangs takes nothing else with it.
+
+It reads pickled jobs from its parent on standard input. It answers with a ``Watch`` before it calls
+into an FMU, and with the job's result.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import sys
+import threading
+import time
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.judging.judge import ROLES, judge
+from hybrid2fmu.verification.running.master import FmuFailure, Master
+from hybrid2fmu.verification.running.sandbox import Job, Timing, Watch
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.plan import Plan
+from hybrid2fmu.verification.setup.results import Samples, ScenarioResult
+
+
+class Worker:
+    """Judges scenarios for one bench, whose FMUs are unpacked in ``folder``."""
+
+    def __init__(self, bench: Bench, folder: Path, answers: IO[bytes]) -> None:
+        self.bench, self.folder, self.answers = bench, folder, answers
+        self.system = None if bench.models is None else ErrorSystem(*bench.models)
+        self.masters: dict[str, Master] = {}
+
+    def send(self, message: object) -> None:
+        """Tell the parent."""
+        pickle.dump(message, self.answers)
+        self.answers.flush()
+
+    def run(self, role: str, plan: Plan) -> Samples:
+        """Play a plan on one FMU, under the parent's watch."""
+        patience = self.bench.patience
+        try:
+            if role not in self.masters:
+                self.send(Watch(role, 3 * patience))
+                try:
+                    file = getattr(self.bench, role)
+                    self.masters[role] = Master(file, self.folder / role, lambda: self.send(Watch(role, patience)))
+                except Exception as error:  # FMPy raises plain exceptions
+                    raise FmuFailure(f"it could not be loaded. {error}") from None
+            self.send(Watch(role, patience))
+            return self.masters[role].run(plan)
+        except FmuFailure as failure:
+            self.masters.pop(role, None)
+            raise FmuFailure(f"The {role} FMU failed: {failure}") from None
+        finally:
+            self.send(Watch("", None))
+
+    def seconds_per_step(self, role: str) -> float:
+        """The time of a steady step, with its input set and its outputs read."""
+        count = 200 if self.bench.is_large else 2000
+        inputs = np.ones((count, len(self.bench.original.inputs)))
+        plan = Plan("timing", 0.0, np.full(count, self.bench.steps[-1]), inputs, np.zeros((0, 2), int))
+        times = []
+        for _ in range(3):
+            start = time.perf_counter()
+            self.run(role, plan)
+            times.append(time.perf_counter() - start)
+        return min(times) / count
+
+    def do(self, job: Job) -> object:
+        """The result of a job."""
+        try:
+            if isinstance(job, Timing):
+                return [self.seconds_per_step(role) for role in ROLES]
+            plan = job if isinstance(job, Plan) else job.plan(self.bench, self.system)
+            return judge(self.bench, self.system, self.run, plan)
+        except FmuFailure as failure:
+            return ScenarioResult(job.name, "failed", str(failure))
+
+
+def _follow_parent(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
+def main() -> None:
+    """Serve jobs until the parent closes the pipe."""
+    jobs, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+    os.dup2(2, 1)  # what an FMU prints must not reach the pipe
+    threading.Thread(target=_follow_parent, args=(os.getppid(),), daemon=True).start()
+    worker = Worker(pickle.load(jobs), Path(sys.argv[1]), answers)
+    while jobs.peek(1):  # type: ignore[attr-defined,unused-ignore]
+        worker.send(worker.do(pickle.load(jobs)))
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Generate the scenarios of a campaign, and search for the worst case."""

@@ -1,0 +1,169 @@
+"""The generated scenarios. Each is made from its recipe and the seed alone, wherever it runs."""
+
+from __future__ import annotations
+
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid2fmu.model.frequency import Response, is_stable, peak
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.scenarios.script import Script
+from hybrid2fmu.verification.scenarios.search import worst_case
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.plan import Plan, power_of_two
+
+_ROWS = 256
+_TOUR_EVENTS = 200
+_DOMINANT = 1e4
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A ``family`` of scenario, at one of the bench's step sizes. ``events`` are for the families that need some."""
+
+    family: str
+    label: str = ""
+    scale: int = 0
+    events: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        """The scenario's name, which also seeds it."""
+        return f"{self.family} {self.label}".strip()
+
+    def plan(self, bench: Bench, system: ErrorSystem | None) -> Plan:
+        """Make the scenario."""
+        random = np.random.default_rng([bench.seed, zlib.crc32(self.name.encode())])
+        step = bench.steps[self.scale % len(bench.steps)]
+        if system is not None and self.family == "search":
+            return worst_case(bench, system, step, random, self.name, _DOMINANT)
+        script = Script(bench, step, random)
+        _FAMILIES[self.family](script, self)
+        return script.plan(self.name, _DOMINANT if self.family == "resonance" else 1.0)
+
+
+def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
+    """The default campaign, and ``extra`` more random scenarios."""
+    guide, scales, has_events = bench.guide, range(len(bench.steps)), bool(bench.original.events)
+    yield Recipe("steps")
+    if bench.initial_energy:
+        yield Recipe("free response")
+    if guide is not None and has_events:
+        for number, tour in enumerate(_tours(guide), 1):
+            yield Recipe("transitions", str(number), 0, tour)
+    for scale in scales:
+        yield Recipe("chirp", str(scale + 1), scale)
+        yield Recipe("noise", str(scale + 1), scale)
+    if has_events:
+        yield Recipe("fast events", "1", 0)
+        yield Recipe("fast events", "2", len(scales) // 2)
+        if not bench.dwell_time:
+            yield Recipe("simultaneous events")
+    if bench.models is not None and guide is not None:
+        for name in guide.reachable:
+            if name in bench.models[1].modes:
+                yield Recipe("resonance", name, 0, tuple(move.event for move in guide.routes[name]))
+        for scale in scales[:3]:
+            yield Recipe("search", str(scale + 1), scale)
+    for number in range(extra):
+        yield Recipe("random", str(number + 1), number)
+
+
+def _tours(model: HybridModel) -> Iterator[tuple[str, ...]]:
+    """Walks from the initial mode that together try every event in every reachable mode."""
+    left = {name: list(model.events) for name in model.reachable}
+    while any(left.values()):
+        mode, tour = model.initial_mode, list[str]()
+        while len(tour) < _TOUR_EVENTS:
+            routes = {mode: ()} if left[mode] else model.routes_from(mode)
+            goal = next((name for name in routes if left[name]), None)
+            if goal is None:
+                break
+            event = left[goal].pop(0)
+            tour += [*(move.event for move in routes[goal]), event]
+            mode = model.table[goal, event].target if (goal, event) in model.table else goal
+        yield tuple(tour)
+
+
+def _steps(script: Script, _: Recipe) -> None:
+    """All inputs, then a few alone, each stepped and held until it has nearly settled."""
+    for level in [np.ones(script.width), *np.eye(script.width)[script.random.permutation(script.width)[:3]]]:
+        script.play(np.tile(level, (_ROWS // 3, 1)), gap=_ROWS / 3)
+        script.play(np.zeros((_ROWS // 6, script.width)), gap=_ROWS / 3)
+
+
+def _free_response(script: Script, _: Recipe) -> None:
+    script.play(np.zeros((_ROWS, script.width)), gap=20)
+
+
+def _transitions(script: Script, recipe: Recipe) -> None:
+    for event in recipe.events:
+        script.noise(8)
+        script.fire(event)
+    script.noise(16)
+
+
+def _chirp(script: Script, _: Recipe) -> None:
+    """From one turn in the whole run up to one in four rows."""
+    phase = np.cumsum(np.geomspace(2 * np.pi / _ROWS, np.pi / 2, 2 * _ROWS))
+    script.play(np.sin(phase[:, None] + script.random.uniform(0, 2 * np.pi, script.width)), gap=_ROWS / 2)
+
+
+def _noise(script: Script, _: Recipe) -> None:
+    script.play(script.random.standard_normal((_ROWS, script.width)), gap=16)
+
+
+def _random(script: Script, _: Recipe) -> None:
+    hold, gap = 2 ** script.random.integers(5), 2 ** script.random.uniform(0, 7)
+    script.play(np.repeat(script.random.standard_normal((2 * _ROWS // hold, script.width)), hold, axis=0), gap)
+
+
+def _fast_events(script: Script, _: Recipe) -> None:
+    for _turn in range(24 if script.bench.dwell_time else _ROWS // 2):
+        script.noise(int(script.random.integers(1, 3)))
+        script.fire_any()
+    script.noise(8)
+
+
+def _simultaneous_events(script: Script, _: Recipe) -> None:
+    """Bursts at one instant, the start and the stop among them."""
+    for turn in range(24):
+        script.noise(10 * bool(turn))
+        for _event in range(2 + script.random.integers(3)):
+            script.fire_any()
+
+
+def _resonance(script: Script, recipe: Recipe) -> None:
+    """Go to a mode, and drive it at the frequency and in the direction of its largest error."""
+    assert script.bench.models is not None
+    first, second = (Response(model.modes[recipe.label]) for model in script.bench.models)
+    poles = np.concatenate([first.poles, second.poles])
+    for event in recipe.events:
+        script.fire(event)
+    if not is_stable(poles):  # there is no steady response to aim at
+        script.noise(_ROWS)
+        return
+    worst = peak(first, second)
+    duration = 60 / np.abs(poles - 1j * worst.frequency).min()
+    step = power_of_two(2 * np.pi / worst.frequency / 14 if worst.frequency else duration / _ROWS)
+    rows = int(np.clip(math.ceil(duration / step), 300, 3000 if script.bench.is_large else 40_000))
+    direction = worst.direction / worst.direction[np.argmax(np.abs(worst.direction))]
+    script.hold(np.outer(np.exp(1j * worst.frequency * step * np.arange(rows)), direction).real, step)
+
+
+_FAMILIES: dict[str, Callable[[Script, Recipe], None]] = {
+    "steps": _steps,
+    "free response": _free_response,
+    "transitions": _transitions,
+    "chirp": _chirp,
+    "noise": _noise,
+    "random": _random,
+    "fast events": _fast_events,
+    "simultaneous events": _simultaneous_events,
+    "resonance": _resonance,
+}

@@ -1,0 +1,65 @@
+"""Write a scenario row by row, following the automaton and keeping the dwell time."""
+
+import math
+
+import numpy as np
+
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.plan import Plan, plan_for, power_of_two
+
+
+class Script:
+    """A scenario in the making, whose rows last ``step`` unless told otherwise."""
+
+    def __init__(self, bench: Bench, step: float, random: np.random.Generator) -> None:
+        self.bench, self.step, self.random, self.guide = bench, step, random, bench.guide
+        self.width = len(bench.original.inputs)
+        self.mode = self.guide.initial_mode if self.guide else ""
+        self.time, self.free_at = 0.0, 0.0
+        self.rows: list[tuple[float, Array, str]] = []
+        self.held = np.zeros(self.width)
+
+    def hold(self, inputs: Array, step: float | None = None) -> None:
+        """One row for each row of ``inputs``."""
+        for self.held in np.atleast_2d(inputs):
+            self.rows.append((self.time, self.held, ""))
+            self.time += step or self.step
+
+    def noise(self, rows: int) -> None:
+        """Rows of independent random inputs."""
+        self.hold(self.random.standard_normal((rows, self.width)))
+
+    def fire(self, event: str) -> None:
+        """Fire an event now or, under a dwell time, as soon as that allows."""
+        while self.time < self.free_at:
+            self.hold(self.held, max(self.step, power_of_two(self.bench.dwell_time / 8)))
+        self.rows.append((self.time, self.held, event))
+        self.free_at = self.time + self.bench.dwell_time
+        if self.guide and (move := self.guide.table.get((self.mode, event))):
+            self.mode = move.target
+
+    def fire_any(self) -> None:
+        """Fire a random event, mostly one that does something."""
+        exits = [move.event for move in self.guide.exits(self.mode)] if self.guide else []
+        choices = exits if exits and self.random.random() < 0.9 else self.bench.original.events
+        if choices:
+            self.fire(choices[self.random.integers(len(choices))])
+
+    def play(self, inputs: Array, gap: float) -> None:
+        """Hold these inputs, with random events about ``gap`` rows apart where the dwell time leaves room."""
+        crowded = self.bench.dwell_time > len(inputs) * self.step / 4
+        for row in inputs:
+            if self.random.random() < (2 / len(inputs) if crowded else (self.time >= self.free_at) / gap):
+                self.fire_any()
+            self.hold(row)
+
+    def plan(self, name: str, dominance: float = 1.0) -> Plan:
+        """The steps. Inputs are scaled to ``dominance`` times the energy of an initial state, if there is one."""
+        times, inputs, events = zip(*self.rows, (self.time, self.held, ""), strict=True)
+        scenario = Scenario(times, inputs, events, name)
+        if self.bench.initial_energy and scenario.input_norm:
+            scale = math.sqrt(dominance * self.bench.initial_energy) / scenario.input_norm
+            scenario = Scenario(times, scale * scenario.inputs, events, name)
+        return plan_for(scenario, self.bench.original.events)

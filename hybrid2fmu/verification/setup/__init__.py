@@ -1,0 +1,1 @@
+"""What a verification is about: two FMUs, the claim, a plan of steps, and the shape of a result."""

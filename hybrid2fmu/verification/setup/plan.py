@@ -1,0 +1,111 @@
+"""A scenario as the steps that an FMU can take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hybrid2fmu import limits
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.scenario import Scenario
+
+_LEAST_SAMPLES = 200
+
+
+def power_of_two(value: float) -> float:
+    """The largest power of two up to ``value``. Sums of these are exact, and their exponentials are shared."""
+    return math.ldexp(0.5, math.frexp(value)[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """From ``start``, step k lasts ``steps[k]`` with ``inputs[k]`` held.
+
+    Each row of ``firings`` is a step and an event, by index, that fires at the start of that step.
+    """
+
+    name: str
+    start: float
+    steps: Array
+    inputs: Array
+    firings: Array
+
+    @property
+    def times(self) -> Array:
+        """The start, and the end of each step."""
+        return np.asarray(self.start + np.append(0.0, np.cumsum(self.steps)))
+
+    @property
+    def input_energy(self) -> Array:
+        """∫|u|² over each step."""
+        return np.asarray(self.steps * np.square(self.inputs).sum(axis=1))
+
+    def stretches(self) -> Iterator[tuple[list[int], range]]:
+        """The events that fire together, and the steps from there to the next such."""
+        batches: dict[int, list[int]] = {0: []}
+        for step, event in self.firings.tolist():
+            batches.setdefault(step, []).append(event)
+        ends = [*list(batches)[1:], len(self.steps)]
+        return ((events, range(first, end)) for (first, events), end in zip(batches.items(), ends, strict=True))
+
+    def divided(self, counts: Array, steps: Array) -> Plan:
+        """The plan with step k cut into ``counts[k]`` parts, whose lengths are ``steps``."""
+        firings = np.column_stack([(np.cumsum(counts) - counts)[self.firings[:, 0]], self.firings[:, 1]])
+        return Plan(self.name, self.start, steps, np.repeat(self.inputs, counts, axis=0), firings)
+
+    def scenario(self, events: Sequence[str]) -> Scenario:
+        """The plan as a scenario again."""
+        rows = [
+            (step, event)
+            for fired, steps in self.stretches()
+            for step in steps
+            for event in ([events[index] for index in fired] if fired and step == steps.start else [""])
+        ]
+        at = [step for step, _ in rows]
+        inputs = self.inputs[[*at, at[-1]]]
+        return Scenario(self.times[[*at, -1]], inputs, [*(event for _, event in rows), ""], self.name)
+
+
+def plan_for(scenario: Scenario, events: Sequence[str]) -> Plan:
+    """The steps that play ``scenario``, cut finely enough to draw.
+
+    An FMU fires simultaneous events in the model's order, and only in a step. So events in another
+    order, and those at the stop time, each get a step of their own, too short to matter.
+    """
+    time = scenario.time
+    span = float(time[-1] - time[0]) or 1.0
+    instant = power_of_two(max(span * 2.0**-44, 8 * math.ulp(np.abs(time).max())))
+    number = {event: index for index, event in enumerate(events)}
+    steps: list[float] = []
+    rows: list[int] = []
+    firings: list[tuple[int, int]] = []
+    waiting = 0
+    for row, (length, event) in enumerate(zip([*_snapped(np.diff(time)).tolist(), 0.0], scenario.events, strict=True)):
+        if event:
+            if waiting and (number[event] < firings[-1][1] or waiting == limits.EVENTS_PER_STEP):
+                steps.append(instant)
+                rows.append(row)
+                waiting = 0
+            firings.append((len(steps), number[event]))
+            waiting += 1
+        if length or (row == len(time) - 1 and (waiting or not steps)):
+            steps.append(length or instant)
+            rows.append(row)
+            waiting = 0
+    lengths = np.array(steps)
+    whole = Plan(scenario.name, float(time[0]), lengths, scenario.inputs[rows], np.array(firings, int).reshape(-1, 2))
+    counts = 2 ** np.floor(np.log2(np.maximum(1, lengths * _LEAST_SAMPLES / span))).astype(int)
+    return whole.divided(counts, np.repeat(lengths / counts, counts))
+
+
+def _snapped(lengths: Array) -> Array:
+    """Steps that differ only by round-off made equal, so that they share one exponential."""
+    values, where = np.unique(lengths, return_inverse=True)
+    first = np.append(True, np.diff(values) > 1e-9 * values[1:])[: len(values)]
+    groups = (np.cumsum(first) - 1)[where]
+    equal = np.bincount(groups, lengths) / np.bincount(groups) if len(lengths) else lengths
+    alone = np.bincount(np.cumsum(first) - 1) == 1
+    return np.asarray(np.where(alone, values[first], equal)[groups])

@@ -1,0 +1,53 @@
+"""What one scenario gave."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.verification.setup.plan import Plan
+
+Status = Literal["passed", "failed", "outside the guarantee", "not judged"]
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """What an FMU gave at the start, and at the end of each step. ``discrete`` is mode and Moore output."""
+
+    outputs: Array
+    discrete: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A plan, what both FMUs made of it, and ∫|y − ŷ|² over each step."""
+
+    plan: Plan
+    original: Samples
+    reduced: Samples
+    error_energy: Array
+
+
+@dataclass(frozen=True)
+class ScenarioResult:
+    """``gain`` is ``error_norm`` over the size of the input, which counts the initial state too."""
+
+    name: str
+    status: Status
+    message: str = ""
+    gain: float | None = None
+    error_norm: float | None = None
+    input_norm: float | None = None
+    steps: int = 0
+    events: int = 0
+    trace: Trace | None = field(default=None, compare=False, repr=False)
+
+    @property
+    def passed(self) -> bool:
+        """Whether it did not fail."""
+        return self.status != "failed"
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data, without the trace."""
+        return {key: value for key, value in vars(self).items() if key != "trace"} | {"passed": self.passed}
