@@ -8,7 +8,7 @@ from scipy import linalg
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.reduction.algebra import Lyapunov
-from hybrid2fmu.reduction.threads import limited_threads
+from hybrid2fmu.threads import limited_threads
 
 
 def compare(size: int) -> None:

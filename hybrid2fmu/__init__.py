@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 from hybrid2fmu.version import __version__
 
 if TYPE_CHECKING:
-    from hybrid2fmu.certificate import Certificate
+    from hybrid2fmu.certificate.check import check
+    from hybrid2fmu.certificate.contents import Certificate
     from hybrid2fmu.errors import CertificationError, CheckError, Hybrid2FmuError, InputError
     from hybrid2fmu.exporters.backends import export
     from hybrid2fmu.formats.importing import import_model
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from hybrid2fmu.model.scenario import Scenario
     from hybrid2fmu.model.simulation import Trajectory, simulate
     from hybrid2fmu.model.system import HybridModel, Mode, Signal, Transition
-    from hybrid2fmu.reduction.checking import check
     from hybrid2fmu.reduction.inspection import inspect
     from hybrid2fmu.reduction.pipeline import reduce
     from hybrid2fmu.reduction.result import Reduction
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from hybrid2fmu.verification.verdict import Verification, assert_verified, verify
 
 _HOMES = {
-    "certificate": "Certificate",
+    "certificate.contents": "Certificate",
     "errors": "CertificationError CheckError Hybrid2FmuError InputError",
     "exporters.backends": "export",
     "formats.native.certificate_file": "load_certificate save_certificate",
@@ -49,7 +49,7 @@ _HOMES = {
     "formats.tables.scenario_file": "load_scenario save_scenario",
     "model.system": "HybridModel Mode Signal Transition",
     "model.record": "ReductionRecord",
-    "reduction.checking": "check",
+    "certificate.check": "check",
     "reduction.inspection": "inspect",
     "reduction.pipeline": "reduce",
     "reduction.result": "Reduction",

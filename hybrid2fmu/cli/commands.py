@@ -97,7 +97,7 @@ def reduce(
     certificate: Annotated[Path | None, option("Write the certificate here.", metavar="FILE.npz")] = None,
     as_json: Json = False,
 ) -> None:
-    """Reduce a model by balanced truncation, with a proven bound."""
+    """Reduce a model, with a proven bound on the error."""
     with running(as_json) as outcome:
         from hybrid2fmu.formats.native.model_writer import require_model_suffix
 
@@ -210,7 +210,16 @@ def check(
     """Prove the bound again from these three files, with no solver."""
     with running(as_json) as outcome:
         record = api.check(api.load(model), api.load(reduced), api.load_certificate(certificate))
-        keys = ("certified", "error_bound", "dwell_time", "initial_energy", "orders")
+        keys = (
+            "certified",
+            "error_bound",
+            "dwell_time",
+            "initial_energy",
+            "orders",
+            "most_transitions",
+            "gramian_bound",
+            "steps",
+        )
         outcome.data = {"passed": True, "statement": record.statement()} | {key: getattr(record, key) for key in keys}
         if not as_json:
             terminal.say(f"PASSED. {record.statement()}", "bold green")

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import hybrid2fmu as api
-from hybrid2fmu.cli.options import Backend, Exporting, Reducing, Verifying
+from hybrid2fmu.cli.options import Backend, Exporting, Method, Reducing, Verifying
 from hybrid2fmu.cli.running import Outcome
 from hybrid2fmu.errors import CertificationError, InputError
 from hybrid2fmu.writing import staged
@@ -76,6 +76,7 @@ def build(
 ) -> tuple["api.Reduction", "api.Verification"]:
     """Reduce, export both models, verify and report. The files appear in ``folder`` together, at the end."""
     from hybrid2fmu.exporters.backends import require_exportable
+    from hybrid2fmu.verification.judging.baseline import recorded_method
     from hybrid2fmu.verification.verdict import require_amounts
 
     for options, kind in zip(exports, (verifying.original_kind, verifying.reduced_kind), strict=True):
@@ -84,6 +85,10 @@ def build(
             raise InputError("only --backend c has Model Exchange. Use it, or leave the kind out.")
     require_amounts(bound=verifying.bound, atol=verifying.atol, rtol=verifying.rtol, timeout=verifying.timeout)
     scenarios = [api.load_scenario(path, model) for path in verifying.scenario or ()]
+    if verifying.baseline is not None and reducing.method is None:
+        reducing = replace(reducing, method=Method(recorded_method(verifying.baseline)))
+        if reducing.method == Method.PAPER and reducing.refine is not False and not reducing.uncertified:
+            log.warning("The baseline is of the paper's method, so that is used. --method auto may keep fewer states.")
     with staged(folder) as scratch:
         reduction = reduced(model, reducing, folder / "growing.csv", outcome)
         api.save(reduction.model, scratch / "reduced.json")

@@ -24,6 +24,11 @@ class Solver(StrEnum):
     CLARABEL = "clarabel"
 
 
+class Method(StrEnum):
+    AUTO = "auto"
+    PAPER = "paper"
+
+
 class Backend(StrEnum):
     PYTHON = "python"
     C = "c"
@@ -79,19 +84,28 @@ class Reducing:
     ] = None
     solver: SolverOption = Solver.AUTO
     refine: Annotated[
-        bool | None, option("Tune the Gramians for the orders. Default: where that is cheap.", show_default=False)
+        bool | None,
+        option(
+            "Tune the Gramians and measure the error. Default: where that is cheap.",
+            show_default=False,
+        ),
     ] = None
     dwell_time: DwellTime = "0"
     match_dc: Annotated[bool, option("Make each mode's steady-state gain exact.", "--match-dc")] = False
     direct_bound: Annotated[
-        bool, option("Also bound the error by its own LMI. For small models.", "--direct-bound")
+        bool, option("Measure the error with the greatest care, even with --no-refine.", "--direct-bound")
     ] = False
     uncertified: Annotated[bool, option("Reduce by best effort, with no bound.", "--uncertified")] = False
+    method: Annotated[
+        Method | None,
+        option("'paper' keeps to the paper's truncation and its orders. Default: auto, or as the baseline was made."),
+    ] = None
 
     def arguments(self) -> dict[str, Any]:
         """The arguments of the library's ``reduce``."""
         order = None if self.order is None else (pairs if "=" in self.order else number)(self.order, "--order", int)
-        return vars(self) | {"order": order, "solver": self.solver.value, "dwell_time": seconds(self.dwell_time)}
+        choices = {"solver": self.solver.value, "method": (self.method or Method.AUTO).value}
+        return vars(self) | choices | {"order": order, "dwell_time": seconds(self.dwell_time)}
 
 
 @dataclass(frozen=True)

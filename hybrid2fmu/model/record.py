@@ -1,9 +1,20 @@
 """What a reduced model remembers of its reduction, and how to state that in words."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from decimal import ROUND_CEILING, Context
 from typing import Any
+
+_SEALED = ["error_bound", "dwell_time", "initial_energy", "most_transitions", "direct_bound", "gramian_bound"]
+_SEALED += ["jump_gain", "digest", "original_digest"]
+
+
+def _canonical(value: Any) -> Any:
+    """The same text for 2 and 2.0, as files may hold either."""
+    if isinstance(value, list):
+        return [_canonical(item) for item in value]
+    return value if isinstance(value, str) else float(value).hex()
 
 
 def rounded_up(value: float, digits: int = 4) -> str:
@@ -16,7 +27,9 @@ class ReductionRecord:
     """The ``reduction`` table of a reduced model.
 
     It claims ‖y − ŷ‖ ≤ error_bound · √(‖u‖² + initial_energy) in L2, for transitions at least
-    ``dwell_time`` apart. The digests identify the two models that the claim was proved for.
+    ``dwell_time`` apart, and no more than ``most_transitions`` of them. The digests identify the two models
+    that the claim was proved for, and the ``seal`` shows whether the claim has been edited since. ``steps``
+    gives the kind, the states and the share of the bound of each step of the proof.
     """
 
     orders: Mapping[str, int]
@@ -31,6 +44,18 @@ class ReductionRecord:
     solver: str = ""
     digest: str = ""
     original_digest: str = ""
+    gramian_bound: float | None = None
+    jump_gain: float | None = None
+    most_transitions: int | None = None
+    method: str = "paper"
+    steps: Sequence[Mapping[str, Any]] = field(default_factory=list)
+    seal: str = ""
+
+    def sealed(self) -> "ReductionRecord":
+        """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
+        stated = {key: getattr(self, key) for key in _SEALED} | {"steps": [step["bound"] for step in self.steps]}
+        text = repr([(key, _canonical(value)) for key, value in stated.items() if value])
+        return replace(self, seal=hashlib.sha256(text.encode()).hexdigest())
 
     def as_dict(self) -> dict[str, Any]:
         """The table as plain JSON data."""
@@ -43,8 +68,10 @@ class ReductionRecord:
         size = f"sqrt(||u||^2 + {rounded_up(self.initial_energy)})" if self.initial_energy else "||u||"
         claim = f"||y - y_reduced|| <= {rounded_up(self.error_bound)} * {size} in L2"
         if not self.certified:
-            return f"UNCERTIFIED: the model was changed after its reduction, so {claim} is not proven."
+            return f"UNCERTIFIED: the model or its record was changed after the reduction, so {claim} has no proof."
         events = "every event sequence"
+        if self.most_transitions:
+            events += f" of up to {self.most_transitions:,} transitions"
         if self.dwell_time:
             events += f" that keeps the dwell time: transitions at least {self.dwell_time:.12g} s apart"
         start = "the model's initial state" if self.initial_energy else "a zero state"

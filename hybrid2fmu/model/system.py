@@ -15,6 +15,7 @@ from scipy import sparse
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.model import matrices, names
+from hybrid2fmu.model.edits import fits_its_values
 from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
 from hybrid2fmu.model.record import ReductionRecord
 
@@ -161,9 +162,17 @@ class HybridModel(_Frozen):
                 raise unknown("mode", initial_mode, modes)
         self.initial_state = _checked_state(initial_state, modes[self.initial_mode].size)
         self._check_interface()
-        if reduction is not None and reduction.certified and reduction.digest != self.digest:
+        if reduction is not None and reduction.certified and not self._is_backed(reduction):
             reduction = replace(reduction, certified=False)
         self.reduction = reduction
+
+    def _is_backed(self, record: ReductionRecord) -> bool:
+        """Whether neither the model nor the claim was edited since the proof."""
+        if record.digest != self.digest:
+            return False
+        if record.seal or record.steps:
+            return record.seal == record.sealed().seal
+        return fits_its_values(record, {name: self.modes[name] for name in self.reachable}, self.live_transitions)
 
     def _check_interface(self) -> None:
         variables = [signal.name for signal in self.inputs + self.outputs]

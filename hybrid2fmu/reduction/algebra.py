@@ -54,7 +54,7 @@ def root(P: Array) -> Array:
         return np.asarray(vectors * np.sqrt(np.maximum(values, 1e-16 * abs(values).max())))
 
 
-def mirror_average(P: Array, mirrors: Sequence[Array]) -> Array:
+def mirror_average(P: Array, mirrors: Sequence[Array], accuracy: float = 2e-15) -> Array:
     """The average of P over all products of the mirrors, which they all leave unchanged."""
     for _ in range(200):
         before = P
@@ -64,9 +64,9 @@ def mirror_average(P: Array, mirrors: Sequence[Array]) -> Array:
             for _ in range(12):
                 P = (P + power @ P @ power.T) / 2
                 power = power @ power
-                if np.abs(power - np.eye(len(R))).max() < 1e-11:
+                if np.abs(power - np.eye(len(R))).max() < max(1e-11, accuracy):
                     break
-        if np.abs(P - before).max() <= 2e-15 * np.abs(P).max():
+        if np.abs(P - before).max() <= accuracy * np.abs(P).max():
             break
     return symmetric(P)
 

@@ -2,40 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
-from hybrid2fmu.certificate import Certificate, FactoredGramians
+from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import root
-from hybrid2fmu.reduction.lowrank import Definite
 
-_ROUND_OFF = 1e-10
+ROUND_OFF = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
 class Balancing:
-    """P W = V Σ, Q V = W Σ and Wᵀ V = I, for the leading columns. ``values`` is all of Σ.
-
-    ``apply`` multiplies by P (side 0) or Q (side 1), and ``spreads`` are the roots of their diagonals.
-    """
+    """P W = V Σ, Q V = W Σ and Wᵀ V = I, for the leading columns. ``values`` is all of Σ."""
 
     values: Array
     V: Array
     W: Array
-    apply: Callable[[int, Array], Array]
-    spreads: tuple[Array, Array]
-    energy: Callable[[Array], float]
-    """x ↦ xᵀ P⁻¹ x."""
+
+    def energy(self, state: Array) -> float:
+        """xᵀ P⁻¹ x, as far as the columns reach."""
+        return float((np.square(self.W.T @ state) / self.values[: self.W.shape[1]]).sum())
 
     @property
     def usable(self) -> int:
         """How many states have a singular value above round-off."""
-        return min(self.V.shape[1], int((self.values > _ROUND_OFF * self.values[0]).sum()))
+        return min(self.V.shape[1], int((self.values > ROUND_OFF * self.values[0]).sum()))
 
     def tail(self, order: int) -> float:
         """The sum of the singular values after the first ``order``."""
@@ -64,39 +59,7 @@ def balancing_bases(P: Array, Q: Array) -> tuple[Array, Array, Array]:
 
 def balance(P: Array, Q: Array) -> Balancing:
     """Balance dense Gramians."""
-    return Balancing(
-        *balancing_bases(P, Q),
-        lambda side, columns: (P, Q)[side] @ columns,
-        (np.sqrt(np.abs(P.diagonal())), np.sqrt(np.abs(Q.diagonal()))),
-        lambda x: float(np.square(linalg.solve_triangular(np.linalg.cholesky(P), x, lower=True)).sum()),
-    )
-
-
-def balance_factored(metric: Definite, gramians: FactoredGramians) -> Balancing:
-    """Balance within the span of the two factors. Outside it every singular value is √(ε δ)."""
-    H, R = metric.matrix, metric.upper
-    Z, Y, epsilon, delta = gramians.Z, gramians.Y, gramians.epsilon, gramians.delta
-    basis, coordinates = np.linalg.qr(R @ np.hstack([Z, Y]))
-    z, y = np.split(coordinates, [Z.shape[1]], axis=1)
-    P, Q = z @ z.T + epsilon * np.eye(len(z)), y @ y.T + delta * np.eye(len(y))
-    values, V, W = balancing_bases(P, Q)
-    covectors = R.T @ basis
-    floor = np.full(len(Z) - len(values), np.sqrt(epsilon * delta))
-
-    def apply(side: int, columns: Array) -> Array:
-        if side == 0:
-            return np.asarray(Z @ (Z.T @ columns) + epsilon * metric.solve(columns))
-        return np.asarray(H @ (Y @ (Y.T @ (H @ columns)) + delta * columns))
-
-    def energy(x: Array) -> float:
-        inside = basis.T @ (R @ x)
-        return float(inside @ np.linalg.solve(P, inside) + np.square(R @ x - basis @ inside).sum() / epsilon)
-
-    spreads = (
-        np.sqrt(np.square(Z).sum(axis=1) + epsilon / H.diagonal()),
-        np.sqrt(np.square(H @ Y).sum(axis=1) + delta * H.diagonal()),
-    )
-    return Balancing(np.append(values, floor), metric.solve(covectors @ V), covectors @ W, apply, spreads, energy)
+    return Balancing(*balancing_bases(P, Q))
 
 
 def balance_modes(model: HybridModel, certificate: Certificate) -> dict[str, Balancing]:

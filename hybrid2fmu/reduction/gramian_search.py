@@ -3,25 +3,23 @@
 import logging
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Literal
+from dataclasses import replace
+from functools import cached_property
 
 from hybrid2fmu.errors import CertificationError
 from hybrid2fmu.model.frequency import Response
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.reduction.diagnosis import refusals as diagnosis
-from hybrid2fmu.reduction.diagnosis.growth import Search
-from hybrid2fmu.reduction.gramians.dense import DenseSolver, Solver
-from hybrid2fmu.reduction.gramians.dwell import DwellSearch
-from hybrid2fmu.reduction.gramians.low_rank import LARGEST_BASIS, solve_sparse
-from hybrid2fmu.reduction.gramians.solution import Solution
+from hybrid2fmu.reduction.diagnosis import refusals
+from hybrid2fmu.reduction.diagnosis.growth import GrowthSearch
+from hybrid2fmu.reduction.gramians.dense import DenseSolver
+from hybrid2fmu.reduction.gramians.dwell import DwellSolver
+from hybrid2fmu.reduction.gramians.low_rank import LARGEST_BASIS, LowRankSolver
+from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Settings, Solution
 from hybrid2fmu.reduction.inequalities.problem import Stalled
-from hybrid2fmu.reduction.lowrank import Dissipative
 from hybrid2fmu.reduction.orders import Goal
-from hybrid2fmu.reduction.threads import limited_threads
 
 log = logging.getLogger(__name__)
 
-DwellTime = float | Literal["auto"]
 
 _SPARSE_FROM = 600
 _LONGEST_SECONDS = 3600
@@ -55,63 +53,67 @@ def require_dense(model: HybridModel, dwell_time: DwellTime = 0.0) -> None:
     )
 
 
-class Certifier:
-    """Finds proved Gramians for one model. Making one refuses a model that is too large, or has an unstable mode."""
+class GramianSearch:
+    """The solver that suits one model. Making one refuses a model that is too large, or has an unstable mode."""
 
     def __init__(
-        self, model: HybridModel, responses: Mapping[str, Response], solver: Solver, dwell_time: DwellTime
+        self, model: HybridModel, responses: Mapping[str, Response], settings: Settings, dwell_time: DwellTime
     ) -> None:
-        self.model, self.solver = model, solver
+        self.model, self.settings = model, settings
         self.dwell_time = dwell_time if model.live_transitions else 0.0
         size = model.modes[model.initial_mode].size
-        self.sparse = Dissipative.find(model) if size > _SPARSE_FROM and solver != "clarabel" else None
+        self.sparse = LowRankSolver.find(model) if size > _SPARSE_FROM and settings.solver != "clarabel" else None
         if self.sparse is not None:
             seconds, memory = 1e-7 * size**2 * len(responses), 80.0 * size * min(size, LARGEST_BASIS)
             require_affordable(model, seconds, memory, "Use a coarser mesh or fewer modes.")
         else:
             require_dense(model, self.dwell_time)
             self.poles = {name: response.all_poles() for name, response in responses.items()}
-            diagnosis.require_stable_modes(model, self.poles)
+            refusals.require_stable_modes(model, self.poles)
+            self.growth = GrowthSearch(model, self.poles)
+            slowest = -max(poles.real.max() for poles in self.poles.values())
+            self._slow_switching: GramianSolver = DwellSolver(model, settings, self.dwell_time, slowest)
 
-    def solve(self, goal: Goal, refine: bool | None) -> tuple[Solution, float]:
-        """The best candidate, and the dwell time that it needs: none, if that gives as good a bound."""
+    @cached_property
+    def _any_switching(self) -> DenseSolver:
+        return DenseSolver(self.model, self.settings)
+
+    def solve(self, goal: Goal, refine: bool | None) -> Solution:
+        """As any ``GramianSolver``, but a failure is explained, as a CertificationError."""
         log.info("Solving for the Gramians.")
         if self.sparse is not None:
-            with limited_threads(self.model.size, share=2):
-                return solve_sparse(self.sparse, goal, refine is not False, self.model.initial_state), 0.0
-        search = Search(self.model, self.poles)
+            return self.sparse.solve(goal, refine)
         if self.dwell_time:
-            return self._with_dwell_time(search, goal, refine)
-        diagnosis.require_tame_resets(search)
-        solver = DenseSolver(self.model, self.solver)
+            return self._with_dwell_time(goal, refine)
+        refusals.require_tame_resets(self.growth)
+        solver = self._any_switching
         try:
-            return solver.solve(goal, refine), 0.0
+            return solver.solve(goal, refine)
         except Stalled as error:
             failure = error
-        diagnosis.require_no_growth(search, 0.0)
-        if self.solver == "auto" and not solver.has_clarabel and solver.cost.seconds <= _FALLBACK_SECONDS:
+        refusals.require_no_growth(self.growth, 0.0)
+        if self.settings.solver == "auto" and not solver.has_clarabel and solver.cost.seconds <= _FALLBACK_SECONDS:
             log.warning("Falling back on Clarabel, about %.0f s a solve, as %s.", solver.cost.seconds, failure)
+            self._any_switching = DenseSolver(self.model, replace(self.settings, solver="clarabel"))
             try:
-                return DenseSolver(self.model, "clarabel").solve(goal, refine), 0.0
+                return self._any_switching.solve(goal, refine)
             except Stalled as error:
                 failure = error
-        raise diagnosis.no_certificate(failure, solver.problem, 0.0)
+        raise refusals.no_certificate(failure, solver.problem, 0.0)
 
-    def _with_dwell_time(self, search: Search, goal: Goal, refine: bool | None) -> tuple[Solution, float]:
-        found: list[tuple[Solution, float]] = []
-        if not search.amplifying_resets():
+    def _with_dwell_time(self, goal: Goal, refine: bool | None) -> Solution:
+        """No dwell time is used if that gives as good a bound."""
+        found = []
+        if not self.growth.amplifying_resets():
             with suppress(Stalled):
-                found.append((DenseSolver(self.model, self.solver).solve(goal, refine), 0.0))
-        dwell = DwellSearch(self.model, self.solver, -max(poles.real.max() for poles in self.poles.values()))
+                found.append(self._any_switching.solve(goal, refine))
         given = 0.0 if self.dwell_time == "auto" else float(self.dwell_time)
         try:
-            if given:
-                found.append((dwell.best(given, goal, refine), given))
-            elif not found:
-                found.append(dwell.shortest(goal, refine))
+            if given or not found:
+                found.append(self._slow_switching.solve(goal, refine))
         except Stalled as failure:
             if not found:
                 if given:
-                    diagnosis.require_no_growth(search, given)
-                raise diagnosis.no_certificate(failure, None, given) from None
-        return min(found, key=lambda pair: pair[0].rank)
+                    refusals.require_no_growth(self.growth, given)
+                raise refusals.no_certificate(failure, None, given) from None
+        return min(found, key=lambda solution: solution.rank)

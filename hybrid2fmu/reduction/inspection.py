@@ -5,29 +5,29 @@ from typing import Any
 
 import numpy as np
 
+from hybrid2fmu.certificate.check import TRANSITIONS_SHARE
 from hybrid2fmu.errors import CertificationError, InputError
 from hybrid2fmu.model.frequency import Response, is_stable
 from hybrid2fmu.model.system import HybridModel, require_model
-from hybrid2fmu.reduction.gramian_search import Certifier, DwellTime
-from hybrid2fmu.reduction.gramians.dense import Solver
-from hybrid2fmu.reduction.gramians.solution import Solution
-from hybrid2fmu.reduction.orders import Goal, error_bound
-from hybrid2fmu.reduction.pipeline import require_options
-from hybrid2fmu.reduction.rounding import round_off
-from hybrid2fmu.reduction.threads import limited_threads
-from hybrid2fmu.reduction.truncation import project
+from hybrid2fmu.reduction.balancing import ROUND_OFF
+from hybrid2fmu.reduction.gramians.solution import DwellTime, Solver
+from hybrid2fmu.reduction.options import Options
+from hybrid2fmu.reduction.pipeline import reduce
+from hybrid2fmu.reduction.result import Reduction
+from hybrid2fmu.threads import limited_threads
 
-_SPARSE_ORDER = 60
+_HIGHEST_ORDER = 60
+_CONDITIONS = ("certified", "solver", "dwell_time", "initial_energy", "most_transitions")
 
 
 def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTime = 0.0) -> dict[str, Any]:
     """Sizes, automaton, stability, singular values and the bound at each order, as plain data.
 
-    The Gramians are not tuned for any order, so ``reduce`` often does better. A model that cannot be
+    These are the paper's bounds for untuned Gramians, so ``reduce`` often does much better. A model that cannot be
     certified is no error here: ``certified`` is false, and ``reason`` says why.
     """
     require_model(model)
-    require_options(None, None, solver, dwell_time)
+    Options(solver, dwell_time)
     responses = {name: Response(mode) for name, mode in model.modes.items()}
     facts: dict[str, Any] = {
         "name": model.name,
@@ -44,36 +44,33 @@ def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTim
     }
     with limited_threads(model.size):
         try:
-            certifier = Certifier(model, {name: responses[name] for name in model.reachable}, solver, dwell_time)
-            found, needed = certifier.solve(Goal(dict.fromkeys(model.modes, _SPARSE_ORDER)), refine=False)
+            found = reduce(model, _HIGHEST_ORDER, solver=solver, dwell_time=dwell_time, refine=False)
         except CertificationError as error:
             facts |= {"certified": False, "reason": str(error), "cause": error.cause}
-            facts |= {"singular_values": {}, "bounds": {}, "dwell_time": 0.0}
+            facts |= {"singular_values": {}, "bounds": {}, "dwell_time": 0.0, "initial_energy": 0.0}
         else:
-            facts |= {"certified": True, "solver": found.solver, "dwell_time": needed}
-            facts["singular_values"] = {name: each.values.tolist() for name, each in found.balancings.items()}
+            facts |= {key: getattr(found.record, key) for key in _CONDITIONS}
+            facts["singular_values"] = {name: found.singular_values[name] for name in model.reachable}
             facts["bounds"] = _bounds(model, found)
         too_large = facts.get("cause") == "too_large"
         facts["modes"] = {name: _mode(model, name, None if too_large else responses[name]) for name in model.modes}
     return facts
 
 
-def _bounds(model: HybridModel, found: Solution) -> dict[int, float]:
-    """The bound at each order. Each has the round-off of the highest, which has the most."""
-    gain, shared = found.certificate.jump_gain, found.balancings
-    highest = max(each.usable for each in shared.values())
-    while highest:
-        bases = {name: (np.eye(mode.size, 1),) * 2 for name, mode in model.modes.items()}
-        bases |= {name: each.bases(min(highest, each.usable)) for name, each in shared.items()}
-        noise = round_off(model, project(model, bases), bases, shared, gain)
-        if noise < np.inf:
-            break
-        highest //= 2
-    bounds = {
-        r: error_bound(shared, {n: min(r, each.usable) for n, each in shared.items()}, gain)
-        for r in range(1, highest + 1)
-    }
-    return {order: bound and bound + noise for order, bound in bounds.items()}
+def _bounds(model: HybridModel, found: Reduction) -> dict[int, float]:
+    """The bound at each order, with the allowances that were proved at one high order."""
+    shared = [np.array(values) for values in {tuple(found.singular_values[name]) for name in model.reachable}]
+    usable = [int((values > ROUND_OFF * values[0]).sum()) for values in shared]
+    factor = 2 * (found.record.jump_gain or 1) ** 0.5
+
+    def paper(order: int) -> float:
+        return factor * sum(
+            float(values[min(order, most) :].sum()) for values, most in zip(shared, usable, strict=True)
+        )
+
+    allowance = max(0.0, (found.error_bound or 0) - paper(_HIGHEST_ORDER))
+    share = 1 + TRANSITIONS_SHARE * bool(found.record.most_transitions)
+    return {order: share * paper(order) + allowance for order in range(1, max(usable) + 1)}
 
 
 def _mode(model: HybridModel, name: str, response: Response | None) -> dict[str, Any]:

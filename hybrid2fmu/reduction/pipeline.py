@@ -1,42 +1,40 @@
-"""``reduce``: from a model and a goal to a reduced model with its bound."""
+"""``reduce``: from a model and a goal to a reduced model with its proved bound."""
 
 from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 
-from hybrid2fmu.certificate import Certificate
-from hybrid2fmu.errors import CertificationError, CheckError, InputError, located, unknown
+from hybrid2fmu.errors import CertificationError, CheckError, InputError
 from hybrid2fmu.model.frequency import Response, peak
-from hybrid2fmu.model.matrices import Array, as_matrix, dense
-from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel, require_model
-from hybrid2fmu.reduction import direct
-from hybrid2fmu.reduction.balancing import Balancing, balance_modes
-from hybrid2fmu.reduction.gramian_search import Certifier, DwellTime
-from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY, Solver
-from hybrid2fmu.reduction.gramians.screen import prove
-from hybrid2fmu.reduction.gramians.solution import Solution
-from hybrid2fmu.reduction.inequalities.problem import Stalled
-from hybrid2fmu.reduction.lowrank import Dissipative
+from hybrid2fmu.reduction.diagnosis import refusals
+from hybrid2fmu.reduction.gramian_search import GramianSearch
+from hybrid2fmu.reduction.gramians.given import GivenGramians
+from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Settings, Solver
+from hybrid2fmu.reduction.options import Method, Options
 from hybrid2fmu.reduction.orders import Goal, requested_orders
+from hybrid2fmu.reduction.prepare.coordinates import separating
+from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.reduction.recording import recorded
 from hybrid2fmu.reduction.result import Reduction
-from hybrid2fmu.reduction.rounding import round_off
-from hybrid2fmu.reduction.threads import in_parallel, limited_threads
-from hybrid2fmu.reduction.truncation import Bases, project
+from hybrid2fmu.reduction.search import Search
 from hybrid2fmu.reduction.uncertified import best_effort
+from hybrid2fmu.threads import limited_threads
 
 log = logging.getLogger(__name__)
 
 DEFAULT_SHARE = 0.01
-_DENSE_CERTIFICATE_UP_TO = 2000
+_STIFF = 1e6
+_LOOSE = 5
+_WIDE_MARGIN = 1e-11
+_LARGEST_SEPARATED = 1500
 
 
 def reduce(
@@ -51,16 +49,23 @@ def reduce(
     direct_bound: bool = False,
     uncertified: bool = False,
     gramians: Mapping[str, tuple[Any, Any]] | None = None,
+    method: Method = "auto",
 ) -> Reduction:
-    """Reduce by balanced truncation, with a proof that ‖y − ŷ‖ ≤ error_bound · ‖u‖.
+    """Reduce a model, with a proof that ‖y − ŷ‖ ≤ error_bound · ‖u‖.
 
     Give ``order``, for all modes or by mode, or ``tolerance``. With neither, the tolerance is 1 % of the
-    largest mode's H∞ norm. ``refine`` tunes the Gramians for the orders; None does so where it is cheap.
-    ``gramians`` maps each reachable mode to your own (P, Q), which are checked like ours.
+    largest mode's H∞ norm. ``refine=False`` gives the paper's bound at once; by default the Gramians are tuned
+    and the error is measured where that is cheap, and True allows ten times the work. ``method="paper"``
+    keeps to the paper's truncation and to its rule for the orders. ``gramians`` maps each reachable mode to
+    your own (P, Q), which are checked like ours; their bound is the paper's unless ``refine`` is True.
     Raises CertificationError if no bound can be proved.
     """
     require_model(model)
-    require_options(order, tolerance, solver, dwell_time)
+    if order is not None and tolerance is not None:
+        raise InputError("give an order or a tolerance, not both.")
+    if tolerance is not None and not 0 < tolerance < math.inf:
+        raise InputError(f"the tolerance is {tolerance}. Give a number above zero.")
+    options = Options(solver, dwell_time, refine, match_dc, direct_bound, method)
     asked = None if order is None else requested_orders(model, order)
     with limited_threads(model.size):
         if uncertified:
@@ -69,187 +74,72 @@ def reduce(
             return best_effort(model, asked, match_dc)
         if gramians is not None and dwell_time:
             raise InputError("your own Gramians cannot be combined with a dwell time. Leave out one of them.")
-        notes: list[str] = []
-        if model.reduction is not None:
-            notes.append(
-                "This model is a reduced one itself. The new bound is on the error from it, not from its original."
-            )
         responses = {name: Response(model.modes[name]) for name in model.reachable}
-        certifier = Certifier(model, responses, solver, dwell_time)
-        if asked is None and tolerance is None:
-            norm = max(peak(response).gain for response in responses.values())
-            if not norm:
-                raise InputError("no mode alone passes its input to its output, so there is no default. Give an order.")
-            tolerance = DEFAULT_SHARE * norm
-            notes.append(
-                f"No order or tolerance was given, so the aim is a bound of {tolerance:.4g}: 1 % of the largest "
-                f"mode's H-infinity norm, {norm:.4g}."
-            )
-        goal = Goal(asked, tolerance or 0.0)
-        found, needed = certifier.solve(goal, refine) if gramians is None else (_given(model, gramians, goal), 0.0)
-        if dwell_time and not needed:
-            notes.append("No dwell time is needed: the bound holds for every event sequence.")
-        if found.solver == STOPPED_EARLY:
-            notes.append(
-                "The iteration did not converge, so the bound is true but loose."
-                + " A longer dwell time will tighten it." * bool(needed)
-            )
-        idle = _unreachable(model, goal, notes)
-        found, bases, reduced, bound = _truncate(model, found, idle, match_dc)
-        if bound > 1.01 * found.bound:
-            notes.append(f"The model is so stiff that round-off makes up {bound - found.bound:.2g} of the bound.")
-        notes += _order_notes(model, goal, found.orders)
-        balancings = {**found.balancings, **{name: alone.balancings[name] for name, alone in idle.items()}}
-        certificate = found.certificate
-        record = ReductionRecord(
-            orders={name: mode.size for name, mode in reduced.modes.items()},
-            singular_values={name: balancings[name].values.tolist() if name in balancings else [] for name in bases},
-            error_bound=bound,
-            certified=True,
-            dwell_time=needed,
-            initial_energy=initial_energy(model, balancings),
-            match_dc=match_dc,
-            lower_bound=_lower_bound(responses, reduced, bound, bound - found.bound) if bound else 0.0,
-            direct_bound=_direct_bound(model, reduced, certificate, bound, notes) if direct_bound else None,
-            solver=found.solver,
-            digest=reduced.digest,
-            original_digest=model.digest,
-        )
-    return Reduction(
-        reduced.replace(reduction=record), record, notes, partial(_stored, model, certificate, idle, bases)
+        first: GramianSolver = GramianSearch(model, responses, Settings(solver), dwell_time)
+        notes: list[str] = []
+        goal = Goal(asked, tolerance or 0.0) if asked or tolerance else _default_goal(responses, notes)
+        if gramians is None:
+            return _best(_searches(model, goal, options, first, responses), goal, notes)
+        options = replace(options, refine=bool(refine), method="paper")
+        try:
+            search = Search(Prepared.of(model), goal, options, GivenGramians(model, gramians), responses)
+            return recorded(search, search.run(), notes)
+        except CheckError as refusal:
+            raise CertificationError(f"The given Gramians prove nothing: {refusal}") from None
+
+
+def _default_goal(responses: Mapping[str, Response], notes: list[str]) -> Goal:
+    norm = max(peak(response).gain for response in responses.values())
+    if not norm:
+        raise InputError("no mode alone passes its input to its output, so there is no default. Give an order.")
+    notes.append(
+        f"No order or tolerance was given, so the aim is a bound of {DEFAULT_SHARE * norm:.4g}: 1 % of the largest "
+        f"mode's H-infinity norm, {norm:.4g}."
     )
+    return Goal(None, DEFAULT_SHARE * norm)
 
 
-def initial_energy(model: HybridModel, balancings: Mapping[str, Balancing]) -> float:
-    """x₀ᵀ P⁻¹ x₀, rounded up."""
-    state = model.initial_state
-    return (1 + 1e-6) * balancings[model.initial_mode].energy(state) if state.any() else 0.0
+def _searches(
+    model: HybridModel, goal: Goal, options: Options, first: GramianSolver, responses: Mapping[str, Response]
+) -> Iterator[Search]:
+    """The plain search, and then others for a model that round-off gets in the way of."""
+    yield Search(Prepared.of(model), goal, options, first, responses)
+    ways = [(Prepared.of(model), _WIDE_MARGIN)]
+    if model.size <= _LARGEST_SEPARATED:
+        log.info("Round-off is in the way. Trying other coordinates.")
+        with suppress(CheckError):
+            separated = Prepared.of(model, [separating(model)])
+            ways = [(separated, 0.0), *ways, (separated, 1e2 * _WIDE_MARGIN)]
+    for prepared, margin in ways:
+        own = {name: Response(prepared.model.modes[name]) for name in responses}
+        with suppress(CertificationError):
+            solver = GramianSearch(prepared.model, own, Settings(options.solver, margin), options.dwell_time)
+            yield Search(prepared, goal, options, solver, own)
 
 
-def require_options(order: object, tolerance: float | None, solver: str, dwell_time: object) -> None:
-    """Refuse options that make no sense."""
-    if order is not None and tolerance is not None:
-        raise InputError("give an order or a tolerance, not both.")
-    if tolerance is not None and not 0 < tolerance < math.inf:
-        raise InputError(f"the tolerance is {tolerance}. Give a number above zero.")
-    if solver not in get_args(Solver):
-        raise unknown("solver", solver, get_args(Solver))
-    if dwell_time != "auto" and not (isinstance(dwell_time, int | float) and 0 <= dwell_time < math.inf):
-        raise InputError(f"the dwell time is {dwell_time!r}. Give a number of seconds, zero or more, or 'auto'.")
+def _best(searches: Iterator[Search], goal: Goal, notes: list[str]) -> Reduction:
+    """The first result that round-off has not spoilt. After one that it may have, one more search is tried."""
+    found: list[Reduction] = []
+    failures: list[CertificationError] = []
+    for search in searches:
+        is_last = bool(found)
+        try:
+            found.append(recorded(search, search.run(), notes))
+            record = found[-1].record
+            is_loose = (record.error_bound or 0) > _LOOSE * (record.lower_bound or 0)
+            is_last |= not (is_loose and search.options.is_free and _is_stiff(search))
+        except CheckError as refusal:
+            failures.append(refusals.refused_by_the_proof(refusal))
+        except CertificationError as failure:
+            is_last |= failure.cause not in ("none_found", "solver_failure") or not _is_stiff(search) or bool(failures)
+            failures.append(failure)
+        if is_last:
+            break
+    if not found:
+        raise failures[0]
+    return min(found, key=lambda one: (0 if goal.orders else sum(one.orders.values()), one.error_bound or 0))
 
 
-def _given(model: HybridModel, gramians: Mapping[str, tuple[Any, Any]], goal: Goal) -> Solution:
-    number = model.numbers
-    sides: tuple[dict[int, Array], dict[int, Array]] = {}, {}
-    with located("gramians"):
-        for name, pair in gramians.items():
-            if name not in number:
-                raise unknown("mode", name, number)
-            for side, letter, matrix in zip(sides, "PQ", pair, strict=True):
-                side[number[name]] = dense(as_matrix(matrix, f"{letter} of {name!r}"))
-    certificate = Certificate(*sides)
-    try:
-        prove(model, certificate)
-    except CheckError as error:
-        raise CertificationError(f"The given Gramians prove nothing: {error}") from None
-    return Solution.of(certificate, balance_modes(model, certificate), "given", goal)
-
-
-def _unreachable(model: HybridModel, goal: Goal, notes: list[str]) -> dict[str, Solution]:
-    """Treat each mode that no event reaches as a model of its own. One that is not stable is left out."""
-    found = {}
-    for name, mode in model.modes.items():
-        if name not in model.routes:
-            notes.append(f"No event sequence reaches mode {name!r}, so it is no part of the bound.")
-            with suppress(CertificationError):
-                alone = HybridModel(model.name, {name: mode})
-                found[name] = Certifier(alone, {name: Response(mode)}, "auto", 0.0).solve(goal, False)[0]
-    return found
-
-
-def _bases(model: HybridModel, found: Solution, idle: Mapping[str, Solution]) -> Bases:
-    """A bound of zero is true only of the very same matrices, so then nothing is even balanced."""
-    bases = {}
-    for name, mode in model.modes.items():
-        own = found if name in found.orders else idle.get(name)
-        bases[name] = own.balancings[name].bases(own.orders[name]) if own and own.bound else (np.eye(mode.size),) * 2
-    return bases
-
-
-def _order_notes(model: HybridModel, goal: Goal, orders: Mapping[str, int]) -> list[str]:
-    if goal.orders is not None:
-        return [
-            f"Mode {name!r} keeps {order} states, not {goal.orders[name]}: the other singular values are round-off."
-            for name, order in orders.items()
-            if order < goal.orders[name]
-        ]
-    if all(orders[name] == model.modes[name].size for name in model.reachable):
-        return [
-            f"The tolerance {goal.tolerance:.4g} allows no reduction: every state is kept. "
-            "Run inspect to see the bound at each order."
-        ]
-    return []
-
-
-def _truncate(
-    model: HybridModel, found: Solution, idle: Mapping[str, Solution], match_dc: bool
-) -> tuple[Solution, Bases, HybridModel, float]:
-    """Project, and add the round-off to the bound. Where that breaks a tolerance, keep more states."""
-    goal = found.goal
-    while True:
-        bases = _bases(model, found, idle)
-        reduced = project(model, bases, [*found.orders, *idle] if match_dc else ())
-        noise = round_off(model, reduced, bases, found.balancings, found.certificate.jump_gain)
-        if goal.orders is not None or found.bound + noise <= goal.tolerance:
-            return found, bases, reduced, found.bound + noise
-        tighter = Goal(None, max(0.0, min(goal.tolerance - noise, 0.999 * found.bound)))
-        found = Solution.of(found.certificate, found.balancings, found.solver, tighter)
-
-
-def _lower_bound(responses: Mapping[str, Response], reduced: HybridModel, bound: float, noise: float) -> float:
-    """The largest H∞ error of a mode held for ever, measured to within ``noise``. It is a last guard too."""
-    log.info("Measuring the error of each mode alone.")
-    names, size = list(responses), max(response.mode.size for response in responses.values())
-
-    def largest(half: int) -> float:
-        return max([0.0, *(peak(responses[name], Response(reduced.modes[name])).gain for name in names[half::2])])
-
-    if bound == math.inf or not (lower := max(in_parallel(size, largest))) <= bound * (1 + 1e-6) + noise:
-        raise CertificationError(
-            "Solver failure: round-off spoilt the reduced model, whose poles span too many decades. Ask for a lower "
-            "order, or remove the fastest dynamics from the model first.",
-            "solver_failure",
-        )
-    return min(lower, bound)
-
-
-def _direct_bound(
-    model: HybridModel, reduced: HybridModel, certificate: Certificate, proven: float, notes: list[str]
-) -> float | None:
-    log.info("Solving the error system's own inequality.")
-    try:
-        bound = direct.direct_bound(model, reduced, certificate.decay, certificate.jump_gain)
-    except Stalled as reason:
-        notes.append(f"There is no direct bound: {reason}.")
-        return None
-    if bound > proven:
-        notes.append("The direct bound is the looser of the two here.")
-    if model.initial_state.any():
-        notes.append("The direct bound holds from a zero state only.")
-    return bound
-
-
-def _stored(model: HybridModel, certificate: Certificate, idle: Mapping[str, Solution], bases: Bases) -> Certificate:
-    """The certificate as users get it: with its bases, and dense unless it is large."""
-    number = model.numbers
-    factored = certificate.factored
-    if factored is not None and len(factored.weights) <= _DENSE_CERTIFICATE_UP_TO:
-        P, Q = Dissipative(model, factored.weights).expand(factored)
-        live = [number[name] for name in model.reachable]
-        certificate = Certificate(dict.fromkeys(live, P), dict.fromkeys(live, Q))
-    for name, alone in idle.items():
-        if alone.certificate.P:
-            own = ({**getattr(certificate, side), number[name]: getattr(alone.certificate, side)[1]} for side in "PQ")
-            certificate = replace(certificate, P=next(own), Q=next(own))
-    V, W = ({number[name]: pair[side] for name, pair in bases.items()} for side in (0, 1))
-    return replace(certificate, V=V, W=W)
+def _is_stiff(search: Search) -> bool:
+    sizes = np.abs(np.concatenate([response.poles for response in search.responses.values()]))
+    return bool(sizes.max() > _STIFF * sizes.min() and search.prepared.model.size <= _LARGEST_SEPARATED)

@@ -1,11 +1,10 @@
 """What ``reduce`` returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
-from hybrid2fmu.certificate import Certificate
+from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 
@@ -17,12 +16,8 @@ class Reduction:
     model: HybridModel
     record: ReductionRecord
     notes: list[str]
-    _certificate: Callable[[], Certificate] | None = field(default=None, repr=False)
-
-    @cached_property
-    def certificate(self) -> Certificate | None:
-        """What proves the bound. None for an uncertified reduction."""
-        return None if self._certificate is None else self._certificate()
+    certificate: Certificate | None = field(default=None, repr=False)
+    """What proves the bound. None for an uncertified reduction."""
 
     @property
     def error_bound(self) -> float | None:
@@ -41,5 +36,5 @@ class Reduction:
 
     def as_dict(self) -> dict[str, Any]:
         """What ``reduce --json`` prints."""
-        table = {key: value for key, value in self.record.as_dict().items() if not key.endswith("digest")}
+        table = {key: value for key, value in self.record.as_dict().items() if not key.endswith(("digest", "seal"))}
         return table | {"statement": self.record.statement(), "notes": self.notes}

@@ -79,10 +79,12 @@ def bound_by_order(reduced: HybridModel, record: ReductionRecord, found: float) 
     """What the same Gramians prove at each order, beside what was found at this one."""
     groups = _shared_values(record, reduced.reachable)
     own = sum(sum(values[min(reduced.modes[name].size for name in names) :]) for values, names in groups.items())
-    factor = (record.error_bound or 0) / own if own else 2.0
+    # A record with no jump gain is of a plain truncation, whose bound shows the factor unless nothing was dropped.
+    factor = 2 * record.jump_gain**0.5 if record.jump_gain else (record.error_bound or 0) / own if own else 2.0
+    factor *= bool(record.jump_gain or own or not record.dwell_time)
     orders = range(1, min(max(map(len, groups), default=0), 4 * reduced.size + 10) + 1)
     bounds = [factor * sum(sum(values[order:]) for values in groups) for order in orders]
-    data = [_line(orders, np.where(bounds, bounds, np.nan), "bound", COLOURS[0], mode="lines+markers")]
+    data = [_line(orders, np.where(bounds, bounds, np.nan), "the paper's bound", COLOURS[0], mode="lines+markers")]
     for name, value, symbol in (("this model's bound", record.error_bound, "diamond"), ("gain found", found, "x")):
         data.append(
             _line([reduced.size], [value], name, COLOURS[1], mode="markers", marker={"size": 11, "symbol": symbol})

@@ -29,11 +29,11 @@ def html_report(verdict: Verification) -> str:
     """The page. It loads nothing from the network."""
     bench = verdict.bench
     reduced = bench.reduced.model
-    record = reduced.reduction if reduced else None
+    record = bench.record
     summary = {}
     if reduced and record:
         summary["Singular values"] = figures.singular_values(reduced, record)
-        if record.error_bound is not None:
+        if record.certified:
             summary["Bound against order"] = figures.bound_by_order(reduced, record, verdict.observed_gain)
     responses = {}
     if (models := bench.models) is not None:

@@ -45,8 +45,9 @@ def show_reduction(model: "HybridModel", reduction: "Reduction") -> None:
     say(record.statement(), "bold" if record.certified else "bold yellow")
     if record.lower_bound is not None:
         say(f"Lower bound: {record.lower_bound:.4g}, from the worst mode held for ever. Solver: {record.solver}.")
-    if record.direct_bound is not None:
-        say(f"Direct bound, from the error system's own inequality: {rounded_up(record.direct_bound)}.")
+    if shares := [f"{step['kind']} to {step['states']} states, {step['bound']:.3g}" for step in record.steps]:
+        paper = "" if record.gramian_bound is None else f" The paper's bound is {rounded_up(record.gramian_bound)}."
+        say(f"Steps of the proof: {'; '.join(shares)}.{paper}")
 
 
 def show_verdict(verdict: "Verification") -> None:
@@ -135,5 +136,10 @@ def show_inspection(facts: dict[str, Any]) -> None:
             if order <= 30 or not order % (5 if order <= 100 else 20)
         ),
     )
-    condition = f" for a dwell time of {facts['dwell_time']:g} s" if facts["dwell_time"] else ""
-    say(f"These bounds are proven{condition}. reduce tunes the Gramians for one order, and often does better.")
+    conditions = [f"a dwell time of {facts['dwell_time']:g} s"] * bool(facts["dwell_time"])
+    conditions += [f"up to {facts['most_transitions'] or 0:,} transitions"] * bool(facts["most_transitions"])
+    size = f"sqrt(||u||^2 + {rounded_up(facts['initial_energy'])})" if facts["initial_energy"] else "||u||"
+    say(
+        f"These are the paper's bounds on ||y - y_reduced|| / {size}{' for ' * bool(conditions)}"
+        f"{' and '.join(conditions)}. reduce measures the error at one order, and often proves far less."
+    )

@@ -162,7 +162,7 @@ def verify(
         if record_baseline is not None:
             draft = stack.enter_context(staged(Path(record_baseline).parent)) / Path(record_baseline).name
         with ExitStack() as running:
-            record = running.enter_context(recording(draft, bench.original)) if draft else None
+            record = running.enter_context(recording(draft, bench)) if draft else None
             run = running.enter_context(dispatcher(bench, jobs, executor))
             for number, result in enumerate(run(work)):
                 is_replay = past is not None and number < len(past.names)
@@ -171,10 +171,16 @@ def verify(
                 _add(verdict, result, keep=bool(own) and not is_replay)
                 if record and result.trace and not is_replay:
                     record(result.trace)
+            if verdict.passed and not past and all(one.status == "outside the guarantee" for one in verdict.scenarios):
+                verdict.objections.append(
+                    "Nothing was judged: every scenario is outside the guarantee. Give one that keeps its conditions, "
+                    "or leave out --scenario for a generated campaign."
+                )
             if verdict.passed is not False and isinstance(timing := next(run([Timing()])), list):
                 verdict.seconds_per_step = timing
         if past is not None:
             past.archive.close()
+            verdict.objections += past.advice(bench)
         if draft and verdict.passed is False:
             draft.unlink()
             verdict.notes.append("No baseline was recorded, because the verification failed.")
@@ -219,6 +225,7 @@ def _open(
         recorded[2],
         seed,
         timeout,
+        record.most_transitions if record and bound is None else None,
     )
     verdict = Verification(bench)
     if bench.models is None:

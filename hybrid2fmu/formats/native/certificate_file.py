@@ -1,58 +1,101 @@
 """The certificate as a NumPy archive."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hybrid2fmu.certificate import Certificate, FactoredGramians
+from hybrid2fmu.certificate.contents import STEPS, Certificate
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign.npz import npz_bytes, read_npz
+from hybrid2fmu.proof.chain import Step
+from hybrid2fmu.proof.factored import FactoredGramians
 from hybrid2fmu.writing import PathLike, replacing
 
-FORMAT = 1
-_FACTORS = [field.name for field in fields(FactoredGramians)]
+FORMAT = 2
+_REMEDY = "Give the file that reduce wrote."
+_BY_MODE = ("P", "Q", "V", "W", "middle")
 
 
 def save_certificate(certificate: Certificate | None, path: PathLike) -> None:
-    """Write ``P_1``, ``Q_1``, ... or the factors, with the scalars of a dwell time if there is one."""
+    """Write ``P_1``, ``Q_1``, ... or the factors, and each other step under a prefix such as ``after1.measured.``."""
     if certificate is None:
         raise InputError("an uncertified reduction has no certificate to save.")
-    arrays: dict[str, Any] = {"format": FORMAT}
-    for letter in "PQVW":
-        arrays |= {f"{letter}_{number}": matrix for number, matrix in getattr(certificate, letter).items()}
+    arrays = {"format": FORMAT} | _flat({name: getattr(certificate, name) for name in _BY_MODE})
     if certificate.factored is not None:
-        arrays |= {name: getattr(certificate.factored, name) for name in _FACTORS}
+        arrays |= _flat(vars(certificate.factored))
     if certificate.decay:
         arrays |= {"decay": certificate.decay, "jump_gain": certificate.jump_gain}
+    for place in ("before", "after"):
+        for number, step in enumerate(getattr(certificate, place), 1):
+            arrays |= _flat(vars(step), f"{place}{number}.{step.kind}.")
     with replacing(path) as scratch:
         scratch.write_bytes(npz_bytes(arrays))
 
 
+def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    arrays: dict[str, Any] = {}
+    for name, value in values.items():
+        parts = {f"{name}_{key}": part for key, part in value.items()} if isinstance(value, Mapping) else {name: value}
+        arrays |= {prefix + key: part for key, part in parts.items()}
+    return arrays
+
+
 def load_certificate(path: PathLike) -> Certificate:
-    """Read a certificate. Whether it proves anything is for ``check`` to say."""
+    """Read a certificate of any released format. Whether it proves anything is for ``check`` to say."""
     with located(path):
         arrays = read_npz(Path(path))
         for name, array in arrays.items():
-            if not isinstance(array, np.ndarray) or array.dtype.kind not in "iuf":
-                raise InputError(f"{name} is not an array of real numbers. Give the file that reduce wrote.")
+            if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf":
+                raise InputError(f"{name} is not an array of real numbers. {_REMEDY}")
+        if (version := _scalar(arrays, "format", 1)) not in range(1, FORMAT + 1):
+            raise InputError(f"format is {version:g}, and this version reads up to {FORMAT}. Upgrade hybrid2fmu.")
+        is_factored = all(field.name in arrays for field in fields(FactoredGramians))
+        return Certificate(
+            factored=_filled(FactoredGramians, arrays, "") if is_factored else None,
+            decay=_scalar(arrays, "decay", 0.0),
+            jump_gain=_scalar(arrays, "jump_gain", 1.0),
+            before=_steps(arrays, "before"),
+            after=_steps(arrays, "after"),
+            **{name: _by_mode(arrays, name) for name in _BY_MODE},
+        )
 
-        def scalar(name: str, default: float = 0.0) -> float:
-            if name in arrays and arrays[name].size != 1:
-                raise InputError(f"{name} must be one number. Give the file that reduce wrote.")
-            return float(arrays[name].item()) if name in arrays else default
 
-        def numbered(letter: str) -> dict[int, Any]:
-            names = [name for name in arrays if re.fullmatch(f"{letter}_[0-9]{{1,9}}", name)]
-            return {int(name[2:]): arrays[name].astype(float) for name in names}
+def _steps(arrays: Mapping[str, Any], place: str) -> list[Step]:
+    matches = (re.match(rf"{place}([0-9]{{1,4}})\.([a-z_]+)\.", name) for name in arrays)
+    steps = []
+    for _, kind, prefix in sorted({(int(match[1]), match[2], match[0]) for match in matches if match}):
+        if kind not in STEPS:
+            raise InputError(f"it has a step of the unknown kind {kind!r}. Upgrade hybrid2fmu.")
+        steps.append(_filled(STEPS[kind], arrays, prefix))
+    return steps
 
-        if scalar("format", FORMAT) != FORMAT:
-            raise InputError(f"format is {scalar('format'):g}, and this version reads {FORMAT}. Upgrade hybrid2fmu.")
-        factored = None
-        if all(name in arrays for name in _FACTORS):
-            weights, Z, Y = (arrays[name].astype(float) for name in ("weights", "Z", "Y"))
-            factored = FactoredGramians(weights, Z, scalar("epsilon"), Y, scalar("delta"))
-        P, Q, V, W = map(numbered, "PQVW")
-        return Certificate(P, Q, factored, scalar("decay"), scalar("jump_gain", 1.0), V, W)
+
+def _filled(kind: Any, arrays: Mapping[str, Any], prefix: str) -> Any:
+    """The dataclass ``kind``, each of whose fields is a number, a matrix, or a matrix for each mode."""
+    values: dict[str, Any] = {}
+    for field in fields(kind):
+        name = prefix + field.name
+        if "Mapping" in str(field.type):
+            values[field.name] = _by_mode(arrays, name)
+        elif name not in arrays:
+            raise InputError(f"{name} is missing. {_REMEDY}")
+        else:
+            values[field.name] = (
+                _scalar(arrays, name, 0) if field.type in (float, "float") else arrays[name].astype(float)
+            )
+    return kind(**values)
+
+
+def _scalar(arrays: Mapping[str, Any], name: str, default: float) -> float:
+    if name in arrays and arrays[name].size != 1:
+        raise InputError(f"{name} must be one number. {_REMEDY}")
+    return float(arrays[name].item()) if name in arrays else default
+
+
+def _by_mode(arrays: Mapping[str, Any], stem: str) -> dict[int, Any]:
+    matches = (re.fullmatch(re.escape(stem) + "_([0-9]{1,9})", name) for name in arrays)
+    return {int(match[1]): arrays[match[0]].astype(float) for match in matches if match}

@@ -47,7 +47,7 @@ def load(path: PathLike) -> HybridModel:
         opener = cache(lambda name: read_variables(file.parent / name.replace("\\", "/")))
         model = model or from_document(parse_document(read_text(file), suffix), opener, file.stem)
     if model.reduction and model.reduction.error_bound is not None and not model.reduction.certified:
-        log.warning("%s was changed after its reduction, so its recorded bound is not proven.", file)
+        log.warning("%s was changed after its reduction, so its recorded bound has no proof.", file)
     return model
 
 
@@ -209,6 +209,11 @@ def _is_amount(value: Any) -> bool:
     return type(value) in (int, float) and 0 <= value < 1e308 and math.isfinite(value)
 
 
+def _is_step(value: Any) -> bool:
+    is_whole = isinstance(value, dict) and value.keys() == {"kind", "states", "bound"}
+    return is_whole and isinstance(value["kind"], str) and _is_amount(value["states"]) and _is_amount(value["bound"])
+
+
 def _record(value: Any) -> ReductionRecord:
     with located("reduction"):
         keys = [field.name for field in fields(ReductionRecord)]
@@ -220,7 +225,9 @@ def _record(value: Any) -> ReductionRecord:
             ),
             "certified": lambda item: item is False or (item is True and table["error_bound"] is not None),
             "match_dc": lambda item: isinstance(item, bool),
-        } | dict.fromkeys(("solver", "digest", "original_digest"), lambda item: isinstance(item, str))
+            "most_transitions": lambda item: type(item) is int and 0 < item < 1e300,
+            "steps": lambda item: isinstance(item, list) and all(map(_is_step, item)),
+        } | dict.fromkeys(("solver", "method", "digest", "original_digest", "seal"), lambda item: isinstance(item, str))
         for key, item in table.items():
             if item is not None and not checks.get(key, _is_amount)(item):
                 raise InputError(f"{key} is damaged. Reduce the original model again.")

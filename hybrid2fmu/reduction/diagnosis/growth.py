@@ -11,8 +11,9 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.stepping import Flow
 from hybrid2fmu.model.system import HybridModel, Transition
+from hybrid2fmu.reduction.diagnosis.eigenvalues import stays_within
 from hybrid2fmu.reduction.inequalities.equalities import cycles
-from hybrid2fmu.reduction.threads import checkpoint
+from hybrid2fmu.threads import checkpoint
 
 _GROWS = 1 + 1e-6
 
@@ -30,7 +31,7 @@ class Growth:
         return ", then ".join(f"{wait:.4g} s in {step.source!r} and event {step.event!r}" for step, wait in pairs)
 
 
-class Search:
+class GrowthSearch:
     """The search for one model whose modes have these ``poles`` and are all stable."""
 
     def __init__(self, model: HybridModel, poles: Mapping[str, Array]) -> None:
@@ -42,23 +43,35 @@ class Search:
         edges = [(step.source, step.target, step) for step in model.live_transitions]
         self.cycles = list(islice(cycles(edges, 5000), 2000))
 
-    def factor(self, cycle: Sequence[Transition], waits: Sequence[float]) -> float:
-        """The spectral radius of one period."""
+    def _period(self, cycle: Sequence[Transition], waits: Sequence[float]) -> Array:
         period = np.eye(self.model.modes[cycle[0].source].size)
         for step, wait in zip(cycle, waits, strict=True):
             if wait:
                 period = self.flows[step.source].transition(wait) @ period
             if step.reset is not None:
                 period = step.reset @ period
+        return period
+
+    def factor(self, cycle: Sequence[Transition], waits: Sequence[float]) -> float:
+        """The spectral radius of one period."""
+        period = self._period(cycle, waits)
         return float(np.abs(np.linalg.eigvals(period)).max()) if np.isfinite(period).all() else 0.0
+
+    def _confirmed(self, cycle: Sequence[Transition], waits: Sequence[float]) -> Growth | None:
+        """The growth of this cycle, unless round-off could be its cause."""
+        if (factor := self.factor(cycle, waits)) <= _GROWS:
+            return None
+        period = self._period(cycle, waits)
+        largest = max(np.linalg.eigvals(period), key=abs)
+        noise = 1e-15 * sum(1 + wait * self.flows[step.source].rate for step, wait in zip(cycle, waits, strict=True))
+        return Growth(cycle, waits, factor) if stays_within(period, largest, factor - 1, noise) else None
 
     def amplifying_resets(self) -> Growth | None:
         """A cycle whose resets alone amplify."""
         resetting = (cycle for cycle in self.cycles if any(step.reset is not None for step in cycle))
         for cycle in islice(resetting, max(self.budget // 10, 2)):
-            waits = [0.0] * len(cycle)
-            if (factor := self.factor(cycle, waits)) > _GROWS:
-                return Growth(cycle, waits, factor)
+            if growth := self._confirmed(cycle, [0.0] * len(cycle)):
+                return growth
         return None
 
     def periodic(self, dwell_time: float) -> Growth | None:
@@ -82,8 +95,8 @@ class Search:
                 options = {"maxfev": share // 4, "initial_simplex": simplex, "fatol": 0, "xatol": 1e-3}
                 best = minimize(shrinkage, start, method="Nelder-Mead", options=options).x
                 waits = [max(dwell_time, float(f"{wait:.4g}")) for wait in dwell_time + np.exp(np.clip(best, -60, 60))]
-                if (factor := self.factor(walk, waits)) > _GROWS:
-                    return Growth(walk, waits, factor)
+                if growth := self._confirmed(walk, waits):
+                    return growth
         return None
 
     def _starts(self, walk: Sequence[Transition], random: np.random.Generator) -> Iterator[Array]:

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hybrid2fmu.errors import CertificationError
+from hybrid2fmu.errors import CertificationError, CheckError
 from hybrid2fmu.model.frequency import axis_width, is_stable
 from hybrid2fmu.model.matrices import Array, is_invertible
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.reduction.diagnosis.growth import Search
+from hybrid2fmu.reduction.diagnosis.eigenvalues import stays_within
+from hybrid2fmu.reduction.diagnosis.growth import GrowthSearch
 from hybrid2fmu.reduction.gramians import sdp
 from hybrid2fmu.reduction.inequalities.problem import Problem, Stalled
 
@@ -23,6 +24,15 @@ def require_stable_modes(model: HybridModel, poles: Mapping[str, Array]) -> None
             continue
         pole, width = own[np.argmax(own.real)], axis_width(own)
         on_axis = own[own.real >= -width]
+        A = model.modes[name].explicit[0]
+        reach = pole.real if pole.real > 100 * width else 1e-4 * np.abs(own).max()
+        if reach and not stays_within(A, pole, reach):
+            raise CertificationError(
+                f"None found: mode {name!r} is too ill-conditioned for double precision to tell whether it is stable. "
+                f"Round-off alone could give the eigenvalue {pole:.3g} that was computed. Give the mode in better "
+                "coordinates: physical states or a modal form, not a companion form. If it has a chain of "
+                f"integrators, {_UNCERTIFIED}"
+            )
         if pole.real > 100 * width:
             text = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
             faults.append(f"mode {name!r} is unstable: it has the eigenvalue {text}")
@@ -55,7 +65,7 @@ def _remedy(dwell_time: float) -> str:
     return f"{longer}: --dwell-time auto finds one. Else {_UNCERTIFIED}"
 
 
-def require_tame_resets(search: Search) -> None:
+def require_tame_resets(search: GrowthSearch) -> None:
     """Refuse a cycle of resets that amplifies: events may come at one instant."""
     if growth := search.amplifying_resets():
         path = ", ".join(map(str, growth.transitions))
@@ -67,7 +77,7 @@ def require_tame_resets(search: Search) -> None:
         )
 
 
-def require_no_growth(search: Search, dwell_time: float) -> None:
+def require_no_growth(search: GrowthSearch, dwell_time: float) -> None:
     """Refuse a model for which a growing periodic event sequence is found."""
     if growth := search.periodic(dwell_time):
         raise CertificationError(
@@ -95,4 +105,13 @@ def no_certificate(failure: Stalled, problem: Problem | None, dwell_time: float)
     return CertificationError(
         f"None found: {failure}. That is no proof: Gramians may exist, and no growing event sequence was found "
         f"either. {_remedy(dwell_time)}"
+    )
+
+
+def refused_by_the_proof(refusal: CheckError) -> CertificationError:
+    """The error when Gramians were found, and did not stand up to the proof."""
+    return CertificationError(
+        f"Solver failure: the proof refused every reduction that was found, as {refusal} Round-off is the likely "
+        "cause. Ask for a lower order, or remove the fastest dynamics from the model first.",
+        "solver_failure",
     )

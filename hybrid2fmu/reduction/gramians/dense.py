@@ -1,17 +1,16 @@
-"""Find dense Gramians with the iteration or with Clarabel, tune them, and keep the best that are proved."""
+"""Find dense Gramians with the iteration or with Clarabel, tune them, and keep the best."""
 
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal
+from functools import cached_property, partial
 
 import numpy as np
 
-from hybrid2fmu.certificate import Certificate
-from hybrid2fmu.errors import CertificationError, CheckError
+from hybrid2fmu.certificate.contents import Certificate
+from hybrid2fmu.errors import CertificationError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import flow_scale
@@ -20,17 +19,16 @@ from hybrid2fmu.reduction.gramians import sdp
 from hybrid2fmu.reduction.gramians.iteration import Iteration
 from hybrid2fmu.reduction.gramians.repair import repair
 from hybrid2fmu.reduction.gramians.riccati import RiccatiIteration
-from hybrid2fmu.reduction.gramians.screen import HEADROOM, prove_side
-from hybrid2fmu.reduction.gramians.solution import Solution
+from hybrid2fmu.reduction.gramians.screen import objection
+from hybrid2fmu.reduction.gramians.solution import Settings, Solution
 from hybrid2fmu.reduction.inequalities.equalities import eliminate
 from hybrid2fmu.reduction.inequalities.problem import Gramians, Problem, Stalled, formulate
 from hybrid2fmu.reduction.inequalities.scaling import equilibrate
 from hybrid2fmu.reduction.orders import Goal, groups
-from hybrid2fmu.reduction.threads import in_parallel
+from hybrid2fmu.threads import in_parallel
 
 log = logging.getLogger(__name__)
 
-Solver = Literal["auto", "iteration", "clarabel"]
 Weights = tuple[Gramians, Gramians]
 
 STOPPED_EARLY = "iteration, stopped early"
@@ -55,8 +53,10 @@ class DenseSolver:
     """
 
     def __init__(
-        self, model: HybridModel, solver: Solver, decay: float = 0.0, jump_gain: float = 1.0, patience: float = 3
+        self, model: HybridModel, settings: Settings, decay: float = 0.0, jump_gain: float = 1.0, patience: float = 3
     ) -> None:
+        self.settings, solver = settings, settings.solver
+        self._untuned: dict[object, _Attempt | Stalled] = {}
         self.model, self.decay, self.jump_gain = model, decay, jump_gain
         plain = eliminate(equilibrate(formulate(model, decay, jump_gain), model))
         self.problem = plain.covering(model.initial_mode, model.initial_state)
@@ -106,7 +106,9 @@ class DenseSolver:
         """The best solution found. ``refine=None`` tunes the Gramians where that is cheap."""
         problem = self.problem
         if problem.is_lyapunov:
-            return self._certified("lyapunov", goal, lambda side, _: _lyapunov(side)).solution
+            return self._once(
+                "lyapunov", goal, lambda: self._repaired("lyapunov", goal, lambda side, _: _lyapunov(side))
+            ).solution
         found: list[_Attempt] = []
         failure = Stalled("no solver was tried")
         self.interior  # noqa: B018  (without it there is nothing to repair with, so find it first)
@@ -126,17 +128,29 @@ class DenseSolver:
                 failure = sdp.Failed(f"Clarabel failed on a feasible problem ({error})")
         if not found and self.iterates:
             log.info("Repairing the first sweep, which gives a loose bound: %s.", failure)
-            found.append(self._certified(STOPPED_EARLY, goal, lambda side, _: _one_sweep(side)))
+            found.append(self._repaired(STOPPED_EARLY, goal, lambda side, _: _one_sweep(side)))
         if not found:
             raise failure
         return min(found, key=lambda attempt: attempt.solution.rank).solution
+
+    def _once(self, key: object, goal: Goal, run: Callable[[], _Attempt]) -> _Attempt:
+        """Gramians that are not tuned serve every goal, so they are found, or missed, only once."""
+        if key not in self._untuned:
+            try:
+                self._untuned[key] = run()
+            except Stalled as failure:
+                self._untuned[key] = failure
+        if isinstance(known := self._untuned[key], Stalled):
+            raise known
+        return replace(known, solution=known.solution.for_goal(goal))
 
     def _by_iteration(self, goal: Goal, refine: bool) -> _Attempt:
         def attempt(kind: type[Iteration], damped: bool, weights: Weights | None = None) -> _Attempt:
             def solve(side: Problem, index: int) -> Gramians:
                 return kind(side, side.identity() if weights is None else weights[index]).solve(damped)
 
-            return self._certified("iteration", goal, solve)
+            run = partial(self._repaired, "iteration", goal, solve)
+            return self._once((kind, damped), goal, run) if weights is None else run()
 
         ways: list[tuple[type[Iteration], bool]] = [(Iteration, False), (Iteration, True)]
         *first, last = ways + [(RiccatiIteration, False)] * bool(self.problem.mirrors)
@@ -158,7 +172,7 @@ class DenseSolver:
 
         def attempt(weights: Weights) -> _Attempt:
             rough = [program.solve(W) for program, W in zip(programs, weights, strict=True)]
-            return self._certified("clarabel", goal, lambda _, index: rough[index])
+            return self._repaired("clarabel", goal, lambda _, index: rough[index])
 
         best = latest = attempt((self.problem.identity(), self.problem.identity()))
         with suppress(Stalled):
@@ -190,32 +204,28 @@ class DenseSolver:
                 side.append(weight + 1e-6 * np.trace(weight) / len(weight) * np.eye(len(weight)))
         return weights
 
-    def _certified(self, solver: str, goal: Goal, solve: Callable[[Problem, int], Gramians]) -> _Attempt:
-        """Solve each side, repair it with the least margin that passes the proof, and balance."""
+    def _repaired(self, solver: str, goal: Goal, solve: Callable[[Problem, int], Gramians]) -> _Attempt:
+        """Solve each side, repair it with the least margin that passes the screen, and balance."""
         interior = self.interior
         number = self.model.numbers
         blank = Certificate(decay=self.decay, jump_gain=self.jump_gain)
 
-        def proved(index: int) -> tuple[Gramians, Mapping[int, Array]]:
+        def screened(index: int) -> tuple[Gramians, Mapping[int, Array]]:
             side = (self.problem, self.problem.dual)[index]
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
                     rough = solve(side, index)
                 rough = side.averaged(rough)
-                for margin in _MARGINS:
+                for margin in (margin for margin in _MARGINS if margin >= self.settings.least_margin):
                     repaired = repair(side, rough, interior[index], margin)
                     by_mode = {number[name]: P for name, P in side.by_mode(repaired).items()}
-                    try:
-                        prove_side(self.model, replace(blank, P=by_mode, Q=by_mode), "PQ"[index], HEADROOM)
-                    except CheckError as error:
-                        failure = error
-                    else:
+                    if not (failure := objection(self.model, by_mode, "PQ"[index], self.decay, self.jump_gain)):
                         return repaired, by_mode
             except np.linalg.LinAlgError as error:
                 raise Stalled(f"the linear algebra broke down ({error})") from None
-            raise Stalled(f"its result did not pass the check: {str(failure).rstrip('.')}")
+            raise Stalled(f"its result did not pass the check: {failure}")
 
-        (P, by_mode_P), (Q, by_mode_Q) = in_parallel(max(self.problem.sizes), proved)
+        (P, by_mode_P), (Q, by_mode_Q) = in_parallel(max(self.problem.sizes), screened)
         certificate = replace(blank, P=by_mode_P, Q=by_mode_Q)
         return _Attempt(Solution.of(certificate, balance_modes(self.model, certificate), solver, goal), (P, Q))
 

@@ -3,11 +3,13 @@
 import logging
 import math
 from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
 
 from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY, DenseSolver, Solver
-from hybrid2fmu.reduction.gramians.solution import Solution
+from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY, DenseSolver
+from hybrid2fmu.reduction.gramians.solution import DwellTime, Settings, Solution
 from hybrid2fmu.reduction.inequalities.problem import Stalled
 from hybrid2fmu.reduction.orders import Goal
 
@@ -18,20 +20,29 @@ _FIRST_TRIES = (0.0, 1.2, -1.2, 2.5, -2.5, 0.6, -0.6, 4.0)
 """Logits of α as a share of the largest that makes sense."""
 
 
-class DwellSearch:
-    """The search for one model, whose slowest mode decays at ``slowest``."""
+class DwellSolver:
+    """Gramians under a ``dwell_time``, for a model whose slowest mode decays at ``slowest``."""
 
-    def __init__(self, model: HybridModel, solver: Solver, slowest: float) -> None:
-        self.model, self.solver, self.slowest = model, solver, slowest
+    def __init__(self, model: HybridModel, settings: Settings, dwell_time: DwellTime, slowest: float) -> None:
+        self.model, self.settings, self.dwell_time, self.slowest = model, settings, dwell_time, slowest
         self.is_small = (len(model.reachable) + len(model.live_transitions)) * model.size**3 < 5e6
+        self._hint = 0.0
+        self._solver = lru_cache(maxsize=32 if model.size < 300 else 2)(self._new_solver)
 
-    def _solver(self, dwell_time: float, logit: float) -> DenseSolver:
+    def solve(self, goal: Goal, refine: bool | None) -> Solution:
+        """With "auto", the first goal settles the dwell time."""
+        if self.dwell_time == "auto":
+            self.dwell_time = self._shortest(goal)
+        return replace(self._best(self.dwell_time, goal, refine, self._hint), dwell_time=self.dwell_time)
+
+    def _new_solver(self, dwell_time: float, logit: float) -> DenseSolver:
         decay = min(self.slowest, _LARGEST_LOG_GAIN / (2 * dwell_time)) / (1 + math.exp(-logit))
         gain = math.exp(2 * decay * dwell_time * (1 - 1e-9))
         log.info("Trying a dwell time of %.4g s with decay %.3g and jump gain %.4g.", dwell_time, decay, gain)
-        return DenseSolver(self.model, "iteration" if self.solver == "iteration" else "auto", decay, gain, patience=0.5)
+        quick = replace(self.settings, solver="iteration" if self.settings.solver == "iteration" else "auto")
+        return DenseSolver(self.model, quick, decay, gain, patience=0.5)
 
-    def best(self, dwell_time: float, goal: Goal, refine: bool | None, hint: float = 0.0) -> Solution:
+    def _best(self, dwell_time: float, goal: Goal, refine: bool | None, hint: float) -> Solution:
         """The best bound found for this dwell time, by a pattern search from the first α that works."""
         tried: dict[float, tuple[Solution, DenseSolver] | None] = {}
 
@@ -52,13 +63,13 @@ class DwellSearch:
             centre, stride = (centre, stride / 2) if better is None else (better, stride)
         found = tried[centre]
         assert found is not None
-        if self.solver == "clarabel":  # too slow to search with, so it has only the last word
-            return DenseSolver(self.model, "clarabel", found[1].decay, found[1].jump_gain).solve(goal, refine)
+        if self.settings.solver == "clarabel":  # too slow to search with, so it has only the last word
+            return DenseSolver(self.model, self.settings, found[1].decay, found[1].jump_gain).solve(goal, refine)
         solutions = [found[0]] if refine is False else [found[0], found[1].solve(goal, refine)]
         return min(solutions, key=lambda solution: solution.rank)
 
-    def shortest(self, goal: Goal, refine: bool | None) -> tuple[Solution, float]:
-        """A short dwell time that works, by bisection, and the best bound for it."""
+    def _shortest(self, goal: Goal) -> float:
+        """A short dwell time that works, by bisection."""
         hint = 0.0
 
         def works(dwell_time: float) -> bool:
@@ -87,4 +98,5 @@ class DwellSearch:
             with suppress(Stalled):
                 if self._solver(dwell_time, hint).solve(goal, refine=False).solver != STOPPED_EARLY:
                     break
-        return self.best(dwell_time, goal, refine, hint), dwell_time
+        self._hint = hint
+        return dwell_time

@@ -15,7 +15,7 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.reduction.algebra import drift, root
 from hybrid2fmu.reduction.inequalities.equalities import symmetry_group
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Gramians, JumpInequality, Problem, Stalled
-from hybrid2fmu.reduction.threads import checkpoint
+from hybrid2fmu.threads import checkpoint
 
 
 class Metric:
@@ -138,7 +138,7 @@ def unfolded(problem: Problem) -> Problem:
         return problem
     groups = []
     for node, identity in enumerate(problem.identity()):
-        group = symmetry_group(problem.mirrors.get(node, ()))
+        group = symmetry_group(problem.mirrors.get(node, ()), problem.precision)
         if group is None:
             raise Stalled("the resets that undo one another have too many symmetries for the iteration")
         groups.append([identity, *group])

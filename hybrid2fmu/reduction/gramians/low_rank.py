@@ -7,21 +7,27 @@ that set the weights and the accuracy of the fine one.
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
 
-from hybrid2fmu.certificate import Certificate, FactoredGramians
+from hybrid2fmu.certificate.contents import Certificate
+from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.proof.factored import Dissipative, FactoredGramians
+from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.algebra import symmetric
-from hybrid2fmu.reduction.balancing import Balancing, balance_factored
+from hybrid2fmu.reduction.balancing import Balancing
 from hybrid2fmu.reduction.gramians.iteration import Iteration
 from hybrid2fmu.reduction.gramians.solution import Solution
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Problem
-from hybrid2fmu.reduction.lowrank import Dissipative
+from hybrid2fmu.reduction.inequalities.scaling import couplings, fit_logs
 from hybrid2fmu.reduction.orders import Goal
-from hybrid2fmu.reduction.threads import checkpoint, in_parallel
+from hybrid2fmu.threads import checkpoint, in_parallel, limited_threads
 
 log = logging.getLogger(__name__)
 
@@ -155,12 +161,47 @@ class _Subspace:
         return self.factor(np.pad(P, (0, self.U.shape[1] - len(P))), shift / 10)
 
 
-def solve_sparse(system: Dissipative, goal: Goal, refine: bool, state: Array) -> Solution:
-    """The best solution found. P covers the initial ``state``."""
-    size = len(system.weights)
+@dataclass(frozen=True, eq=False)
+class LowRankSolver:
+    """Factored Gramians for a sparse model whose modes all dissipate one energy."""
+
+    model: HybridModel
+    system: Dissipative
+
+    @staticmethod
+    def find(model: HybridModel) -> "LowRankSolver | None":
+        """Try the energy of E itself, then the diagonal one that makes the couplings symmetric."""
+        mode = model.modes[model.initial_mode]
+        if (mode.A != 0).sum() > 0.05 * mode.size**2 or any(step.reset is not None for step in model.live_transitions):
+            return None
+        diagonal, system = np.ones(mode.size) if mode.E is None else mode.E.diagonal(), System.of(model)
+        with suppress(CheckError):
+            return LowRankSolver(model, Dissipative(system, np.sign(diagonal)))
+        if diagonal.all():
+            logs = fit_logs(*couplings(sparse.diags_array(1 / diagonal) @ mode.A), np.zeros(mode.size))
+            with suppress(CheckError):
+                if np.abs(logs).max() < 100:
+                    return LowRankSolver(model, Dissipative(system, np.exp(-2 * logs) / diagonal))
+        return None
+
+    def solve(self, goal: Goal, refine: bool | None) -> Solution:
+        """Tuning is cheap here, so it is done unless refused."""
+        with limited_threads(self.model.size, share=2):
+            return _solve(self.model, self.system, goal, refine is not False)
+
+
+def _balancing(model: HybridModel, system: Dissipative, gramians: FactoredGramians) -> Balancing:
+    (shared, *_) = gramians.balanced(system.metric, System.of(model)).balanced.values()
+    V, W = shared.bases(np.eye(shared.most_states))
+    return Balancing(shared.values, V.high, W.high)
+
+
+def _solve(model: HybridModel, system: Dissipative, goal: Goal, refine: bool) -> Solution:
+    """The best solution found. P covers the initial state."""
+    size, state = len(system.weights), model.initial_state
 
     def solution(gramians: FactoredGramians) -> Solution:
-        balancings = dict.fromkeys(system.names, balance_factored(system.metric, gramians))
+        balancings = dict.fromkeys(model.reachable, _balancing(model, system, gramians))
         return Solution.of(Certificate(factored=gramians), balancings, "low-rank", goal)
 
     def begin(side: int) -> tuple[_Subspace, Array, float]:
@@ -173,7 +214,7 @@ def solve_sparse(system: Dissipative, goal: Goal, refine: bool, state: Array) ->
     aim = rough.bound if goal.orders is not None else goal.tolerance
     level = float(np.clip(_FLOOR_SHARE * aim / (2 * size * np.sqrt(P_size * Q_size)), 1e-11, 1e-6))
     shifts = level * P_size, level * Q_size
-    guide = balance_factored(system.metric, FactoredGramians(system.weights, Z, shifts[0], Y, shifts[1]))
+    guide = _balancing(model, system, FactoredGramians(system.weights, Z, shifts[0], Y, shifts[1]))
     found = []
     for power, slack in zip((0.7, 0.4, 0.0) if refine else (0.0, 0.0), _SLACKS, strict=False):
 

@@ -14,7 +14,7 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.reduction.algebra import congruence, drift, is_positive_definite, mirror_average, symmetric
 from hybrid2fmu.reduction.gramians.iteration import Iteration, Metric
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Gramians, Problem, Stalled
-from hybrid2fmu.reduction.threads import checkpoint
+from hybrid2fmu.threads import checkpoint
 
 
 class RiccatiIteration(Iteration):

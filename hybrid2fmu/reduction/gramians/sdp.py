@@ -12,7 +12,7 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.reduction.algebra import root, symmetric
 from hybrid2fmu.reduction.gramians.iteration import unfolded
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Gramians, Problem, Stalled
-from hybrid2fmu.reduction.threads import interruptibly
+from hybrid2fmu.threads import interruptibly
 
 LONGEST_SECONDS = 600
 MOST_BYTES = 6e9
@@ -61,7 +61,7 @@ def unknowns(problem: Problem) -> list[Any]:
         basis = np.zeros((len(rows), size, size))
         basis[np.arange(len(rows)), rows, columns] = basis[np.arange(len(rows)), columns, rows] = 1
         changes = np.hstack([(R @ basis @ R.T - basis)[:, rows, columns] for R in problem.mirrors[node]])
-        free = basis.reshape(len(rows), -1).T @ linalg.null_space(changes.T, rcond=1e-9)
+        free = basis.reshape(len(rows), -1).T @ linalg.null_space(changes.T, rcond=10 * problem.precision)
         found.append(cp.reshape(free @ cp.Variable(free.shape[1]), (size, size), order="C"))
     return found
 

@@ -16,9 +16,11 @@ import numpy as np
 from scipy import linalg
 
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.reduction.inequalities.problem import FlowInequality, JumpInequality, Place, Problem
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.reduction.inequalities.problem import FlowInequality, JumpInequality, Place, Problem, formulate
 
-_ON_CIRCLE = 1e-10
+ROUNDED = 1e-7
+"""The precision of a reduced model's resets, which went through a balancing."""
 _LARGEST_GROUP = 64
 
 Edge = TypeVar("Edge")
@@ -47,6 +49,11 @@ def eliminate(problem: Problem) -> Problem:
     return problem
 
 
+def has_lossless_cycle(reduced: HybridModel) -> bool:
+    """Whether some cycle of resets, other than of identities, keeps part of the state."""
+    return _lossless_cycle(replace(formulate(reduced), precision=ROUNDED)) is not None
+
+
 def _product(problem: Problem, path: Sequence[JumpInequality]) -> Array:
     return reduce(np.matmul, [jump.matrix(problem.sizes[jump.source]) for jump in reversed(path)])
 
@@ -54,32 +61,32 @@ def _product(problem: Problem, path: Sequence[JumpInequality]) -> Array:
 def _lossless_cycle(problem: Problem) -> list[JumpInequality] | None:
     norms = {jump: jump.gain * (1 if jump.M is None else np.linalg.norm(jump.M, 2)) for jump in problem.jumps}
     found = cycles([(jump.source, jump.target, jump) for jump in problem.jumps], 20_000)
-    possible = (cycle for cycle in found if np.prod([norms[jump] for jump in cycle]) > 1 - _ON_CIRCLE)
+    possible = (cycle for cycle in found if np.prod([norms[jump] for jump in cycle]) > 1 - problem.precision)
     for cycle in islice(possible, max(20, min(5000, int(2e9 / max(problem.sizes) ** 3)))):
-        if abs(np.abs(np.linalg.eigvals(_product(problem, cycle))).max() - 1) < _ON_CIRCLE:
+        if abs(np.abs(np.linalg.eigvals(_product(problem, cycle))).max() - 1) < problem.precision:
             return cycle
     return None
 
 
-def _close(first: Array, second: Array) -> bool:
-    return bool(np.abs(first - second).max() <= 1e-11 * max(np.abs(first).max(), 1))
+def _close(first: Array, second: Array, precision: float) -> bool:
+    return bool(np.abs(first - second).max() <= precision / 10 * max(np.abs(first).max(), 1))
 
 
-def _projector(T: Array) -> Array:
+def _projector(T: Array, precision: float) -> Array:
     """The spectral projector onto the eigenvalues of modulus one."""
-    if _close(T @ T, T):
+    if _close(T @ T, T, precision):
         return T
-    S, U, kept = linalg.schur(T, sort=lambda real, imaginary: np.hypot(real, imaginary) > 1 - _ON_CIRCLE)
+    S, U, kept = linalg.schur(T, sort=lambda real, imaginary: np.hypot(real, imaginary) > 1 - precision)
     if kept == len(T):
         return np.eye(kept)
     coupling = linalg.solve_sylvester(S[:kept, :kept], -S[kept:, kept:], S[:kept, kept:])
     return np.asarray(U[:, :kept] @ np.hstack([np.eye(kept), coupling]) @ U.T)
 
 
-def _with_mirrors(known: Sequence[Array], *more: Array) -> list[Array]:
+def _with_mirrors(precision: float, known: Sequence[Array], *more: Array) -> list[Array]:
     mirrors = list(known)
     for R in more:
-        if not any(_close(R, sign * other) for other in (np.eye(len(R)), *mirrors) for sign in (1, -1)):
+        if not any(_close(R, sign * other, precision) for other in (np.eye(len(R)), *mirrors) for sign in (1, -1)):
             mirrors.append(R)
     return mirrors
 
@@ -87,12 +94,12 @@ def _with_mirrors(known: Sequence[Array], *more: Array) -> list[Array]:
 def _split_loop(problem: Problem, loop: JumpInequality) -> Problem:
     """Replace a jump from a node to itself by mirrors and a strictly contracting jump."""
     T = _product(problem, [loop])
-    kept = _projector(T)
+    kept = _projector(T, problem.precision)
     lost = np.eye(len(T)) - kept
     mirrors = dict(problem.mirrors)
-    mirrors[loop.source] = _with_mirrors(mirrors.get(loop.source, ()), kept - lost, T @ kept + lost)
+    mirrors[loop.source] = _with_mirrors(problem.precision, mirrors.get(loop.source, ()), kept - lost, T @ kept + lost)
     jumps = [jump for jump in problem.jumps if jump is not loop]
-    if not _close(T @ kept, T):
+    if not _close(T @ kept, T, problem.precision):
         jumps.append(JumpInequality(loop.source, loop.source, T @ lost))
     return replace(problem, jumps=jumps, mirrors={node: found for node, found in mirrors.items() if found})
 
@@ -103,7 +110,7 @@ def _glue(problem: Problem, cycle: list[JumpInequality]) -> Problem:
     step, *rest = cycle[start:] + cycle[:start]
     host, guest = step.source, step.target
     there, home = _product(problem, [step]), _product(problem, rest)
-    shared, guest_shared = _projector(home @ there), _projector(there @ home)
+    shared, guest_shared = (_projector(T, problem.precision) for T in (home @ there, there @ home))
     host_size, guest_size = len(shared), len(guest_shared)
     guest_own = np.eye(guest_size) - guest_shared
     extra = np.linalg.svd(guest_own)[0][:, : round(np.trace(guest_own))]
@@ -126,7 +133,7 @@ def _glue(problem: Problem, cycle: list[JumpInequality]) -> Problem:
     for node in into:
         inherited = [into[node] @ R @ back[node] + absent[node] for R in problem.mirrors.get(node, ())]
         apart = np.eye(len(absent[node])) - 2 * absent[node]
-        mirrors[number[node]] = _with_mirrors(mirrors.get(number[node], ()), *inherited, apart)
+        mirrors[number[node]] = _with_mirrors(problem.precision, mirrors.get(number[node], ()), *inherited, apart)
     places = {
         place: Place(number[place.node], into[place.node] @ place.into, place.back @ back[place.node])
         for place in set(problem.places.values())
@@ -141,14 +148,15 @@ def _glue(problem: Problem, cycle: list[JumpInequality]) -> Problem:
         {name: places[place] for name, place in problem.places.items()},
         {node: found for node, found in mirrors.items() if found},
         {number[node]: into[node] @ floor for node, floor in problem.floors.items()},
+        problem.precision,
     )
 
 
-def symmetry_group(mirrors: Sequence[Array]) -> list[Array] | None:
+def symmetry_group(mirrors: Sequence[Array], precision: float) -> list[Array] | None:
     """Every product of the mirrors but the identity, up to sign. None if there are too many."""
-    group = _with_mirrors([], *mirrors)
+    group = _with_mirrors(precision, [], *mirrors)
     for element in group:
-        group += _with_mirrors(group, *(element @ R for R in mirrors))[len(group) :]
+        group += _with_mirrors(precision, group, *(element @ R for R in mirrors))[len(group) :]
         if len(group) >= _LARGEST_GROUP:
             return None
     return group

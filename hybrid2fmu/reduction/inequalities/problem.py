@@ -97,6 +97,8 @@ class Problem:
     places: Mapping[str, Place] = field(default_factory=dict)
     mirrors: Mapping[int, Sequence[Array]] = field(default_factory=dict)
     floors: Mapping[int, Array] = field(default_factory=dict)
+    precision: float = 1e-10
+    """How nearly a cycle of resets must keep a state to count as lossless."""
 
     @cached_property
     def dual(self) -> Problem:
@@ -107,6 +109,7 @@ class Problem:
             [JumpInequality(j.target, j.source, None if j.M is None else j.M.T, j.gain) for j in self.jumps],
             {name: Place(place.node, place.back.T, place.into.T) for name, place in self.places.items()},
             {node: [R.T for R in mirrors] for node, mirrors in self.mirrors.items()},
+            precision=self.precision,
         )
 
     @property
@@ -135,9 +138,9 @@ class Problem:
             X[flow.node] += flow.lyapunov.solve(inputs.real)
         return X
 
-    def averaged(self, P: Gramians) -> Gramians:
+    def averaged(self, P: Gramians, accuracy: float = 2e-15) -> Gramians:
         """P averaged over the mirrors. It meets the inequalities if P meets all their mirror images."""
-        return [mirror_average(matrix, self.mirrors.get(node, ())) for node, matrix in enumerate(P)]
+        return [mirror_average(matrix, self.mirrors.get(node, ()), accuracy) for node, matrix in enumerate(P)]
 
     def start(self) -> Gramians:
         """The least Gramians that the floors allow."""
@@ -205,6 +208,7 @@ class Problem:
             {name: moved[place] for name, place in self.places.items()},
             {node: [into[node] @ R @ back[node] for R in mirrors] for node, mirrors in self.mirrors.items()},
             {node: into[node] @ floor for node, floor in self.floors.items()},
+            self.precision,
         )
 
 

@@ -20,6 +20,7 @@ from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign.npz import npz_bytes, parse_npz
 from hybrid2fmu.formats.tables.text import parsing, require_file
 from hybrid2fmu.verification.judging.judge import ROLES
+from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import ScenarioResult, Trace
@@ -34,7 +35,7 @@ def _variables(file: FmuFile) -> dict[str, list[str]]:
 
 
 @contextmanager
-def recording(path: Path, file: FmuFile) -> Iterator[Callable[[Trace], None]]:
+def recording(path: Path, bench: Bench) -> Iterator[Callable[[Trace], None]]:
     """A function that adds a trace to the baseline at ``path``, one at a time."""
     names: list[str] = []
     with zipfile.ZipFile(path, "w") as archive:
@@ -47,7 +48,27 @@ def recording(path: Path, file: FmuFile) -> Iterator[Callable[[Trace], None]]:
             names.append(trace.plan.name.removeprefix("baseline: "))
 
         yield add
-        add_member(archive, "index.json", json.dumps({"format": FORMAT, "scenarios": names} | _variables(file)))
+        index = {"format": FORMAT, "scenarios": names, **_variables(bench.original)}
+        if record := bench.record:
+            index |= {"method": record.method, "orders": dict(record.orders)}
+        add_member(archive, "index.json", json.dumps(index))
+
+
+def recorded_method(path: PathLike) -> str:
+    """The ``method`` of the reduction that a baseline was recorded from. One that names none is of the paper's."""
+    with located(path):
+        require_file(Path(path))
+        with parsing("baseline"), zipfile.ZipFile(path) as archive:
+            return _method(json.loads(_member(archive, "index.json")))
+
+
+def _method(index: dict[str, Any]) -> str:
+    return "auto" if index.get("method") == "auto" else "paper"
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    limits.require(archive.getinfo(name).file_size, limits.FILE_BYTES, "bytes", "Record it again.")
+    return archive.read(name)
 
 
 class Baseline:
@@ -59,22 +80,32 @@ class Baseline:
             require_file(self.path)
             with parsing("baseline"):
                 self.archive = zipfile.ZipFile(self.path)
-                index = json.loads(self._member("index.json"))
+                index = json.loads(_member(self.archive, "index.json"))
                 if index["format"] != FORMAT:
                     raise InputError(
                         f"format is {index['format']}, and this version reads {FORMAT}. Upgrade hybrid2fmu."
                     )
+                self.method, self.orders = _method(index), dict(index.get("orders", {}))
+                self.has_failed = False
                 self.names = [f"baseline: {name}" for name in index["scenarios"]]
                 if any(index[group] != names for group, names in _variables(file).items()):
                     raise InputError("it was recorded from FMUs with other variables. Record it again.")
 
-    def _member(self, name: str) -> bytes:
-        limits.require(self.archive.getinfo(name).file_size, limits.FILE_BYTES, "bytes", "Record it again.")
-        return self.archive.read(name)
+    def advice(self, bench: Bench) -> list[str]:
+        """If the comparison failed and the reduced model was chosen in another way: how to restore the old one."""
+        record = bench.record
+        if not (self.has_failed and record):
+            return []
+        options = [f"--method {self.method}"] if record.method != self.method else []
+        if self.orders and self.orders != dict(record.orders):
+            distinct, by_mode = set(self.orders.values()), ",".join(f"{name}={r}" for name, r in self.orders.items())
+            options.append(f"--order {distinct.pop() if len(distinct) == 1 else by_mode}")
+        remedy = f"The baseline is of another reduced model. Reduce with {' '.join(options)} to restore that one"
+        return [f"{remedy}, or record a new baseline."] if options else []
 
     def _arrays(self, number: int) -> dict[str, Any]:
         with located(self.path), parsing("baseline"):
-            arrays = parse_npz(self._member(f"{number}.npz"))
+            arrays = parse_npz(_member(self.archive, f"{number}.npz"))
             count, widths = len(arrays["steps"]), {group: len(getattr(self.file, group)) for group in _GROUPS}
             shapes = {"steps": (count,), "inputs": (count, widths["inputs"]), "firings": (len(arrays["firings"]), 2)}
             shapes |= {f"{role}_{key}": (count + 1, widths[key]) for role in ROLES for key in ("outputs", "discrete")}
@@ -109,5 +140,6 @@ class Baseline:
                         f"At time {trace.plan.times[sample]:g} the {role} FMU's {name} is "
                         f"{values[sample, column]:.9g}, and the baseline has {then[sample, column]:.9g}."
                     )
+                    self.has_failed = True
                     return replace(result, status="failed", message=f"{message} {result.message}".strip())
         return result

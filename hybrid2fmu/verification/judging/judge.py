@@ -30,7 +30,7 @@ def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> 
     """Compare modes and discrete outputs exactly, and the L2 error with the bound."""
     samples = run("original", plan), run("reduced", plan)
     steps, events = len(plan.steps), len(plan.firings)
-    breach = _dwell_breach(bench, plan)
+    breach = _breach(bench, plan)
     for role, own in zip(ROLES, samples, strict=True):
         if not (bounded := (np.abs(own.outputs) < 1e150).all(axis=1)).all():
             message = f"The {role} FMU's outputs are NaN or huge from time {plan.times[bounded.argmin()]:g}. {breach}"
@@ -65,8 +65,11 @@ def _difference(run: Runner, plan: Plan) -> Array:
     return np.asarray(run("original", plan).outputs - run("reduced", plan).outputs)
 
 
-def _dwell_breach(bench: Bench, plan: Plan) -> str:
-    times = [time for time, _, _ in bench.walk(plan)] if bench.dwell_time else []
+def _breach(bench: Bench, plan: Plan) -> str:
+    """Why the guarantee does not cover this plan; empty if it does."""
+    times = [time for time, _, _ in bench.walk(plan)]
+    if bench.most_transitions and len(times) > bench.most_transitions:
+        return f"Outside the guarantee: it has {len(times):,} transitions, and the bound covers {bench.most_transitions:,}."
     for before, after in pairwise(times):
         if after - before < bench.dwell_time * (1 - 1e-9):
             return (

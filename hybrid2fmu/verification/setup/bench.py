@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from hybrid2fmu.model.frequency import Response, time_scales
+from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.plan import Plan, power_of_two
@@ -26,6 +27,7 @@ class Bench:
     initial_energy: float
     seed: int
     timeout: float | None
+    most_transitions: int | None = None
 
     @property
     def models(self) -> tuple[HybridModel, HybridModel] | None:
@@ -34,6 +36,11 @@ class Bench:
         if first.model and second.model and first.is_as_modelled and second.is_as_modelled:
             return first.model, second.model
         return None
+
+    @property
+    def record(self) -> ReductionRecord | None:
+        """What the reduced FMU says of its reduction."""
+        return self.reduced.model.reduction if self.reduced.model else None
 
     @property
     def guide(self) -> HybridModel | None:

@@ -1,0 +1,124 @@
+"""``check``: prove a stored bound again from the model, the reduced model and the certificate."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hybrid2fmu.certificate.contents import Certificate
+from hybrid2fmu.certificate.rounding import rounding_link
+from hybrid2fmu.errors import CheckError, InputError
+from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.system import HybridModel, require_model
+from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude, follow
+from hybrid2fmu.proof.system import System
+from hybrid2fmu.threads import limited_threads
+
+log = logging.getLogger(__name__)
+
+TRANSITIONS_SHARE = 0.003
+"""The share of a bound that may go to the excess of lossless resets."""
+
+# These three say how far a record may fall short of what is proved now and still pass. They never lower the
+# bound that ``check`` returns, which is the proved one if that is larger.
+_OTHER_MACHINE = 1e-6
+_ROUNDING_SHARE = 0.01
+_NOISE = 1e-12
+
+
+def prove(
+    model: HybridModel, reduced: HybridModel, certificate: Certificate, match_dc: bool
+) -> tuple[list[Link], System]:
+    """Each proved step from ``model`` towards ``reduced``, and the system at which they must end."""
+    system, goal = System.of(model), System.of(reduced, model)
+    links = follow(system, goal, certificate.before)
+    system = links[-1].system if links else system
+    with np.errstate(all="ignore"):
+        links += follow(system, goal, [certificate.truncation(system, goal, match_dc), *certificate.after])
+        if not (certificate.after or certificate.middle or links[-1].system.is_exactly(goal)):
+            links.append(rounding_link(links[-1], goal, certificate.decay, certificate.jump_gain))
+    return links, goal
+
+
+def described(links: Sequence[Link], claim: Claim) -> list[dict[str, object]]:
+    """The ``steps`` of a record."""
+    sizes = [max(mode.size for mode in link.system.modes.values()) for link in links]
+    pairs = zip(links, sizes, strict=True)
+    return [{"kind": link.kind, "states": size, "bound": link.bound(claim.most_transitions)} for link, size in pairs]
+
+
+def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) -> ReductionRecord:
+    """Return the reduced model's record, with the bound as proved now, or raise CheckError.
+
+    No solver runs. The certificate's steps must lead from ``model`` to the very numbers of ``reduced``, and
+    the recorded bound and its conditions must be no better than those steps give.
+    """
+    claimed = require_model(reduced).reduction
+    if claimed is None and require_model(model).reduction is not None:
+        raise InputError("the first model is the reduced one. Give the original first.")
+    if claimed is None or claimed.error_bound is None:
+        raise CheckError("the reduced model records no bound: it is uncertified, or not a reduced model.")
+    with limited_threads(model.size):
+        links, goal = prove(model, reduced, certificate, claimed.match_dc)
+    cap = claimed.most_transitions or affordable_transitions(links, TRANSITIONS_SHARE)
+    proved = conclude(links, goal, cap)
+    if cap and not claimed.most_transitions and claimed.seal:
+        raise CheckError("the record has no limit on the number of transitions, and the proof needs one.")
+    truncation = next(link for link in links if link.singular_values)
+    _require_bound(claimed, proved, links, max(values[0] for values in truncation.singular_values.values()))
+    _require_facts(claimed, reduced, truncation)
+    bound = max(proved.bound, claimed.error_bound)
+    if proved.bound > claimed.error_bound * (1 + _OTHER_MACHINE) or cap != claimed.most_transitions:
+        log.warning("The record did not pay in full for round-off. Use the statement that is proved now.")
+    return replace(
+        claimed,
+        error_bound=bound,
+        initial_energy=max(claimed.initial_energy, proved.initial_energy * (proved.bound / (bound or 1)) ** 2),
+        most_transitions=cap,
+        certified=True,
+        direct_bound=None,
+        gramian_bound=None if certificate.before else gramian_bound(truncation, goal, certificate.jump_gain),
+        jump_gain=certificate.jump_gain,
+        steps=described(links, proved),
+        digest=reduced.digest,
+        original_digest=model.digest,
+    ).sealed()
+
+
+def gramian_bound(truncation: Link, reduced: System, jump_gain: float) -> float:
+    """The paper's figure at the orders of ``reduced``: 2 √μ times the dropped values, shared ones counted once."""
+    tails: dict[int, float] = {}
+    for number, values in truncation.singular_values.items():
+        tails[id(values)] = max(tails.get(id(values), 0.0), float(values[reduced.modes[number].size :].sum()))
+    return float(2 * jump_gain**0.5 * sum(tails.values()))
+
+
+def _require_bound(claimed: ReductionRecord, proved: Claim, links: Sequence[Link], largest: float) -> None:
+    bound = claimed.error_bound or 0.0
+    firm = sum(link.gain for link in links if link.kind != "rounding")
+    if not (
+        firm <= bound * (1 + _OTHER_MACHINE) + min(_NOISE * largest, _ROUNDING_SHARE * bound)
+        and proved.bound <= bound * (1 + _ROUNDING_SHARE) + _NOISE * largest
+    ):
+        raise CheckError(f"the recorded bound {bound:.8g} is below the proved one, {proved.bound:.8g}.")
+    if claimed.dwell_time < proved.dwell_time and proved.bound:
+        raise CheckError(
+            f"the recorded dwell time {claimed.dwell_time:.8g} s is below the proved one, {proved.dwell_time:.8g} s."
+        )
+    # A larger bound carries a larger start, so the two are compared together.
+    energy = sum(link.gain * link.initial_energy for link in links if link.kind != "rounding") * firm
+    if claimed.initial_energy * max(bound, firm) ** 2 < energy * (1 - 10 * _OTHER_MACHINE):
+        raise CheckError(
+            f"the recorded initial_energy {claimed.initial_energy:.8g} is below the proved {proved.initial_energy:.8g}."
+        )
+
+
+def _require_facts(claimed: ReductionRecord, reduced: HybridModel, truncation: Link) -> None:
+    if dict(claimed.orders) != {name: mode.size for name, mode in reduced.modes.items()}:
+        raise CheckError("the recorded orders are not the sizes of the reduced modes.")
+    for number, values in truncation.singular_values.items():
+        name = truncation.system.modes[number].name
+        recorded = np.array(claimed.singular_values.get(name, []))
+        if recorded.shape != values.shape or not np.allclose(recorded, values, 1e-3, 1e-8 * values[0]):
+            raise CheckError(f"the recorded singular values of mode {name!r} are not those of the Gramians.")

@@ -1,0 +1,64 @@
+"""What a certificate holds, and the chain of steps that it stands for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hybrid2fmu.certificate.lossless import evened
+from hybrid2fmu.errors import CheckError
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.proof.chain import Step
+from hybrid2fmu.proof.coordinates import Coordinates
+from hybrid2fmu.proof.factored import FactoredGramians
+from hybrid2fmu.proof.measured import Measured
+from hybrid2fmu.proof.system import System
+from hybrid2fmu.proof.truncation import Truncation
+
+STEPS: Mapping[str, type[Step]] = {step.kind: step for step in (Coordinates, Measured)}
+"""The kinds of step that may stand before or after the truncation. Add a new kind here."""
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """The witnesses of a chain of steps: those ``before`` a balanced truncation, that truncation, and those ``after``.
+
+    The Gramians P and Q go by mode number, counted from 1, or are one ``factored`` pair for all modes. They
+    meet the inequalities for A + decay · I and resets divided by √jump_gain. The reduced state is Wᵀ x, and
+    stands for V x̂. Where a measured step follows, the truncation also keeps the columns of ``middle``.
+    """
+
+    P: Mapping[int, Array] = field(default_factory=dict)
+    Q: Mapping[int, Array] = field(default_factory=dict)
+    factored: FactoredGramians | None = None
+    decay: float = 0.0
+    jump_gain: float = 1.0
+    V: Mapping[int, Array] = field(default_factory=dict)
+    W: Mapping[int, Array] = field(default_factory=dict)
+    middle: Mapping[int, Array] = field(default_factory=dict)
+    before: Sequence[Step] = ()
+    after: Sequence[Step] = ()
+
+    def truncation(self, system: System, reduced: System, match_dc: bool) -> Truncation:
+        """The truncation step for ``system``, which is where the steps before it have led."""
+        orders = {number: mode.size for number, mode in reduced.modes.items()}
+        V = {number: self.V[number] for number in orders if number in self.V}
+        for number, columns in V.items():
+            more, W = self.middle.get(number, columns[..., :0]), self.W.get(number)
+            if not (columns.ndim == more.ndim == 2 and len(more) == len(columns)) or not (
+                W is None or _are_dual(columns, W)
+            ):
+                raise CheckError(f"V_{number} and W_{number} are not a pair of bases with W'V = I.")
+            V[number] = np.hstack([columns, more])
+            orders[number] += more.shape[1]
+        P = evened(self.P, [jump.backwards() for jump in system.jumps], self.jump_gain)
+        Q = evened(self.Q, system.jumps, self.jump_gain)
+        return Truncation(orders, P, Q, self.factored, V, self.decay, self.jump_gain, match_dc)
+
+
+def _are_dual(V: Array, W: Array) -> bool:
+    """No bound rests on W. This only keeps a damaged one from a program that maps states with it."""
+    with np.errstate(all="ignore"):
+        return V.shape == W.shape and bool(
+            (abs(W.T @ V - np.eye(V.shape[1])) <= 1e-5 + 1e-12 * abs(W.T) @ abs(V)).all()
+        )

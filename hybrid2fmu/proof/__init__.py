@@ -1,0 +1,10 @@
+"""The trusted part: it proves a bound from two models and a chain of witnesses, and searches for nothing.
+
+It imports only the model, NumPy and SciPy. Read it in this order, beside ``docs/guarantees.md``:
+
+- ``allowances``: every number that stands for round-off or for a limit, with its reason;
+- ``ball`` and ``definite``: arithmetic that carries its own rounding error, and the one test on matrices;
+- ``system``: a hybrid model in that arithmetic, and its projection;
+- ``chain``: what a step is, and how the steps' bounds add;
+- one file for each kind of step: ``coordinates``, ``truncation`` (with ``gramians`` or ``factored``), ``measured``.
+"""

@@ -1,0 +1,33 @@
+"""Every allowance that the proofs make. Each is paid for in the bound, or stated as a condition of it."""
+
+UNIT = 2.0**-53
+"""The relative error of one rounding. Paid: ``Ball`` adds it to its radius at every operation."""
+
+SPECTRAL = 16 * UNIT
+"""LAPACK's error in a singular value or a symmetric eigenvalue, as a share of the largest, for each row of
+the matrix. Paid: every norm, and every sum of dropped singular values, is raised by it."""
+
+SETTLED = 2.0**-26
+"""A linear solve is refined while that helps, and refused unless its correction ends this small beside the
+solution. Paid: what the last residual could still change goes into the radius."""
+
+ASYMMETRY = 1e-14
+"""How unsymmetric a stored matrix may be, beside its diagonal. Nothing to pay: a witness is replaced by its
+symmetric part before it is tested. A large sparse E is taken as symmetric, which is a stated condition."""
+
+EQUAL_VALUES = 2.0**10 * UNIT
+"""Singular values this close, as a share of the largest, cannot be told apart, so the certificate may say
+which of their states are kept. Stated: the balancing is exact only for Gramians within round-off."""
+
+PIVOT = 1e-12
+"""A sparse Cholesky pivot below this share of its diagonal entry may be all round-off, and is refused."""
+
+LOW_RANK = 1e-13
+"""The round-off in the eigenvalue that tests factored Gramians, as a share of its terms. Paid: ε and δ must
+exceed that eigenvalue by this much."""
+
+FEWEST_TRANSITIONS = 10**3
+MOST_TRANSITIONS = 10**12
+"""A reset that loses nothing meets its inequality with equality, so round-off may leave a small excess. That
+compounds with each transition. Stated and paid: the bound then holds for a printed number of transitions in
+this range, and includes their cost."""

@@ -1,0 +1,100 @@
+"""A reduction is a chain of steps. Each proves a bound between two neighbouring systems, and the bounds add."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from hybrid2fmu.errors import CheckError
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.proof.allowances import FEWEST_TRANSITIONS, MOST_TRANSITIONS, SPECTRAL
+from hybrid2fmu.proof.system import System
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """What one step proved about the system before it and ``system``, the one after it.
+
+    Their outputs differ in L2 by at most gain · (1 + excess)^(N/2) · √(‖u‖² + initial_energy), over any N
+    transitions that are at least ``dwell_time`` apart.
+    """
+
+    kind: str
+    system: System
+    gain: float = 0.0
+    initial_energy: float = 0.0
+    dwell_time: float = 0.0
+    excess: float = 0.0
+    singular_values: Mapping[int, Array] = field(default_factory=dict)
+    to_balanced: Mapping[int, Array] = field(default_factory=dict)
+    """After a truncation, the map from each mode's states to balanced ones. No proof relies on it."""
+
+    def bound(self, transitions: int | None) -> float:
+        """The gain, with the cost of that many transitions."""
+        if not (self.gain and self.excess):
+            return self.gain
+        growth = (transitions or math.inf) / 2 * math.log1p(self.excess)
+        return self.gain * math.exp(growth) if growth < 700 else math.inf
+
+
+class Step(Protocol):
+    """A witness, and its proof. A step is a dataclass of numbers and matrices, so that it can be stored."""
+
+    kind: ClassVar[str]
+
+    def prove(self, system: System, reduced: System) -> Link:
+        """Lead from ``system`` to the next one, or raise CheckError. The last step leads to ``reduced``."""
+
+
+@dataclass(frozen=True)
+class Claim:
+    """‖y − ŷ‖ ≤ bound · √(‖u‖² + initial_energy), for transitions ``dwell_time`` apart, up to ``most_transitions``."""
+
+    bound: float
+    initial_energy: float
+    dwell_time: float
+    most_transitions: int | None
+
+
+def follow(system: System, reduced: System, steps: Iterable[Step]) -> list[Link]:
+    """Prove each step in turn, starting from ``system``."""
+    links = []
+    with np.errstate(all="ignore"):  # an overflow ends in a refusal, or in an infinite bound
+        for step in steps:
+            links.append(step.prove(system, reduced))
+            system = links[-1].system
+    return links
+
+
+def conclude(links: Sequence[Link], reduced: System, most_transitions: int | None) -> Claim:
+    """The claim of a chain that ends at ``reduced``, by the triangle inequality."""
+    if not links or not (links[-1].system is reduced or links[-1].system.is_exactly(reduced)):
+        raise CheckError("the steps of the certificate do not lead to the reduced model.")
+    bounds = [link.bound(most_transitions) for link in links]
+    total = sum(bounds) * (1 + SPECTRAL)
+    if not total < math.inf:
+        raise CheckError("the steps of the certificate give no finite bound for that many transitions.")
+    # The square root is concave, so the steps' initial energies may be averaged with their bounds as weights.
+    energy = sum(bound * link.initial_energy for bound, link in zip(bounds, links, strict=True)) / (total or 1)
+    return Claim(total, energy * (1 + 2 * SPECTRAL), max(link.dwell_time for link in links), most_transitions)
+
+
+def affordable_transitions(links: Sequence[Link], share: float) -> int | None:
+    """The most transitions that add no more than ``share`` to the bound. None if any number is free."""
+    if not any(link.gain and link.excess for link in links):
+        return None
+    count, most = MOST_TRANSITIONS, (1 + share) * sum(link.gain for link in links)
+    while count > FEWEST_TRANSITIONS and sum(link.bound(count) for link in links) > most:
+        count //= 10
+    return count
+
+
+def dwell_time_for(decay: float, jump_gain: float) -> float:
+    """The time in which a storage function that decays at twice ``decay`` makes up for one ``jump_gain``."""
+    if not (0 <= decay < math.inf and 1 <= jump_gain < math.inf) or (jump_gain > 1 and decay == 0):
+        raise CheckError(f"decay is {decay} and jump_gain is {jump_gain}; they must be above 0 and at least 1.")
+    return math.log(jump_gain) / (2 * decay) * (1 + SPECTRAL) if decay else 0.0

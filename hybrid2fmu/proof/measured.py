@@ -1,0 +1,72 @@
+"""The measured step: a storage function for the error between a system and the reduced model itself."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.proof.ball import Ball
+from hybrid2fmu.proof.chain import Link, dwell_time_for
+from hybrid2fmu.proof.definite import witness
+from hybrid2fmu.proof.storage import jump_excess, storages
+from hybrid2fmu.proof.system import BallMode, System
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """zᵀ S z, for the states z = (x − K x̂, x̂) of each mode. It holds however the reduced model was made."""
+
+    kind: ClassVar[str] = "measured"
+    S: Mapping[int, Array]
+    K: Mapping[int, Array]
+    decay: float = 0.0
+    jump_gain: float = 1.0
+
+    def prove(self, system: System, reduced: System) -> Link:
+        """The least γ with (zᵀ S z)' + 2 · decay · zᵀ S z ≤ γ² |u|² − |y − ŷ|², by a Schur complement."""
+        dwell_time = dwell_time_for(self.decay, self.jump_gain)
+        error = error_system(system, reduced, self.K)
+        stored = storages(self.S, error, "S")
+        gain = 0.0
+        for number, mode in error.modes.items():
+            loss = stored[number].loss(mode.A, mode.C, self.decay, mode.name)
+            coupling = loss.whitened(stored[number].S @ mode.B + mode.C.T @ mode.D)
+            gain = max(gain, Ball.block([[coupling], [mode.D]]).norm())
+        at_start = (error.start.T @ stored[error.initial].S @ error.start).norm()
+        # With no input at all the gain is zero, and any positive number will carry the start.
+        gain = gain or math.sqrt(at_start)
+        excess = jump_excess(error.jumps, stored, self.jump_gain)
+        energy = at_start and at_start / gain / gain
+        return Link(self.kind, reduced, math.sqrt(self.jump_gain) * gain, energy, dwell_time, excess)
+
+
+def error_system(system: System, reduced: System, given: Mapping[int, Array]) -> System:
+    """The system whose output is y − ŷ, for the states (x − K x̂, x̂).
+
+    Any K will do. A good one takes the difference of the two models here, where no digit is lost.
+    """
+    K, modes, jumps = {}, {}, []
+    for number, mode in system.modes.items():
+        full, small = mode.explicit, reduced.modes[number].explicit
+        link = K[number] = Ball.of(witness(given.get(number), (full.size, small.size), f"K_{number}"))
+        A = _triangular(full.A, full.A @ link - link @ small.A, small.A)
+        B = Ball.block([[full.B - link @ small.B], [small.B]])
+        modes[number] = BallMode(mode.name, A, B, Ball.block([[full.C, full.C @ link - small.C]]), full.D - small.D)
+    for jump, twin in zip(system.jumps, reduced.jumps, strict=True):
+        before, after = K[jump.source], K[jump.target]
+        if jump.reset is None and twin.reset is None and before.is_exactly(after):
+            jumps.append(jump)
+        else:
+            M, small_M = (
+                one.reset or Ball.of(np.eye(size)) for one, size in zip((jump, twin), before.shape, strict=True)
+            )
+            jumps.append(replace(jump, reset=_triangular(M, M @ before - after @ small_M, small_M)))
+    start = Ball.block([[system.start - K[system.initial] @ reduced.start], [reduced.start]])
+    return System(modes, jumps, system.initial, start)
+
+
+def _triangular(first: Ball, corner: Ball, second: Ball) -> Ball:
+    return Ball.block([[first, corner], [np.zeros((second.shape[0], first.shape[1])), second]])

@@ -1,0 +1,65 @@
+"""The exact projection of a system on a few of its states."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hybrid2fmu.proof.ball import Ball, solve
+from hybrid2fmu.proof.system import BallMode, Jump, System
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Keep the states x = V x̂, and drop those with Wᵀ x = 0. Without W, V is square and nothing is dropped."""
+
+    V: Ball
+    W: Ball | None = None
+
+    @cached_property
+    def is_identity(self) -> bool:
+        """Whether the states stay as they are."""
+        return self.W is None and self.V.is_exactly(Ball.of(np.eye(self.V.shape[0])))
+
+    def kept(self, states: Ball) -> Ball:
+        """(Wᵀ V)⁻¹ Wᵀ · states. Rounded bases never have Wᵀ V = I exactly."""
+        if self.is_identity:
+            return states
+        return solve(self.V, states) if self.W is None else solve(self.W.T @ self.V, self.W.T @ states)
+
+
+def project(system: System, bases: Mapping[int, Basis], match_dc: bool = False) -> System:
+    """The system for the states x̂. With ``match_dc`` the dropped states follow their own steady state."""
+    modes = {}
+    for number, mode in system.modes.items():
+        basis = bases[number]
+        modes[number] = _residualised(mode, basis) if match_dc and basis.W else _truncated(mode, basis)
+    jumps = [_jump(jump, bases[jump.source], bases[jump.target]) for jump in system.jumps]
+    return System(modes, jumps, system.initial, bases[system.initial].kept(system.start))
+
+
+def _truncated(mode: BallMode, basis: Basis) -> BallMode:
+    if basis.is_identity:
+        return mode
+    order = basis.V.shape[1]
+    rates = basis.kept(mode.rate(Ball.block([[mode.A @ basis.V, mode.B]])))
+    return BallMode(mode.name, rates[:, :order], rates[:, order:], mode.C @ basis.V, mode.D)
+
+
+def _residualised(mode: BallMode, basis: Basis) -> BallMode:
+    """Singular perturbation, as truncation of the system in 1/s. That needs only the kept columns."""
+    order = basis.V.shape[1]
+    steady = solve(mode.A, Ball.block([[basis.V if mode.E is None else mode.E @ basis.V, mode.B]]))
+    kept, seen = basis.kept(steady), mode.C @ steady
+    A = solve(kept[:, :order], Ball.of(np.eye(order)))
+    B = A @ kept[:, order:]
+    return BallMode(mode.name, A, B, seen[:, :order] @ A, mode.D - seen[:, order:] + seen[:, :order] @ B)
+
+
+def _jump(jump: Jump, source: Basis, target: Basis) -> Jump:
+    if (jump.reset is None and source is target) or (source.is_identity and target.is_identity):
+        return jump
+    return replace(jump, reset=target.kept(jump.moved(source.V)))

@@ -1,0 +1,35 @@
+"""Prove a large sparse matrix positive definite, and solve with it."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg as sparse_linalg
+
+from hybrid2fmu.model.matrices import Array, Matrix
+from hybrid2fmu.proof.allowances import PIVOT
+
+
+class SparseCholesky:
+    """The Cholesky factorisation of a sparse symmetric matrix. LinAlgError if it is not positive definite."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self.matrix = sparse.csr_array(matrix)
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+        try:
+            self._factors = sparse_linalg.splu(sparse.csc_array(matrix), **options)
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        pivots = self._factors.U.diagonal()
+        order = self._factors.perm_c
+        # With diagonal pivots LU is L D Lᵀ. A pivot that is all round-off proves nothing.
+        if (self._factors.perm_r != order).any() or not (pivots[order] > PIVOT * abs(matrix.diagonal())).all():
+            raise np.linalg.LinAlgError("not positive definite")
+        self.upper = sparse.csr_array(sparse.diags_array(pivots**-0.5) @ self._factors.U[:, order])
+        """R, with Rᵀ R the matrix."""
+
+    def solve(self, columns: Array) -> Array:
+        """matrix⁻¹ · columns."""
+        return np.asarray(self._factors.solve(columns))
+
+    def whiten(self, columns: Array) -> Array:
+        """R⁻ᵀ · columns."""
+        return np.asarray(self.upper @ self.solve(columns))

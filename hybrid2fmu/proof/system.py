@@ -1,0 +1,113 @@
+"""The reachable part of a hybrid model, in balls. Each step of a proof takes one and gives the next."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from hybrid2fmu.errors import CheckError
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.proof.ball import Ball, solve
+
+
+@dataclass(frozen=True, eq=False)
+class BallMode:
+    """E x' = A x + B u and y = C x + D u. An E of None is the identity. A and E may be sparse."""
+
+    name: str
+    A: Ball
+    B: Ball
+    C: Ball
+    D: Ball
+    E: Ball | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return self.A.shape[0]
+
+    def rate(self, forces: Ball) -> Ball:
+        """E⁻¹ · forces."""
+        return forces if self.E is None else solve(self.E, forces)
+
+    @cached_property
+    def explicit(self) -> BallMode:
+        """The same mode with no E, dense."""
+        rates = self.rate(Ball.block([[self.A, self.B]]))
+        return replace(self, A=rates[:, : self.size], B=rates[:, self.size :], E=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """A transition between modes, by their numbers. A reset of None is the identity."""
+
+    name: str
+    source: int
+    target: int
+    reset: Ball | None
+
+    def moved(self, states: Ball) -> Ball:
+        """reset · states."""
+        return states if self.reset is None else self.reset @ states
+
+    def backwards(self) -> Jump:
+        """The jump of the transposed system."""
+        return Jump(self.name, self.target, self.source, self.reset and self.reset.T)
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """Modes by their numbers in the model, and a ``start`` column in mode ``initial``."""
+
+    modes: Mapping[int, BallMode]
+    jumps: Sequence[Jump]
+    initial: int
+    start: Ball
+
+    @staticmethod
+    def of(model: HybridModel, original: HybridModel | None = None) -> System:
+        """``model``, with a jump for each transition of ``original``, so that the two can be laid side by side."""
+        original = original or model
+        _require_same_automaton(original, model)
+        number, steps = model.numbers, {(step.source, step.event): step for step in model.transitions}
+        modes, jumps = {}, []
+        for name in original.reachable:
+            mode = model.modes[name]
+            E = None if mode.E is None else Ball.of(mode.E)
+            modes[number[name]] = BallMode(name, Ball.of(mode.A), Ball.of(mode.B), Ball.of(mode.C), Ball.of(mode.D), E)
+        for step in original.live_transitions:
+            reset = steps[step.source, step.event].reset
+            ends = number[step.source], number[step.target]
+            jumps.append(Jump(str(step), *ends, None if reset is None else Ball.of(reset).dense))
+        return System(modes, jumps, number[model.initial_mode], Ball.of(model.initial_state[:, None]))
+
+    def is_exactly(self, other: System) -> bool:
+        """Whether the two have the very same numbers."""
+
+        def parts(system: System) -> list[Ball | None]:
+            flows = [getattr(mode, letter) for mode in system.modes.values() for letter in "ABCDE"]
+            return [system.start, *flows, *(jump.reset for jump in system.jumps)]
+
+        pairs = zip(parts(self), parts(other), strict=True)
+        return all(ours.is_exactly(theirs) if ours and theirs else ours is theirs for ours, theirs in pairs)
+
+
+def _require_same_automaton(original: HybridModel, reduced: HybridModel) -> None:
+    def outline(one: HybridModel) -> dict[str, object]:
+        return {
+            "modes": list(one.modes),
+            "inputs": [signal.name for signal in one.inputs],
+            "outputs": [signal.name for signal in one.outputs],
+            "events": one.events,
+            "initial mode": one.initial_mode,
+            "Moore outputs": one.moore_outputs,
+            "transitions": {(step.source, step.event, step.target) for step in one.transitions},
+        }
+
+    for (what, first), second in zip(outline(original).items(), outline(reduced).values(), strict=True):
+        if first != second:
+            raise CheckError(f"the two models differ in their {what}.")
+    for step in reduced.live_transitions:
+        if (step.source, step.event) not in original.table:
+            raise CheckError(f"{step} resets the reduced model, and changes nothing in the original.")

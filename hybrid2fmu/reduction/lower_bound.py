@@ -1,0 +1,68 @@
+"""An error that the reduced model really makes: that of its worst mode, held for ever."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from scipy import sparse
+
+from hybrid2fmu.errors import CheckError
+from hybrid2fmu.model.frequency import Peak, Response, is_stable, peak
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.system import HybridModel, Mode
+from hybrid2fmu.proof.ball import Ball, solve
+from hybrid2fmu.threads import in_parallel
+
+
+def _worst(responses: Mapping[str, Response], reduced: HybridModel) -> tuple[str, Peak]:
+    names, size = list(responses), max(response.mode.size for response in responses.values())
+
+    def peaks(half: int) -> list[tuple[str, Peak]]:
+        return [(name, peak(responses[name], Response(reduced.modes[name]))) for name in names[half::2]]
+
+    first, second = in_parallel(size, peaks)
+    return max(first + second, key=lambda pair: pair[1].gain)
+
+
+def estimate(responses: Mapping[str, Response], reduced: HybridModel) -> float:
+    """The largest H∞ error of a mode, in plain doubles. It is infinite if a reduced mode is not stable."""
+    if not all(is_stable(Response(reduced.modes[name]).poles) for name in responses):
+        return math.inf
+    return _worst(responses, reduced)[1].gain
+
+
+def confirmed(responses: Mapping[str, Response], reduced: HybridModel) -> float:
+    """As ``estimate``, but computed again as a ball, so that round-off cannot have raised it."""
+    name, worst = _worst(responses, reduced)
+    direction = np.column_stack([worst.direction.real, worst.direction.imag])
+    try:
+        first, second = (
+            _response(mode, worst.frequency, direction) for mode in (responses[name].mode, reduced.modes[name])
+        )
+    except CheckError:
+        return 0.0
+    error = first - second
+    return max(0.0, float(np.linalg.norm(error.high) - np.linalg.norm(error.doubt)) * (1 - 1e-12))
+
+
+def _response(mode: Mode, frequency: float, direction: Array) -> Ball:
+    """G(jω) times a complex direction, with the real and the imaginary part as two columns."""
+    A = sparse.csr_array(mode.A)
+    # With z = ω x as further unknowns, every entry of the matrix is exact.
+    one = sparse.eye_array(mode.size)
+    E = one if mode.E is None else sparse.csr_array(mode.E)
+    blocks = [
+        [-A, None, None, -E],
+        [None, -A, E, None],
+        [frequency * one, None, -one, None],
+        [None, frequency * one, None, -one],
+    ]
+    forces = Ball.of(mode.B) @ direction
+    states = solve(
+        Ball.of(sparse.block_array(blocks, format="csr")),
+        Ball.block([[forces[:, :1]], [forces[:, 1:]], [np.zeros((2 * mode.size, 1))]]),
+    )
+    return (
+        Ball.of(mode.C) @ Ball.block([[states[: mode.size], states[mode.size : 2 * mode.size]]])
+        + Ball.of(mode.D) @ direction
+    )

@@ -1,0 +1,124 @@
+"""Search for the best reduction of one prepared model, and hand each proposal to the proof."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hybrid2fmu.certificate.check import TRANSITIONS_SHARE, prove
+from hybrid2fmu.errors import CertificationError, CheckError
+from hybrid2fmu.model.frequency import Response
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude
+from hybrid2fmu.reduction.gramian_search import GramianSearch
+from hybrid2fmu.reduction.gramians.solution import GramianSolver, Settings, Solution
+from hybrid2fmu.reduction.options import Options
+from hybrid2fmu.reduction.orders import Goal
+from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.reduction.proposals import Proposal, Proposer
+from hybrid2fmu.reduction.sizing import Orders, ladder, smallest
+from hybrid2fmu.reduction.truncation import Bases
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class Proved:
+    """A proposal that the proof accepted."""
+
+    proposal: Proposal
+    links: Sequence[Link]
+    claim: Claim
+
+
+class Search:
+    """The search for one ``goal``. It raises CertificationError, or CheckError if the proof refuses all it finds."""
+
+    def __init__(
+        self, prepared: Prepared, goal: Goal, options: Options, solver: GramianSolver, responses: Mapping[str, Response]
+    ) -> None:
+        self.prepared, self.goal, self.options, self.solver, self.responses = prepared, goal, options, solver, responses
+
+    def run(self) -> Proved:
+        """With a tolerance, the result is just what its orders would give, so that an order can restore it."""
+        found = self.solver.solve(self.goal, self.options.refine)
+        if self.goal.orders is not None:
+            return self._proved(self._proposals(found))
+        if self.options.is_free and (tight := self._by_measuring(found)):
+            return tight
+        while True:
+            proved = self._proved(self._proposals(found))
+            excess = proved.claim.bound - found.bound
+            if proved.claim.bound <= self.goal.tolerance or not found.bound:
+                return proved
+            # Round-off broke the tolerance, so more states are kept.
+            found = found.for_goal(Goal(None, max(0.0, min(self.goal.tolerance - excess, 0.999 * found.bound))))
+
+    def _by_measuring(self, found: Solution) -> Proved | None:
+        tolerance, results = self.goal.tolerance, {}
+
+        def lower_bound(orders: Orders) -> float:
+            return self._proposer(found.for_goal(Goal(orders))).least_error
+
+        def bound(orders: Orders) -> float:
+            log.info("Trying %d states.", max(orders.values()))
+            with suppress(CertificationError, CheckError):
+                proposals = self._proposals(self.solver.solve(Goal(orders), self.options.refine), tolerance)
+                if proposals[0].bound > tolerance:
+                    return proposals[0].bound
+                results[id(orders)] = self._proved(proposals)
+                return results[id(orders)].claim.bound
+            return math.inf
+
+        orders = smallest(ladder(found), tolerance, lower_bound, bound)
+        return None if orders is None else results[id(orders)]
+
+    def _proposer(self, found: Solution) -> Proposer:
+        return Proposer(self.prepared.model, self.responses, found, self._unreachable_bases, self.options.match_dc)
+
+    def _proposals(self, found: Solution, needed: float = math.inf) -> list[Proposal]:
+        proposer = self._proposer(found)
+        if not self.options.measures:
+            return [proposer.paper]
+        return proposer.tightest(self.options.effort, self.options.is_free, needed)
+
+    def _proved(self, proposals: Sequence[Proposal]) -> Proved:
+        """The first proposal that the proof accepts."""
+        log.info("Proving the bound.")
+        first, *others = proposals
+        first = replace(first, certificate=replace(first.certificate, before=self.prepared.steps))
+        try:
+            links, goal = prove(self.prepared.original, first.reduced, first.certificate, self.options.match_dc)
+            return Proved(first, links, conclude(links, goal, affordable_transitions(links, TRANSITIONS_SHARE)))
+        except CheckError as refusal:
+            if not others:
+                raise
+            note = f"The paper's bound stands, and may be loose: the proof refused a tighter one, as {refusal}"
+            return self._proved([replace(other, notes=[note]) for other in others])
+
+    @cached_property
+    def unreachable(self) -> dict[str, Solution]:
+        """Each mode that no event reaches, solved as a model of its own. One that is not stable is left out."""
+        model, found = self.prepared.model, {}
+        for name, mode in model.modes.items():
+            if name not in model.routes:
+                with suppress(CertificationError):
+                    alone = GramianSearch(
+                        HybridModel(model.name, {name: mode}), {name: Response(mode)}, Settings(), 0.0
+                    )
+                    found[name] = alone.solve(self.goal, False)
+        return found
+
+    @cached_property
+    def _unreachable_bases(self) -> Bases:
+        model = self.prepared.model
+        bases = {name: (np.eye(mode.size),) * 2 for name, mode in model.modes.items() if name not in model.routes}
+        for name, own in self.unreachable.items():
+            bases[name] = own.balancings[name].bases(own.orders[name]) if own.bound else bases[name]
+        return bases

@@ -1,0 +1,52 @@
+"""The fewest states whose measured bound meets a tolerance."""
+
+from bisect import bisect_left
+from collections.abc import Callable, Mapping
+from functools import cache
+
+from hybrid2fmu.reduction.gramians.solution import Solution
+from hybrid2fmu.reduction.orders import groups
+
+Orders = Mapping[str, int]
+
+_FIRST_RATIO = 1.15
+_MOST_TRIALS = 7
+
+
+def ladder(found: Solution) -> list[Orders]:
+    """Ever larger orders, below those of ``found``. Each rung adds the state that is worth most for its cost."""
+    shared = groups(found.balancings)
+    orders = dict.fromkeys(found.balancings, 1)
+    states = [(value / len(names), names) for own, names in shared.items() for value in own.values[1 : own.usable]]
+    rungs: list[Orders] = []
+    for _, names in [*sorted(states, key=lambda state: -state[0]), (0, [])]:
+        if sum(orders.values()) >= sum(found.orders.values()):
+            break
+        rungs.append(orders)
+        orders = orders | {name: orders[name] + 1 for name in names}
+    return rungs
+
+
+def smallest(
+    rungs: list[Orders], tolerance: float, lower_bound: Callable[[Orders], float], bound: Callable[[Orders], float]
+) -> Orders | None:
+    """The lowest rung found whose ``bound`` meets the tolerance.
+
+    A bound takes seconds and a lower bound much less. Their ratio changes slowly from rung to rung, so the
+    last one predicts where to try next.
+    """
+    lower = cache(lambda rung: lower_bound(rungs[rung]))
+    failed, passed, ratio = -1, len(rungs), _FIRST_RATIO
+    for trial in range(_MOST_TRIALS):
+        between = range(failed + 1, passed)
+        if not between:
+            break
+        aim = tolerance / ratio
+        guess = between[min(bisect_left(between, True, key=lambda rung: lower(rung) <= aim), len(between) - 1)]
+        guess = between[len(between) // 2] if trial in (3, 5) else guess
+        if (found := bound(rungs[guess])) <= tolerance:
+            passed = guess
+        else:
+            failed = guess
+        ratio = min(max(found / (lower(guess) or found or 1), 1.0), 1e3)
+    return rungs[passed] if passed < len(rungs) else None

@@ -1,0 +1,1 @@
+"""Solvers that propose a storage function for an error system, one to a file. Each has ``applies`` and ``solve``."""
