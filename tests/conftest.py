@@ -1,10 +1,13 @@
+import json
 import os
 import shutil
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import hybrid2fmu as h
+from hybrid2fmu.cli.commands import app
 from tests.samples import example
 
 
@@ -50,3 +53,17 @@ def gosea_reduction():
 @pytest.fixture(scope="session")
 def gosea_pair(fmu_of, gosea_reduction):
     return fmu_of(example("gosea")), fmu_of(gosea_reduction.model)
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch):
+    """Run a command in a scratch folder, and expect an exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *paths, status=0):
+        command, *words = line.split()
+        result = CliRunner().invoke(app, [command, *map(str, paths), *words], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return json.loads(result.stdout) if "--json" in words else result
+
+    return run

@@ -114,6 +114,21 @@ def error_norm(original, reduced, scenario, parts=24):
     return np.linalg.norm(outputs[0] - outputs[1])
 
 
+def worst_mode_error(original, reduced):
+    """The largest error of any mode's frequency response, on a grid through every resonance, by plain solves."""
+    largest = 0.0
+    for name in original.reachable:
+        modes = original.modes[name], reduced.modes[name]
+        poles = np.concatenate([np.linalg.eigvals(mode.explicit[0]) for mode in modes])
+        sizes = np.abs(poles)
+        for w in (0, *np.geomspace(sizes.min() / 10, sizes.max() * 10, 40), *poles.imag[poles.imag > 0][:60]):
+            first, second = (
+                m.C @ np.linalg.solve(1j * w * np.eye(m.size) - m.explicit[0], m.explicit[1]) + m.D for m in modes
+            )
+            largest = max(largest, np.linalg.norm(first - second, 2))
+    return largest
+
+
 def assert_gramians(model, certificate):
     """The inequalities of the paper, by plain eigenvalues in the model's units."""
     number = {name: index for index, name in enumerate(model.modes, 1)}
@@ -143,7 +158,7 @@ def assert_sound(model, reduction, seed=0, step=0.1):
     size = np.sqrt(scenario.input_norm**2 + record.initial_energy)
     assert error_norm(model, small, scenario) <= (record.error_bound + 1e-11) * size
     assert h.simulate(model, scenario).discrete_outputs == h.simulate(small, scenario).discrete_outputs
-    assert record.lower_bound <= record.error_bound
+    assert worst_mode_error(model, small) <= record.error_bound + 1e-11
 
 
 HOSTILE = 'a "b" \'c\' \\ {{ 1 + 1 }} {% x %} </script><img src=x onerror=alert(1)> & */ """ %s # $x$ é\n\tend'

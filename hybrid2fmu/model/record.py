@@ -68,7 +68,7 @@ class ReductionRecord:
         size = f"sqrt(||u||^2 + {rounded_up(self.initial_energy)})" if self.initial_energy else "||u||"
         claim = f"||y - y_reduced|| <= {rounded_up(self.error_bound)} * {size} in L2"
         if not self.certified:
-            return f"UNCERTIFIED: the model or its record was changed after the reduction, so {claim} has no proof."
+            return f"UNCERTIFIED: the model or its record was changed after its reduction, so {claim} has no proof."
         events = "every event sequence"
         if self.most_transitions:
             events += f" of up to {self.most_transitions:,} transitions"

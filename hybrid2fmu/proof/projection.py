@@ -45,7 +45,9 @@ def _truncated(mode: BallMode, basis: Basis) -> BallMode:
     if basis.is_identity:
         return mode
     order = basis.V.shape[1]
-    rates = basis.kept(mode.rate(Ball.block([[mode.A @ basis.V, mode.B]])))
+    forces = Ball.block([[mode.A @ basis.V, mode.B]])
+    # One solve in place of two keeps the radius small where E is ill-conditioned.
+    rates = solve(mode.E @ basis.V, forces) if mode.E and not basis.W else basis.kept(mode.rate(forces))
     return BallMode(mode.name, rates[:, :order], rates[:, order:], mode.C @ basis.V, mode.D)
 
 

@@ -44,7 +44,14 @@ def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTim
     }
     with limited_threads(model.size):
         try:
-            found = reduce(model, _HIGHEST_ORDER, solver=solver, dwell_time=dwell_time, refine=False)
+            # One state at least must go, or the conditions of a truncation would not show.
+            found = reduce(
+                model,
+                int(np.clip(model.size - 1, 1, _HIGHEST_ORDER)),
+                solver=solver,
+                dwell_time=dwell_time,
+                refine=False,
+            )
         except CertificationError as error:
             facts |= {"certified": False, "reason": str(error), "cause": error.cause}
             facts |= {"singular_values": {}, "bounds": {}, "dwell_time": 0.0, "initial_energy": 0.0}
@@ -68,7 +75,7 @@ def _bounds(model: HybridModel, found: Reduction) -> dict[int, float]:
             float(values[min(order, most) :].sum()) for values, most in zip(shared, usable, strict=True)
         )
 
-    allowance = max(0.0, (found.error_bound or 0) - paper(_HIGHEST_ORDER))
+    allowance = max(0.0, (found.error_bound or 0) - paper(found.model.size))
     share = 1 + TRANSITIONS_SHARE * bool(found.record.most_transitions)
     return {order: share * paper(order) + allowance for order in range(1, max(usable) + 1)}
 

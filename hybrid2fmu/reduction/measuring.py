@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from hybrid2fmu.model.system import HybridModel, Mode
 from hybrid2fmu.proof.measured import Measured, error_system
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.candidates import Candidate
-from hybrid2fmu.reduction.inequalities.problem import Stalled
+from hybrid2fmu.reduction.inequalities.problem import Gramians, Stalled
 from hybrid2fmu.reduction.storage import clarabel, lagrangian, riccati
 from hybrid2fmu.reduction.storage.problem import Effort, GainProblem
 
@@ -33,7 +34,7 @@ def measure(
     try:
         with np.errstate(all="ignore"):
             problem = GainProblem.of(error, template.decay, template.jump_gain, ceiling / factor, effort)
-            found = next(solver for solver in (riccati, clarabel, lagrangian) if solver.applies(problem)).solve(problem)
+            found = _storage(problem)
     except np.linalg.LinAlgError as failure:
         raise Stalled(f"the linear algebra broke down ({failure})") from None
     S = {
@@ -41,6 +42,18 @@ def measure(
         for name, own in problem.side.by_mode(found).items()
     }
     return replace(template, K=K, S=S), factor * problem.gain(found)
+
+
+def _storage(problem: GainProblem) -> Gramians:
+    """The answer of the first solver that has one. Mirrors make the first-order solver crawl, so it then goes last."""
+    order = (clarabel, lagrangian) if problem.side.mirrors else (riccati, lagrangian, clarabel)
+    *first, last = (solver for solver in order if solver.applies(problem))
+    for solver in first:
+        with suppress(Stalled):
+            found: Gramians = solver.solve(problem)
+            return found
+    found = last.solve(problem)
+    return found
 
 
 def _scale(values: Array, order: int, level: float) -> Array:

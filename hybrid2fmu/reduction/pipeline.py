@@ -109,7 +109,7 @@ def _searches(
         log.info("Round-off is in the way. Trying other coordinates.")
         with suppress(CheckError):
             separated = Prepared.of(model, [separating(model)])
-            ways = [(separated, 0.0), *ways, (separated, 1e2 * _WIDE_MARGIN)]
+            ways = [(separated, 0.0), (separated, _WIDE_MARGIN), (separated, 1e3 * _WIDE_MARGIN), *ways]
     for prepared, margin in ways:
         own = {name: Response(prepared.model.modes[name]) for name in responses}
         with suppress(CertificationError):
@@ -121,6 +121,7 @@ def _best(searches: Iterator[Search], goal: Goal, notes: list[str]) -> Reduction
     """The first result that round-off has not spoilt. After one that it may have, one more search is tried."""
     found: list[Reduction] = []
     failures: list[CertificationError] = []
+    has_given_up = False
     for search in searches:
         is_last = bool(found)
         try:
@@ -131,7 +132,8 @@ def _best(searches: Iterator[Search], goal: Goal, notes: list[str]) -> Reduction
         except CheckError as refusal:
             failures.append(refusals.refused_by_the_proof(refusal))
         except CertificationError as failure:
-            is_last |= failure.cause not in ("none_found", "solver_failure") or not _is_stiff(search) or bool(failures)
+            is_last |= failure.cause not in ("none_found", "solver_failure") or not _is_stiff(search) or has_given_up
+            has_given_up = True
             failures.append(failure)
         if is_last:
             break

@@ -118,7 +118,8 @@ class Proposer:
         widths: dict[str, int] = {}
         for shared, names in groups(self.solution.balancings).items():
             # Factored Gramians end in a floor of equal values, and keeping part of that gains nothing.
-            above = int((shared.values > 2 * shared.values[-1]).sum()) + 1
+            floor = 2 * shared.values[-1] * (self.solution.certificate.factored is not None)
+            above = int((shared.values > floor).sum())
             most = max(max(min(wanted[name], above), self.solution.orders[name]) for name in names)
             widths |= dict.fromkeys(names, min(most, shared.usable))
         return widths

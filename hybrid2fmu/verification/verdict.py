@@ -171,9 +171,9 @@ def verify(
                 _add(verdict, result, keep=bool(own) and not is_replay)
                 if record and result.trace and not is_replay:
                     record(result.trace)
-            if verdict.passed and not past and all(one.status == "outside the guarantee" for one in verdict.scenarios):
+            if verdict.passed and not past and not any(_tests_the_bound(bench, one) for one in verdict.scenarios):
                 verdict.objections.append(
-                    "Nothing was judged: every scenario is outside the guarantee. Give one that keeps its conditions, "
+                    "Nothing was judged: every scenario is outside the guarantee or has no input. Give another, "
                     "or leave out --scenario for a generated campaign."
                 )
             if verdict.passed is not False and isinstance(timing := next(run([Timing()])), list):
@@ -250,6 +250,10 @@ def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[P
         name = scenario.name if scenario.name not in plans else f"{scenario.name} ({len(plans) + 1})"
         plans[name] = replace(plan_for(scenario, file.events), name=name)
     return list(plans.values())
+
+
+def _tests_the_bound(bench: Bench, result: ScenarioResult) -> bool:
+    return result.status == "passed" and bool(result.input_norm or bench.initial_energy)
 
 
 def _add(verdict: Verification, result: ScenarioResult, keep: bool) -> None:

@@ -1,31 +1,16 @@
 import csv
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
 
 import pytest
-from typer.testing import CliRunner
 
 import hybrid2fmu as h
-from hybrid2fmu.cli.commands import app
 from tests.formats.files import write_dymola
 from tests.samples import MODELS, ROOT, example, gosea_with, hostile_model, pumped, rod
-
-
-@pytest.fixture
-def cli(tmp_path, monkeypatch):
-    """Run a command in a scratch folder, and expect an exit status."""
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, *paths, status=0):
-        command, *words = line.split()
-        result = CliRunner().invoke(app, [command, *map(str, paths), *words], catch_exceptions=False)
-        assert result.exit_code == status, result.output
-        return json.loads(result.stdout) if "--json" in words else result
-
-    return run
 
 
 def test_build_then_check_verify_and_the_closed_loop_example(cli, tmp_path):
@@ -36,7 +21,9 @@ def test_build_then_check_verify_and_the_closed_loop_example(cli, tmp_path):
         0,
         {"closed": 5, "vented": 5},
     )
-    assert built["error_bound"] == pytest.approx(2 * sum(built["singular_values"]["closed"][5:]))
+    assert built["gramian_bound"] == pytest.approx(2 * sum(built["singular_values"]["closed"][5:]))
+    assert built["error_bound"] == pytest.approx(sum(step["bound"] for step in built["steps"]))
+    assert built["error_bound"] < 0.7 * built["gramian_bound"]
     assert built["observed_gain"] == max(scenario["gain"] for scenario in built["scenarios"])
     names = "certificate.npz original.fmu reduced.fmu reduced.json report.html traces.csv traces.png worst_case.csv"
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == names.split()
@@ -134,7 +121,7 @@ def test_help_imports_no_solver_and_check_needs_none():
         (["--help"], ("numpy", "scipy", "cvxpy", "fmpy")),
         (
             ["check", *(folder / name for name in ("model.toml", "reduced.json", "certificate.npz"))],
-            ("cvxpy", "clarabel"),
+            ("cvxpy", "clarabel", "hybrid2fmu.reduction"),
         ),
     ):
         done = subprocess.run(
@@ -155,3 +142,25 @@ def test_ctrl_c_ends_long_work_cleanly(tmp_path, options):
         told = process.communicate(timeout=120)[1]
     assert (process.returncode, told.splitlines()[-1]) == (130, "Interrupted. No file was left half written.")
     assert [path.name for path in tmp_path.iterdir()] == ["m.json"]
+
+
+def test_a_baseline_of_the_papers_method_keeps_build_to_that_method(cli):
+    line = "build --tolerance 1e-4 -o out --no-report --json --scenario " + str(MODELS / "oven_bake.csv")
+    then = cli(f"{line} --method paper --record-baseline b.zip", MODELS / "oven.toml")
+    assert cli(f"{line} --baseline b.zip", MODELS / "oven.toml")["orders"] == then["orders"]
+    now = cli(f"{line} --baseline b.zip --method auto", MODELS / "oven.toml", status=1)
+    assert now["orders"]["closed"] < then["orders"]["closed"]
+    assert f"--method paper --order {then['orders']['closed']} to restore" in now["problems"][0]
+
+
+def test_the_order_that_a_failed_baseline_names_restores_it(cli):
+    line = "build -o out --no-report --json --scenario " + str(MODELS / "oven_bake.csv")
+    cli(f"{line} --tolerance 1e-4 --record-baseline b.zip", MODELS / "oven.toml")
+    advice = cli(f"{line} --tolerance 1e-2 --baseline b.zip", MODELS / "oven.toml", status=1)["problems"][0]
+    assert cli(f"{line} --baseline b.zip {re.search('--order [0-9]+', advice)[0]}", MODELS / "oven.toml")["passed"]
+
+
+def test_inspect_states_the_initial_energy(cli, tmp_path):
+    h.save(example("gosea").replace(initial_state=[1, 2]), tmp_path / "m.json")
+    assert cli("inspect m.json --json")["initial_energy"] > 0
+    assert "sqrt(||u||^2 + " in cli("inspect m.json").stdout

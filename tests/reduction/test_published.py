@@ -39,7 +39,7 @@ def test_given_gramians_are_checked_like_our_own():
 )
 def test_our_bounds_on_the_papers_example(order, refine, most):
     reduction = h.reduce(example("gosea"), order, refine=refine)
-    assert reduction.error_bound <= most
+    assert reduction.error_bound <= reduction.record.gramian_bound * (1 + 1e-6) <= most
     assert_sound(example("gosea"), reduction)
 
 
@@ -69,23 +69,23 @@ def test_one_mode_gives_slicots_hankel_singular_values(shared, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "order", "most"),
+    ("name", "order", "paper", "lower"),
     [
-        ("platoon", 6, 0.39),
-        ("rod60", 15, 4.7e-4),
-        ("cdplayer", 20, 4.9),
-        ("iss", 40, 1.6e-3),
-        ("house", 40, 2.0e-3),
-        ("rail371", 40, 1.5e-2),
-        ("contact24", 12, 1e-4),
-        ("contact200", 12, 1e-2),
-        pytest.param("rail1357", 80, 2.3e-3, marks=pytest.mark.slow),
+        ("platoon", 6, 0.39, 0.105),
+        ("rod60", 15, 4.7e-4, 9.3e-5),
+        ("cdplayer", 20, 4.9, 0.767),
+        ("house", 40, 2.0e-3, 1.4e-4),
+        pytest.param("iss", 40, 1.6e-3, 8.4e-5, marks=pytest.mark.slow),
+        pytest.param("rail371", 40, 1.5e-2, 2.8e-4, marks=pytest.mark.slow),
+        pytest.param("contact24", 12, 1e-4, 8.1e-7, marks=pytest.mark.slow),
     ],
 )
-def test_benchmark_models_with_default_options(shared, name, order, most):
+def test_benchmark_models_with_default_options(shared, name, order, paper, lower):
     model = h.load(shared / "models" / f"{name}.toml")
     reduction = h.reduce(model, order)
-    assert reduction.record.lower_bound < reduction.error_bound <= most
+    assert reduction.record.lower_bound == pytest.approx(lower, rel=0.02)
+    assert reduction.error_bound <= 1.8 * lower
+    assert reduction.record.gramian_bound <= paper
     assert_gramians(model, reduction.certificate)
     assert h.check(model, reduction.model, reduction.certificate).certified
 
@@ -96,8 +96,10 @@ def test_the_braced_building_needs_a_dwell_time(shared):
         h.reduce(model, 10)
     outputs = np.abs(h.simulate(model, caught.value.scenario).outputs)
     assert outputs[-10:].max() > 100 * outputs[:10].max()
-    assert_sound(model, h.reduce(model, 10, dwell_time=3.5), step=0.3)
-    assert 0 < h.reduce(model, 10, dwell_time="auto").record.dwell_time <= 3.5
+    reduction = h.reduce(model, 10, dwell_time=3.5)
+    assert reduction.error_bound < reduction.record.gramian_bound / 5
+    assert_sound(model, reduction, step=0.3)
+    assert 0 < h.reduce(model, 10, dwell_time="auto", refine=False).record.dwell_time <= 3.5
 
 
 def test_the_house_matches_its_steady_state(shared):

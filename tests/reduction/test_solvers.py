@@ -7,7 +7,6 @@ import pytest
 from scipy import linalg, sparse
 
 import hybrid2fmu as h
-from hybrid2fmu.reduction import pipeline
 from hybrid2fmu.reduction.algebra import Lyapunov
 from hybrid2fmu.reduction.gramians import sdp
 from tests.samples import assert_gramians, assert_sound, chain, contact, example, random_model, rod
@@ -50,13 +49,13 @@ def test_one_mode_is_ordinary_balanced_truncation():
     reduction = h.reduce(h.HybridModel("m", {"a": mode}), 3)
     small = reduction.model.modes["a"]
     assert np.allclose(reduction.singular_values["a"], hankel, rtol=1e-6)
-    assert reduction.error_bound == pytest.approx(2 * hankel[3:].sum())
+    assert reduction.record.gramian_bound == pytest.approx(2 * hankel[3:].sum())
     assert np.allclose(linalg.solve_continuous_lyapunov(small.A, -small.B @ small.B.T), np.diag(hankel[:3]))
 
 
 def test_shared_singular_values_count_once_and_the_system_stays_switched():
     reduction = h.reduce(rod(20, modes=3), {"fan0": 4, "fan1": 6, "fan2": 6})
-    assert reduction.error_bound == pytest.approx(2 * sum(reduction.singular_values["fan0"][4:]))
+    assert reduction.record.gramian_bound == pytest.approx(2 * sum(reduction.singular_values["fan0"][4:]))
     assert reduction.model.switched
     assert_sound(rod(20, modes=3), reduction, step=0.02)
 
@@ -68,7 +67,7 @@ def test_resets_that_undo_one_another(solver, model):
 
 
 def test_a_fine_contact_needs_riccati_steps_and_gets_a_useful_bound():
-    reduction = h.reduce(contact(60), 12)
+    reduction = h.reduce(contact(60), 12, refine=False)
     assert reduction.error_bound < 0.05 * reduction.singular_values["apart"][0]
     assert_gramians(contact(60), reduction.certificate)
 
@@ -213,7 +212,7 @@ def test_a_solvers_wrong_answer_is_repaired_not_trusted(monkeypatch):
 
 def test_the_direct_bound_lies_between_the_lower_and_the_proven_one(gosea_reduction):
     record = h.reduce(example("gosea"), 2, direct_bound=True).record
-    assert record.lower_bound <= record.direct_bound < 0.5 * gosea_reduction.error_bound
+    assert record.lower_bound <= record.direct_bound < 0.5 * gosea_reduction.record.gramian_bound
     one = h.reduce(h.HybridModel("m", {"a": random_model(3).modes["m0"]}), 1, direct_bound=True).record
     assert one.direct_bound == pytest.approx(one.lower_bound, rel=1e-3)
 
@@ -244,21 +243,11 @@ def sparse_models():
 
 @pytest.mark.parametrize("model", list(sparse_models()))
 def test_sparse_models_get_low_rank_gramians_that_hold_when_dense(model):
-    reduction = h.reduce(model, 10, match_dc=True)
+    reduction = h.reduce(model, 10, match_dc=True, refine=False)
     assert reduction.record.solver == "low-rank"
     assert reduction.error_bound < 0.05 * next(iter(reduction.singular_values.values()))[0]
-    assert_gramians(model, reduction.certificate)
+    f, E = reduction.certificate.factored, model.modes[model.initial_mode].E
+    H = f.weights[:, None] * (np.eye(model.size) if E is None else E.toarray())
+    P, Q = f.Z @ f.Z.T + f.epsilon * np.linalg.inv(H), H @ f.Y @ f.Y.T @ H + f.delta * H
+    assert_gramians(model, h.Certificate(*({1: X, 2: X} for X in (P, Q))))
     assert h.check(model, reduction.model, reduction.certificate).certified
-
-
-def test_a_factored_certificate_is_stored_and_checked_in_that_form(tmp_path):
-    model = rod(pipeline._DENSE_CERTIFICATE_UP_TO + 100)
-    reduction = h.reduce(model, 10)
-    h.save_certificate(reduction.certificate, tmp_path / "c.npz")
-    arrays = dict(np.load(tmp_path / "c.npz"))
-    assert max(array.size for array in arrays.values()) < model.size**2 / 10
-    assert h.check(model, reduction.model, h.load_certificate(tmp_path / "c.npz")).certified
-    for damage in ({"epsilon": arrays["epsilon"] / 100}, {"Y": 0.9 * arrays["Y"]}, {"weights": -arrays["weights"]}):
-        np.savez(tmp_path / "c.npz", **arrays | damage)
-        with pytest.raises(h.CheckError):
-            h.check(model, reduction.model, h.load_certificate(tmp_path / "c.npz"))

@@ -5,7 +5,8 @@ from xml.etree import ElementTree
 import pytest
 
 import hybrid2fmu as h
-from tests.samples import HOSTILE, hostile_model, random_scenario
+from hybrid2fmu.report.figures import bound_by_order
+from tests.samples import HOSTILE, gosea_with, hostile_model, random_scenario
 
 
 @pytest.fixture(scope="module")
@@ -75,3 +76,11 @@ def test_the_page_in_a_browser(folder):
         page.wait_for_timeout(500)
         assert chart.evaluate("chart => chart.layout.xaxis.range")[1] < before[1]
         assert len(seen) == 1
+
+
+def test_the_curve_of_bounds_keeps_the_dwell_times_factor_when_nothing_is_dropped():
+    reduction = h.reduce(gosea_with(1), 3, dwell_time=2, solver="iteration", refine=False)
+    curve = bound_by_order(reduction.model, reduction.record, 0.0)["data"][0]["y"]
+    dropped = sum(sum(values[1:]) for values in reduction.singular_values.values())
+    assert reduction.certificate.jump_gain > 2
+    assert curve[0] == pytest.approx(2 * reduction.certificate.jump_gain**0.5 * dropped)

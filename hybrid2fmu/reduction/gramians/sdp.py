@@ -75,14 +75,16 @@ def jump_constraints(problem: Problem, P: list[Any], margin: Any = 0.0) -> list[
     return constraints
 
 
-def run(program: Any) -> None:
+def run(program: Any, **settings: Any) -> None:
     """Solve with Clarabel. What comes back still has to be repaired and checked."""
     import cvxpy as cp
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            interruptibly("Clarabel is solving", lambda: program.solve(solver="CLARABEL", accept_unknown=True))
+            interruptibly(
+                "Clarabel is solving", lambda: program.solve(solver="CLARABEL", accept_unknown=True, **settings)
+            )
     except cp.SolverError:
         raise Failed("Clarabel stopped on a numerical error") from None
     except BaseException as error:

@@ -25,7 +25,7 @@ _FIRST_MARGIN = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Preconditioner:
+class _Preconditioner:
     """The unknown Y of a node stands for the S that its mean flow Ā gives: Āᵀ S + S Ā + L⁻ᵀ Y L⁻¹ = 0.
 
     L Lᵀ holds the time constants of Ā. After a congruence by L a flow's inequality reads about −Y + ... ≤ 0,
@@ -38,7 +38,7 @@ class Preconditioner:
     inverse: Array
 
     @staticmethod
-    def of(side: Problem, node: int) -> "Preconditioner":
+    def of(side: Problem, node: int) -> "_Preconditioner":
         mean = np.mean([flow.A for flow in side.flows if flow.node == node], axis=0)
         for R in side.mirrors.get(node, ()):
             mean = (mean + R @ mean @ np.linalg.inv(R)) / 2
@@ -47,7 +47,7 @@ class Preconditioner:
             raise Stalled("the mean of the modes is unstable, so they share no storage function")
         backward = forward.adjoint()
         L = root(backward.solve_full(np.eye(len(mean))))
-        return Preconditioner(forward, backward, L, np.linalg.inv(L))
+        return _Preconditioner(forward, backward, L, np.linalg.inv(L))
 
 
 class _Lagrangian:
@@ -55,7 +55,7 @@ class _Lagrangian:
 
     def __init__(self, problem: GainProblem) -> None:
         self.problem, self.side = problem, problem.side
-        self.nodes = [Preconditioner.of(self.side, node) for node in range(len(self.side.sizes))]
+        self.nodes = [_Preconditioner.of(self.side, node) for node in range(len(self.side.sizes))]
         self.penalty, self.margin = _FIRST_PENALTY, _FIRST_MARGIN
         self.multipliers: list[Array | float] = [0.0] * (len(self.side.flows) + len(self.side.jumps) + 1)
         self.next_multipliers = self.multipliers

@@ -69,7 +69,7 @@ def _breach(bench: Bench, plan: Plan) -> str:
     """Why the guarantee does not cover this plan; empty if it does."""
     times = [time for time, _, _ in bench.walk(plan)]
     if bench.most_transitions and len(times) > bench.most_transitions:
-        return f"Outside the guarantee: it has {len(times):,} transitions, and the bound covers {bench.most_transitions:,}."
+        return f"Outside the guarantee: it has more than {bench.most_transitions:,} transitions."
     for before, after in pairwise(times):
         if after - before < bench.dwell_time * (1 - 1e-9):
             return (
