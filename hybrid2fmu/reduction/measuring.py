@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -47,13 +46,15 @@ def measure(
 def _storage(problem: GainProblem) -> Gramians:
     """The answer of the first solver that has one. Mirrors make the first-order solver crawl, so it then goes last."""
     order = (clarabel, lagrangian) if problem.side.mirrors else (riccati, lagrangian, clarabel)
-    *first, last = (solver for solver in order if solver.applies(problem))
-    for solver in first:
-        with suppress(Stalled):
-            found: Gramians = solver.solve(problem)
+    failure = Stalled("no solver applies")
+    for solve in [solver.solve for solver in order if solver.applies(problem)]:
+        try:
+            found: Gramians = solve(problem)
+        except Stalled as error:
+            failure = error
+        else:
             return found
-    found = last.solve(problem)
-    return found
+    raise failure
 
 
 def _scale(values: Array, order: int, level: float) -> Array:
