@@ -38,6 +38,17 @@ class Opaque:
         )
 
 
+@dataclass(frozen=True)
+class Damaged:
+    """A value that is meant as a matrix and is not one. It is an error only where it would be used."""
+
+    reason: str
+
+    def refusal(self, name: str) -> InputError:
+        """The error that names it."""
+        return InputError(f"{name} is not a valid matrix: {self.reason.rstrip('.')}. Give rows of real numbers.")
+
+
 class Budget:
     """Counts the entries that a file declares, before they are allocated."""
 
@@ -112,6 +123,6 @@ def system_blocks(system: Any, size: int) -> Variables:
 
 
 def _readable(value: Any, name: str) -> Any:
-    if isinstance(value, Opaque):
+    if isinstance(value, Opaque | Damaged):
         raise value.refusal(name)
     return value
