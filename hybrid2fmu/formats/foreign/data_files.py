@@ -22,7 +22,7 @@ _REFUSED = {
 }
 
 
-def read_variables(path: Path) -> Variables:
+def read_variables(path: Path, decimal: str | None = None) -> Variables:
     """The named contents of a data file."""
     suffix = path.suffix.lower()
     if suffix in _REFUSED:

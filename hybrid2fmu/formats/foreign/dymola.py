@@ -38,5 +38,5 @@ def unpack(variables: Variables) -> Variables:
         parts = {"state_names": names[:size], "input_names": names[size:inputs_end], "output_names": names[inputs_end:]}
         found |= {key: Text(tuple(part)) for key, part in parts.items()}
     if header:
-        found[NOTE] = "The operating point is dropped: states, inputs and outputs are deviations from it."
+        found[NOTE] = "The file holds no operating point: states, inputs and outputs are deviations from it."
     return found

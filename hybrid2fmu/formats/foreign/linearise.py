@@ -12,7 +12,7 @@ from fmpy import instantiate_fmu, read_model_description
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, unknown
 from hybrid2fmu.formats.foreign.fmu_archive import open_fmu
-from hybrid2fmu.formats.foreign.variables import NOTE, Text, Variables, system_blocks
+from hybrid2fmu.formats.foreign.variables import Text, Variables, system_blocks
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model.matrices import Array
 
@@ -106,10 +106,8 @@ class _Linearisation:
         for key, group in (("state", self.states), ("input", self.inputs), ("output", self.outputs)):
             found[f"{key}_names"] = Text(tuple(variable.name for variable in group))
             found[f"{key}_units"] = Text(tuple(v.unit or getattr(v.declaredType, "unit", None) or "" for v in group))
-        if point.any() or at_point.any():
-            is_steady = (np.abs(at_point[:size]) <= 1e-6 * np.abs(jacobian[:size]) @ np.abs(point)).all()
-            found[NOTE] = (
-                "The operating point (the start values) is dropped: states, inputs and outputs are deviations from it."
-                + " It is not a steady state, and its drift is dropped too." * (not is_steady)
-            )
-        return found
+        slopes = at_point[:size]
+        # Rounding in the FMU's own sums is no drift.
+        is_steady = (np.abs(slopes) <= 1e-6 * np.abs(jacobian[:size]) @ np.abs(point)).all()
+        drift = np.zeros(size) if is_steady else slopes
+        return found | {"x_op": point[:size], "xdot_op": drift, "u_op": point[size:], "y_op": at_point[size:]}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.variables import NOTE, Budget, Text, Variables
+from hybrid2fmu.formats.foreign.variables import Budget, Text, Variables
 from hybrid2fmu.formats.tables.text import read_text
 from hybrid2fmu.model.matrices import Array
 
@@ -40,9 +40,7 @@ def read_linearized(path: Path) -> Variables:
         variables[key] = Text(
             tuple(aliases.get((letter, number), f"{letter}{number}") for number in range(1, count + 1))
         )
-    if any(found[name].any() for name in ("x0", "u0") if name in found):
-        variables[NOTE] = "The operating point (x0, u0) is dropped: states, inputs and outputs are deviations from it."
-    return variables
+    return variables | {f"{letter}_op": found[f"{letter}0"] for letter in "xu" if f"{letter}0" in found}
 
 
 def _original(alias: str, letter: str) -> str:
