@@ -14,22 +14,19 @@ from scipy import sparse
 from scipy.io import loadmat, matlab, whosmat
 
 from hybrid2fmu import limits
+from hybrid2fmu.formats.foreign.matlab_objects import spend_on_reference, with_objects
 from hybrid2fmu.formats.foreign.variables import Budget, Opaque, Text, Variables
 from hybrid2fmu.formats.tables.text import parsing, read_bytes
 
 _MATRIX, _COMPRESSED = 14, 15
 _DATA_TYPES = frozenset({1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18})
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
-_HDF5 = b"\x89HDF\r\n\x1a\n"
+_UINT32 = 6
 
 
 def read_mat(path: Path) -> Variables:
-    """The variables of a MAT file of any version."""
+    """The variables of a MAT file of version 4 to 7."""
     raw = read_bytes(path)
-    if _HDF5 in (raw[:8], raw[512:520]):
-        from hybrid2fmu.formats.foreign.matlab_hdf5 import read_hdf5
-
-        return read_hdf5(raw)
     with parsing("MATLAB file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         budget = Budget()
@@ -45,7 +42,18 @@ def read_mat(path: Path) -> Variables:
                 kind, body = next(_elements(_inflate(body, order, budget), order))
             _inspect(body, order, budget, 0)
             variables |= _load(raw[:128] + struct.pack(order + "II", kind, len(body)) + body)
-        return variables
+    return with_objects(variables, path, lambda: _inspect_store(raw, order))
+
+
+def _inspect_store(raw: bytes, order: str) -> None:
+    """The properties of all objects are in one array of bytes, which is laid out like a MAT file itself."""
+    budget, offset = Budget(), struct.unpack_from(order + "Q", raw, 116)[0]
+    kind, body = next(_elements(memoryview(raw)[offset:], order, padded=False))
+    if kind == _COMPRESSED:
+        kind, body = next(_elements(_inflate(body, order, budget), order))
+    store = list(_elements(body, order))[3][1]
+    for _, array in _elements(store[8:], order, padded=False):
+        _inspect(array, order, budget, 0)
 
 
 def _load(raw: bytes) -> Variables:
@@ -96,6 +104,8 @@ def _inspect(body: memoryview, order: str, budget: Budget, depth: int) -> None:
         if len(shape) < 2 or min(shape) < 0:
             raise ValueError("an array has no valid size")
         budget.spend(max(shape) if category == _SPARSE else max(math.prod(shape), *shape))
+        if parts[expected - 1][0] == _UINT32:
+            spend_on_reference(np.frombuffer(parts[expected - 1][1], order + "u4"), budget)
         if category == _CELL:
             children = math.prod(shape)
         elif category in (_STRUCT, _OBJECT):
