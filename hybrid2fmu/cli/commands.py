@@ -232,7 +232,9 @@ def _listed(items: list[str] | None) -> list[str]:
 
 @app.command("import")
 def import_(
-    files: Annotated[list[Path], typer.Argument(help=".mat, .mo, .mtx, .npz, .csv, .json or .fmu", readable=False)],
+    files: Annotated[
+        list[Path], typer.Argument(help=".mat, .mo, .lin, .mtx, .npz, .h5, .csv, .json, .fmu", readable=False)
+    ],
     output: Annotated[
         Path, option("The model file: .json, or .toml for large ones.", "--output", "-o", metavar="MODEL")
     ],
@@ -251,8 +253,11 @@ def import_(
     as_json: Json = False,
 ) -> None:
     """Turn other tools' files into a model file."""
+    from hybrid2fmu.formats.foreign.account import Account
+
     with running(as_json, print_from=logging.INFO) as outcome:
         jobs.require_distinct([output], files)
+        account = Account()
         model = api.import_model(
             files,
             name=name,
@@ -263,12 +268,15 @@ def import_(
             outputs=_listed(outputs),
             states_as_outputs=states_as_outputs,
             parameters=[pairs(text, "--parameters") for text in parameters or ()],
+            account=account,
         )
         api.save(model, output)
         outcome.data = {"file": str(output), "modes": {label: mode.size for label, mode in model.modes.items()}}
         outcome.data |= {side: [signal.name for signal in getattr(model, side)] for side in ("inputs", "outputs")}
+        outcome.data |= {"taken": account.taken, "unused": account.unused}
         if not as_json:
             terminal.show_signals(model)
+            print("\n".join(account.lines()))
 
 
 @app.command()

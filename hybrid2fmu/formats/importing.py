@@ -2,8 +2,7 @@
 
 import logging
 import os
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,10 +10,18 @@ import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.assembly import NamedMode, assemble, chosen, signals
-from hybrid2fmu.formats.foreign.data_files import read_variables
+from hybrid2fmu.formats.foreign.account import Account, unused, warn
+from hybrid2fmu.formats.foreign.assembly import (
+    NamedMode,
+    assemble,
+    chosen,
+    in_step,
+    signals,
+    starting_state,
+    switchable,
+)
 from hybrid2fmu.formats.foreign.layouts import System, find_systems
-from hybrid2fmu.formats.foreign.variables import NOTE, Variables, is_numeric
+from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.native.model_file import saved_in
 from hybrid2fmu.model import names
 from hybrid2fmu.model.system import HybridModel, Mode
@@ -34,12 +41,15 @@ def import_model(
     outputs: Sequence[str | int] = (),
     states_as_outputs: bool = False,
     parameters: Sequence[Mapping[str, float]] = (),
+    account: Account | None = None,
 ) -> HybridModel:
     """Read one mode or several from each file. Several modes make a switched system.
 
     ``modes`` names the modes, after ``pick`` has chosen among those found. Each of ``variables`` is
     "sys", for one struct or set of matrices, or "A=K" for one matrix. ``inputs`` and ``outputs`` select
     by name or by number from 1. An FMU gives one mode for each set of ``parameters``.
+
+    What was taken and what was left goes into ``account``, or without one to the log.
     """
     paths = [Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
     if not paths:
@@ -49,12 +59,15 @@ def import_model(
         paths += [path for path in beside if path.is_file()]
     if parameters and not any(path.suffix.lower() == ".fmu" for path in paths):
         raise InputError("parameters are for an FMU, and no file is one. Leave them out.")
-    sources = list(_sources(paths, parameters))
+    sources = read_sources(paths, parameters)
+    told = Account() if account is None else account
     if len(sources) == 1 and not (modes or pick or variables or inputs or outputs or states_as_outputs):
-        with located(sources[0][0]):
-            if (whole := saved_in(sources[0][2])) is not None:
+        with located(sources[0].place):
+            if (whole := saved_in(sources[0].variables)) is not None:
+                told.taken |= {label: {"file": sources[0].place, "all": "as saved"} for label in whole.modes}
                 return whole if name is None else whole.replace(name=name)
-    found = [system for source in sources for system in _systems(*source, variables)]
+    pairs = [(source, system) for source in sources for system in _systems(source, variables)]
+    found = [system for _, system in pairs]
     limits.require(len(found), limits.MODES, "modes", "Import fewer files.")
     labels = _distinct([system.label for system in found])
     picked = chosen(pick, labels, "mode")
@@ -64,45 +77,58 @@ def import_model(
     for label, index in zip(modes or [labels[index] for index in picked], picked, strict=True):
         with located(found[index].place):
             members[label] = _fitted(assemble(found[index], states_as_outputs), members, inputs, outputs)
-        _report(label, found[index].place, members[label].mode)
-    return switched_system(name or paths[0].stem, members)
+        mode = members[label].mode
+        log.info("Mode %s: %d states, %d inputs, %d outputs.", label, mode.size, *mode.D.shape[::-1])
+        _warn_if_discrete(label, mode)
+        told.taken[label] = _taken(*pairs[index], members[label], states_as_outputs)
+    model = switched_system(name or paths[0].stem, members)
+    for source in sources:
+        systems = [found[index] for index in picked if pairs[index][0] is source]
+        if states_as_outputs:
+            systems = [replace(one, used=one.used - {one.sources.get(key) for key in "CD"}) for one in systems]
+        _tell_what_is_left(source, systems, told)
+    for line in told.lines() if account is None else ():
+        log.info("%s", line)
+    return model
 
 
-def switched_system(name: str, members: Mapping[str, NamedMode]) -> HybridModel:
-    """The model of these modes, with the signals of the first."""
-    ins, outs = signals(next(iter(members.values())), list(members))
-    return HybridModel(name, {label: named.mode for label, named in members.items()}, inputs=ins, outputs=outs)
+def switched_system(name: str, members: dict[str, NamedMode]) -> HybridModel:
+    """The model of these modes, matched by their names, with the signals and the initial state of the first."""
+    first = next(iter(members))
+    members = switchable(in_step(members), first)
+    ins, outs = signals(members[first], list(members))
+    modes = {label: named.mode for label, named in members.items()}
+    return HybridModel(name, modes, inputs=ins, outputs=outs, initial_state=starting_state(members, first))
 
 
-def _sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]]) -> Iterator[tuple[str, str, Variables]]:
-    """Where, under what label, and what. Files of one matrix each are put together, folder by folder."""
-    pools: dict[Path, Variables] = {}
-    stems = Counter(path.stem for path in paths)
-    for path in paths:
-        label = path.stem if stems[path.stem] == 1 else path.resolve().parent.name
-        with located(path):
-            if path.suffix.lower() == ".fmu" and parameters:
-                from hybrid2fmu.formats.foreign.linearise import linearise
-
-                for values in parameters:
-                    yield (
-                        str(path),
-                        "_".join(f"{key}_{value:g}" for key, value in values.items()),
-                        linearise(path, values),
-                    )
-                continue
-            variables = read_variables(path)
-            if len(variables) != 1 or not is_numeric(*variables.values()) or len(paths) == 1:
-                yield str(path), label, variables
-            elif variables.keys() & pools.setdefault(path.parent, {}).keys():
-                raise InputError(f"another file also holds {next(iter(variables))}. Give each matrix once.")
-            else:
-                pools[path.parent] |= variables
-    for folder, variables in pools.items():
-        yield str(folder / "*"), folder.resolve().name if len(pools) > 1 else "", variables
+def _taken(source: Source, system: System, named: NamedMode, states_as_outputs: bool) -> dict[str, str]:
+    taken = {"file": source.place} | dict.fromkeys("ABC", "") | {"D": "zero", "E": "identity"}
+    for key, name in system.sources.items():
+        if 0 not in system.matrices[key].shape:
+            bare = name.removeprefix("-")
+            taken[key] = name.removesuffix(bare) + source.files.get(bare, bare)
+    if states_as_outputs:
+        taken |= {"C": "identity", "D": "zero"}
+    if system.seconds != 1:
+        taken["unit of time"] = f"{system.seconds:g} s, converted to seconds"
+    if named.initial_state is not None and named.initial_state.any():
+        taken["initial state"] = "the file's"
+    return taken
 
 
-def _systems(place: str, label: str, variables: Variables, options: Sequence[str]) -> list[System]:
+def _tell_what_is_left(source: Source, systems: Sequence[System], account: Account) -> None:
+    left = unused(source.variables, systems)
+    for name in left:
+        account.unused.setdefault(source.files.get(name, source.place), []).append(name)
+        if name in source.files:
+            log.warning(
+                "%s is not used. If it is one of A to E, say which, as in --variable E=%s.", source.files[name], name
+            )
+    warn(source.place, source.variables, systems, [name for name in left if name not in source.files])
+
+
+def _systems(source: Source, options: Sequence[str]) -> list[System]:
+    place, label, variables = source.place, source.label, source.variables
     letters = {
         letter.strip().upper(): value.strip() for letter, _, value in (o.partition("=") for o in options if "=" in o)
     }
@@ -111,8 +137,6 @@ def _systems(place: str, label: str, variables: Variables, options: Sequence[str
     with located(place):
         choices: list[str | None] = [option for option in options if "=" not in option]
         systems = [system for choice in choices or [None] for system in find_systems(variables, choice, letters)]
-    if NOTE in variables:
-        log.warning("%s: %s", place, variables[NOTE])
     is_alone = len(systems) == 1
     return [
         replace(system, place=f"{place} ({system.place})", label=(label or system.label) if is_alone else system.label)
@@ -156,8 +180,7 @@ def _fitted(
     return named.selected(*orders)
 
 
-def _report(label: str, place: str, mode: Mode) -> None:
-    log.info("Mode %s from %s: %d states, %d inputs, %d outputs.", label, place, mode.size, *mode.D.shape[::-1])
+def _warn_if_discrete(label: str, mode: Mode) -> None:
     if mode.size <= 600:
         poles = np.linalg.eigvals(mode.explicit[0])
         if poles.real.max() > 0.5 and np.abs(poles).max() <= 1:

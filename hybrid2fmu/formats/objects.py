@@ -1,14 +1,20 @@
 """To and from the state-space objects of python-control and scipy.signal."""
 
+import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located
+from hybrid2fmu.formats.foreign.account import warn
 from hybrid2fmu.formats.foreign.assembly import assemble
-from hybrid2fmu.formats.foreign.layouts import System
+from hybrid2fmu.formats.foreign.layouts import System, find_systems
+from hybrid2fmu.formats.foreign.variables import Text, Variables
 from hybrid2fmu.formats.importing import switched_system
+from hybrid2fmu.model.matrices import as_matrix
 from hybrid2fmu.model.system import HybridModel
 
 
@@ -28,13 +34,35 @@ def from_state_space(systems: Any, name: str = "model") -> HybridModel:
             system = system.to_ss() if hasattr(system, "to_ss") else system
             if not all(hasattr(system, letter) for letter in "ABCD"):
                 raise InputError(f"a {type(system).__name__} is not a linear system. Give a StateSpace object.")
-            lists = {f"{side}_names": list(getattr(system, f"{side}_labels", [])) for side in ("input", "output")}
-            members[label] = assemble(
-                System({key: np.asarray(getattr(system, key)) for key in "ABCD"}, label, lists=lists)
-            )
+            members[label] = assemble(_system(system, label))
     if not members:
         raise InputError("there is no system. Give at least one.")
     return switched_system(name, members)
+
+
+def _system(system: Any, label: str) -> System:
+    """The object's attributes mean what a file's variables of those names do."""
+    variables: Variables = {}
+    for key, value in getattr(system, "__dict__", {}).items():
+        if isinstance(value, str):
+            variables[key] = Text((value,))
+        elif isinstance(value, list | tuple) and value and all(isinstance(item, str) for item in value):
+            variables[key] = Text(tuple(value))
+        elif isinstance(value, int | float | np.ndarray | np.number | list | tuple):
+            with suppress(ValueError):  # a ragged list is nothing that we look for
+                variables[key] = np.atleast_2d(value)
+    variables = {key: value for key, value in variables.items() if not key.startswith("_")}
+    for key in "ABCDE":
+        if (value := getattr(system, key, None)) is not None:
+            variables[key] = as_matrix(value, key)
+    for side in ("input", "output", "state"):
+        labels = list(getattr(system, f"{side}_labels", None) or [])
+        # python-control numbers the states that have no names.
+        if labels and not (side == "state" and all(re.fullmatch(r"x\[[0-9]+\]", name) for name in labels)):
+            variables[f"{side}_names"] = Text(tuple(labels))
+    found = find_systems(variables, letters={key: key for key in "ABCDE" if key in variables})[0]
+    warn(label, variables, [found], [])
+    return replace(found, place=label)
 
 
 def to_scipy(model: HybridModel) -> dict[str, Any]:

@@ -46,11 +46,18 @@ class _Frozen:
 class Mode(_Frozen):
     """One linear mode: E x' = A x + B u, y = C x + D u, with the Moore output ``output``.
 
-    A and E may be sparse. A vector is taken as a column for B and as a row for C.
+    A and E may be sparse. A vector is taken as a column for B and as a row for C. ``states`` names the states.
     """
 
     def __init__(
-        self, A: Matrix, B: Matrix, C: Matrix, D: Matrix = None, E: Matrix = None, output: str | None = None
+        self,
+        A: Matrix,
+        B: Matrix,
+        C: Matrix,
+        D: Matrix = None,
+        E: Matrix = None,
+        output: str | None = None,
+        states: Sequence[str] | None = None,
     ) -> None:
         self.A: Matrix = as_matrix(A, "A")
         self.size: int = self.A.shape[0]
@@ -69,10 +76,14 @@ class Mode(_Frozen):
         require_shape(self.D, (outputs, inputs), "D", "a row for each output and a column for each input")
         self.E: Matrix | None = None if E is None else mass_matrix(E, size)
         self.output = None if output is None else names.require_text(output, "output")
+        self.states = None if states is None else _checked_names(states, size)
 
     def replace(self, **changes: Any) -> Mode:
-        """A copy with some constructor arguments changed."""
-        return Mode(**{key: getattr(self, key) for key in (*"ABCDE", "output")} | changes)
+        """A copy with some constructor arguments changed. The names of the states go if their number changes."""
+        kept = {key: getattr(self, key) for key in (*"ABCDE", "output")}
+        if self.states is not None and ("A" not in changes or as_matrix(changes["A"], "A").shape[0] == self.size):
+            kept["states"] = self.states
+        return Mode(**kept | changes)
 
     @cached_property
     def explicit(self) -> tuple[Array, Array]:
@@ -85,6 +96,15 @@ class Mode(_Frozen):
 
     def __repr__(self) -> str:
         return f"Mode({self.size} states, {self.B.shape[1]} inputs, {self.C.shape[0]} outputs)"
+
+
+def _checked_names(states: Sequence[str], size: int) -> tuple[str, ...]:
+    if not isinstance(states, list | tuple) or len(states) != size:
+        raise InputError(f"states must list {size} names, one for each row of A.")
+    checked = tuple(names.require_text(name, "a state's name") for name in states)
+    if not all(checked) or len(set(checked)) < size:
+        raise InputError("states has an empty or a repeated name. Give each state its own.")
+    return checked
 
 
 def mass_matrix(value: Matrix, size: int) -> Matrix | None:

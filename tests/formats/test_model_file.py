@@ -87,7 +87,7 @@ def test_encodings_and_line_ends(tmp_path, encoding, newline):
         ("-2", "nan", "modes.on: A holds nan at row 2, column 2"),
         ("-2", "true", "row 2, column 2"),
         ("-2", '"1+2j"', "row 2, column 2"),
-        ("[[1.0], [0.0]]", "[1.0, 0.0]", "list of rows"),
+        ("[[1.0], [0.0]]", "[[1.0], 0.0]", "list of rows"),
         ("[[1.0], [0.0]]", '{ file = "gone.mat" }', "modes.on: B: gone.mat: no such file"),
         ("[[1.0], [0.0]]", "[" * 2000 + "]" * 2000, "nested"),
         ("[modes.on]", "[modes.on", "not valid TOML.*line 4"),

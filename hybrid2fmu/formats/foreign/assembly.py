@@ -1,16 +1,20 @@
 """From the matrices and names that were found to a valid mode and its signals."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.foreign.layouts import System
+from hybrid2fmu.formats.foreign.matching import aligned, are_names, order_of
 from hybrid2fmu.model import names
-from hybrid2fmu.model.matrices import as_matrix, dense, require_shape
+from hybrid2fmu.model.matrices import Array, as_matrix, dense, require_shape
 from hybrid2fmu.model.system import Mode, Signal, mass_matrix
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -28,12 +32,70 @@ class NamedMode:
     mode: Mode
     inputs: list[Channel]
     outputs: list[Channel]
+    initial_state: Array | None = None
 
     def selected(self, inputs: Sequence[int], outputs: Sequence[int]) -> "NamedMode":
         """The mode with only these inputs and outputs, by index, in this order."""
         mode, rows, columns = self.mode, list(outputs), list(inputs)
         part = mode.replace(B=mode.B[:, columns], C=mode.C[rows], D=mode.D[rows][:, columns])
-        return NamedMode(part, [self.inputs[k] for k in columns], [self.outputs[k] for k in rows])
+        return NamedMode(part, [self.inputs[k] for k in columns], [self.outputs[k] for k in rows], self.initial_state)
+
+    def with_signals_of(self, inputs: Sequence[str], outputs: Sequence[str], whose: str) -> "NamedMode":
+        """The mode with its inputs and outputs in the order of these names."""
+        orders = []
+        for side, channels, wanted in (("inputs", self.inputs, inputs), ("outputs", self.outputs, outputs)):
+            own = [channel.name for channel in channels]
+            order = order_of(own, wanted, f"the {side} of {whose}", "Give them the same names.")
+            orders.append(order or list(range(len(own))))
+        return self.selected(*orders)
+
+    def with_states_of(self, other: "NamedMode", whose: str) -> "NamedMode":
+        """The mode with its states in the order of the other's. It gives up names that are not the other's."""
+        mode, order = self.mode, state_order(self.mode, other.mode, whose)
+        if order is None:
+            agree = other.mode.states in (None, mode.states) or mode.size != other.mode.size
+            return self if agree else replace(self, mode=mode.replace(states=None))
+        square = {key: part[order][:, order] for key, part in (("A", mode.A), ("E", mode.E)) if part is not None}
+        moved = mode.replace(**square, B=mode.B[order], C=mode.C[:, order], states=other.mode.states)
+        return replace(
+            self, mode=moved, initial_state=None if self.initial_state is None else self.initial_state[order]
+        )
+
+    def labels(self) -> tuple[list[str], list[str]]:
+        """The names of the inputs and of the outputs."""
+        return [channel.name for channel in self.inputs], [channel.name for channel in self.outputs]
+
+
+def state_order(own: Mode, other: Mode, whose: str) -> list[int] | None:
+    """Where each state of ``other`` is in ``own``; None for the same place."""
+    remedy = "Give them the same names, or write a model file with transitions and their reset matrices."
+    return order_of(own.states, other.states, f"the states of {whose}", remedy)
+
+
+def switchable(members: dict[str, NamedMode], initial: str) -> dict[str, NamedMode]:
+    """The modes with their states in one order: that of the initial mode, or else of the first that names them."""
+    lead = next((name for name in (initial, *members) if members[name].mode.states), initial)
+    return {name: named.with_states_of(members[lead], f"modes {name} and {lead}") for name, named in members.items()}
+
+
+def in_step(members: dict[str, NamedMode]) -> dict[str, NamedMode]:
+    """The modes with their inputs and outputs in one order: that of the first mode that names them."""
+    leads = [next((name for name in members if any(members[name].labels()[side])), "") for side in (0, 1)]
+    inputs, outputs = (members[lead].labels()[side] if lead else [] for side, lead in enumerate(leads))
+    return {
+        name: named.with_signals_of(inputs, outputs, f"modes {name} and {leads[0] or leads[1]}")
+        for name, named in members.items()
+    }
+
+
+def starting_state(members: dict[str, NamedMode], initial: str) -> Array | None:
+    """The initial state that came with the initial mode."""
+    state = members[initial].initial_state
+    for name, named in members.items():
+        own = named.initial_state
+        if own is not None and own.any() and (state is None or not np.array_equal(state, own)):
+            log.warning("The initial state of mode %s is not used: the model starts in mode %s.", name, initial)
+    return state
 
 
 def assemble(system: System, states_as_outputs: bool = False) -> NamedMode:
@@ -43,6 +105,11 @@ def assemble(system: System, states_as_outputs: bool = False) -> NamedMode:
         raise InputError("A is empty, so there are no states to reduce.")
     size = parts["A"].shape[0]
     require_shape(parts["A"], (size, size), "A", "it is square")
+    if "E" in parts and parts["E"].shape != (size, size) and "E" in system.sources:
+        raise InputError(
+            f"{system.sources['E']} is {'x'.join(map(str, parts['E'].shape))}, and a mass matrix E must be "
+            f"{size}x{size}. If it is something else, leave it out with --variable E=none."
+        )
     if "E" in parts:
         mass_matrix(parts["E"], size)
     if "B" not in parts:
@@ -53,20 +120,33 @@ def assemble(system: System, states_as_outputs: bool = False) -> NamedMode:
         parts = {letter: part for letter, part in parts.items() if letter != "D"} | {"C": np.eye(size)}
     elif "C" not in parts:
         raise InputError("there is no C, so no output. Use --states-as-outputs, or name it with --variable C=NAME.")
+    headings = {key: pair for key, pair in system.headings.items() if key != "C" or not states_as_outputs}
     for letter, turned in (("B", (1, size)), ("C", (size, 1))):
         if parts[letter].shape == turned:
             parts[letter] = parts[letter].T
+            headings |= {letter: headings[letter][::-1]} if letter in headings else {}
     if "D" in parts and parts["D"].shape == (1, 1) and not dense(parts["D"]).any():
         del parts["D"]
-    mode = Mode(**parts)
+    parts, titles = aligned(parts, headings)
+    said = titles | dict(system.lists)
+    if system.seconds != 1:
+        parts |= {letter: parts[letter] / system.seconds for letter in "AB"}
+    states = said.get("state_names", [])
+    mode = Mode(**parts, states=states if len(states) == size and are_names(states) else None)
+    for kind, count in (("state", size), ("input", mode.B.shape[1]), ("output", mode.C.shape[0])):
+        found = said.get(f"{kind}_names", [])
+        if any(found) and len(found) != count and (kind, states_as_outputs) != ("output", True):
+            log.warning("%s: %d names for %d %ss are not used.", system.place, len(found), count, kind)
 
     def channels(kind: str, count: int) -> list[Channel]:
-        lists = [system.lists.get(f"{kind}_{what}", []) for what in ("names", "units")]
+        lists = [said.get(f"{kind}_{what}", []) for what in ("names", "units")]
         labels, units = (found if len(found) == count else [""] * count for found in lists)
         default = [f"x{number}" for number in range(1, count + 1)] if kind == "state" else [""] * count
         return [Channel(label or other, unit) for label, other, unit in zip(labels, default, units, strict=True)]
 
-    return NamedMode(mode, channels(kinds[0], mode.B.shape[1]), channels(kinds[1], mode.C.shape[0]))
+    return NamedMode(
+        mode, channels(kinds[0], mode.B.shape[1]), channels(kinds[1], mode.C.shape[0]), system.initial_state
+    )
 
 
 def chosen(wanted: Sequence[str | int], labels: Sequence[str], what: str) -> list[int]:

@@ -4,29 +4,42 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.variables import Opaque, Text, Variables, is_numeric, lookup, pages, walk
+from hybrid2fmu.formats.foreign import letters as naming
+from hybrid2fmu.formats.foreign.marks import Marks, Scope, joined, strings
+from hybrid2fmu.formats.foreign.matching import Headings
+from hybrid2fmu.formats.foreign.variables import Opaque, Variables, is_numeric, lookup, pages, walk
+from hybrid2fmu.model.matrices import Array
 
-_SAMPLE_TIME = re.compile(r"ts|dt|t_s|sampl(e|ing)_?(time|period)|(is_?)?discrete(_?time)?", re.IGNORECASE)
-_DISCRETE_AFFIXES = ("d", "dt", "disc", "discrete", "z")
-_LISTS = {"input": "u|inputs?|controls?", "output": "y|outputs?", "state": "x|states?", "mode": "modes?"}
+HEADINGS = " headings"
+"""The key of the row and column names, by variable, of one-matrix files that were put together."""
+NONE = "none"
+"""In place of a variable's name: do not take this matrix from the file."""
 
 
 @dataclass(frozen=True)
 class System:
-    """The matrices of one mode as found, where they were, and the names and units beside them."""
+    """The matrices of one mode as found, where they were, and what the file says about them."""
 
     matrices: Mapping[str, Any]
     place: str
     label: str = ""
     lists: Mapping[str, list[str]] = field(default_factory=dict)
     """By keys such as ``input_names`` and ``output_units``."""
+    headings: Mapping[str, Headings] = field(default_factory=dict)
+    seconds: float = 1.0
+    """The length of the unit of time that ``matrices`` and ``operating_point`` are in."""
+    initial_state: Array | None = None
+    operating_point: dict[str, Array] = field(default_factory=dict)
+    facts: dict[str, float] = field(default_factory=dict)
+    sources: Mapping[str, str] = field(default_factory=dict)
+    """The variable that each matrix came from."""
+    used: frozenset[str] = frozenset()
+    """The paths of all variables that were taken into account."""
 
 
 def find_systems(
@@ -37,31 +50,151 @@ def find_systems(
     ``choice`` names a struct, a cell, or the prefix or suffix of one set of matrices. ``letters`` gives
     the variable for A, B, ... where its name does not; a minus sign in front negates it.
     """
-    given = {letter: _signed(variables, expression) for letter, expression in (letters or {}).items()}
-    if "A" in given:
-        require_continuous(variables, (letters or {})["A"])
-        return _expand(_completed(given, variables), "", (letters or {})["A"], [variables])
-    nodes = dict(walk(variables))
-    families: dict[str, list[System]] = {}
+    letters, nodes = letters or {}, dict(walk({k: v for k, v in variables.items() if not k.startswith(" ")}))
+    if "A" in letters:
+        return _named_by_hand(variables, nodes, letters)
+    candidates: dict[str, list[tuple[str, str, dict[str, naming.Group]]]] = {}
     for path, node in nodes.items():
-        if isinstance(node, dict):
-            for affix, found in _groups(node).items():
-                family = re.sub(r"\{[0-9]+\}", "{:}", f"{path}.{affix}".strip(".")) or "A"
-                if choice is None or _is_chosen(choice, path, affix, family):
-                    place = f"{path}.{found.pop('place')}".lstrip(".")
-                    require_continuous(node, place)
-                    label = affix or _label(node) or ("" if path.endswith("}") else path.rpartition(".")[2])
-                    families.setdefault(family, []).extend(_expand(found | given, label, place, [node, variables]))
-    if not families:
+        for affix in (found := naming.groups(node) if isinstance(node, dict) else {}):
+            family = re.sub(r"\{[0-9]+\}", "{:}", f"{path}.{affix}".strip(".")) or "A"
+            if choice is None or _is_chosen(choice, path, affix, family):
+                candidates.setdefault(family, []).append((path, affix, found))
+    whole = {family: sets for family, sets in candidates.items() if "B" in {*letters, *sets[0][2][sets[0][1]].names}}
+    if not candidates or (not whole and naming.structural(variables)):
         raise _nothing_found(nodes, choice)
-    return _one_model(families)
+    if choice in candidates:  # the exact name, before those that differ in case
+        whole = {choice: candidates[choice]}
+    return _one_model(
+        {
+            family: [system for one in sets for system in _from_group(variables, nodes, letters, *one)]
+            for family, sets in (whole or candidates).items()
+        }
+    )
 
 
-def _signed(variables: Variables, expression: str) -> Any:
-    value = lookup(variables, expression.removeprefix("-"))
-    if not _is_matrices(value) or (expression.startswith("-") and not is_numeric(value)):
-        raise InputError(f"{expression} is not a matrix. Name a variable that is.")
-    return -1.0 * value if expression.startswith("-") else value
+def only_matrix(variables: Variables) -> str | None:
+    """The name of the file's matrix, if it holds nothing else."""
+    names = [name for name in variables if not name.startswith(" ")]
+    return names[0] if len(names) == 1 and is_numeric(variables[names[0]]) else None
+
+
+def headings(variables: Variables, name: str) -> Headings:
+    """The names that a one-matrix file gives its rows and columns."""
+    if name in variables.get(HEADINGS, {}):
+        rows, columns = variables[HEADINGS][name]
+    else:
+        rows, columns = (strings(variables.get(key)) or [] for key in (" row_names", " column_names"))
+    return rows, columns
+
+
+def marks_around(variables: Variables, expression: str) -> Marks:
+    """What is said beside one matrix, once it is known to be continuous-time and free of delays."""
+    path = _path(variables, expression)
+    parent, _, name = ("", "", path) if path in variables else path.rpartition(".")
+    scopes = _scopes(variables, parent)
+    return _checked(Marks(scopes), scopes[0][1], re.sub(r"[({].*", "", name))
+
+
+def _checked(marks: Marks, node: Variables, name: str) -> Marks:
+    if not naming.has_discrete_twin(node, name):
+        marks.require_continuous()
+    marks.require_no_delay()
+    return marks
+
+
+def _path(variables: Variables, expression: str) -> str:
+    """The expression as ``walk`` spells it."""
+    name = expression.removeprefix("-")
+    return name if name in variables else re.sub(r"\(([0-9]+)\)", r"{\1}", name.replace(" ", ""))
+
+
+def _scopes(variables: Variables, path: str) -> list[Scope]:
+    """The struct at ``path`` and those around it, nearest first."""
+    wanted = path.lower() + "."
+    around = [(name, node) for name, node in walk(variables) if isinstance(node, dict)]
+    exact = any(name == path for name, _ in around)
+    return [
+        (name, node)
+        for name, node in reversed(around)
+        if not name or ((path + ".").startswith((f"{name}.", f"{name}{{")) if exact else wanted == f"{name.lower()}.")
+    ]
+
+
+def _given(variables: Variables, letters: Mapping[str, str]) -> dict[str, Any]:
+    found = {}
+    for letter, expression in letters.items():
+        if expression != NONE:
+            value = naming.require_matrices(lookup(variables, expression.removeprefix("-")), expression, letter)
+            if expression.startswith("-"):
+                value = [-1.0 * item for item in value] if isinstance(value, list) else -1.0 * value
+            found[letter] = value
+    return found
+
+
+def _named_by_hand(variables: Variables, nodes: Mapping[str, Any], letters: Mapping[str, str]) -> list[System]:
+    if letters["A"] == NONE:
+        raise InputError("a model needs an A. Name its variable.")
+    marks, given = marks_around(variables, letters["A"]), _given(variables, letters)
+    path, node = marks.scopes[0]
+    beside = {key: (joined(path, name), node[name]) for key, name in naming.plain(node, given["A"]).items()}
+    beside = {key: (name, nodes[name]) for key, name in naming.plain(variables, given["A"]).items()} | beside
+    beside = {key: found for key, found in beside.items() if key not in letters}
+    roles = naming.structural(node)
+    if roles.get("damping") in beside and letters["A"].removeprefix("-") == joined(path, roles["stiffness"]):
+        raise naming.second_order(roles)
+    return _systems(variables, beside, letters, marks, "", letters["A"])
+
+
+def _from_group(
+    variables: Variables,
+    nodes: Mapping[str, Any],
+    letters: Mapping[str, str],
+    path: str,
+    affix: str,
+    groups: Mapping[str, naming.Group],
+) -> list[System]:
+    node, group = nodes[path], groups[affix]
+    for letter, doubt in group.doubts.items():
+        if letter not in letters:
+            raise InputError(re.sub(r"=(?!none)", lambda _: f"={joined(path, '')}", doubt))
+    around = [path[: step.start()] for step in re.finditer(r"[.{]", path)] + [path]
+    scopes = [(name, nodes[name]) for name in dict.fromkeys([*around[::-1], ""]) if isinstance(nodes.get(name), dict)]
+    marks = _checked(Marks(scopes, affix, groups), node, group.names["A"])
+    found = {key: (joined(path, name), node[name]) for key, name in sorted(group.names.items()) if key not in letters}
+    if naming.is_named_discrete(affix, groups):
+        options = " ".join(f"--variable {key}={name}" for key, (name, _) in found.items())
+        raise InputError(
+            f"{found['A'][0]} is named like the matrix of a discrete-time model. Convert it to continuous time "
+            f"first (d2c in MATLAB). If it is continuous already, say so with {options}."
+        )
+    label = affix or marks.label() or ("" if path.endswith("}") else path.rpartition(".")[2])
+    return _systems(variables, found, letters, marks, label, found["A"][0])
+
+
+def _systems(
+    variables: Variables,
+    found: Mapping[str, tuple[str, Any]],
+    letters: Mapping[str, str],
+    marks: Marks,
+    label: str,
+    place: str,
+) -> list[System]:
+    """The modes of the matrices that were ``found``, each with its path, and of those that the user named."""
+    matrices = {key: naming.require_matrices(value, name, key) for key, (name, value) in found.items()}
+    matrices |= _given(variables, letters)
+    sources = {key: name for key, (name, _) in found.items()} | {k: v for k, v in letters.items() if v != NONE}
+    paths = {key: _path(variables, source) for key, source in sources.items()}
+    titles = {key: headings(variables, path) for key, path in paths.items()}
+    systems = _expand(matrices, sources, marks, label, place)
+    whole = {re.sub(r"\(:,:,[0-9]+\)$", "", path) for key, path in paths.items() if not isinstance(matrices[key], list)}
+    return [
+        replace(
+            system,
+            headings=titles,
+            used=frozenset(marks.used | whole | {_path(variables, s) for s in system.sources.values()}),
+        )
+        for system in systems
+    ]
 
 
 def _is_chosen(choice: str, path: str, affix: str, family: str) -> bool:
@@ -72,93 +205,7 @@ def _is_chosen(choice: str, path: str, affix: str, family: str) -> bool:
     )
 
 
-def _is_matrices(value: Any) -> bool:
-    return is_numeric(value) or (isinstance(value, list) and bool(value) and all(map(is_numeric, value)))
-
-
-def _is_square(value: Any) -> bool:
-    return all(
-        len(m.shape) >= 2 and m.shape[0] == m.shape[1] > 0 for m in (value if isinstance(value, list) else [value])
-    )
-
-
-def _completed(found: Mapping[str, Any], node: Variables) -> dict[str, Any]:
-    """Modes may share a plain B, C, D or E."""
-    plain = {letter: node[letter] for letter in "BCDE" if _is_matrices(node.get(letter))}
-    small = {letter.upper(): node[letter] for letter in "bc" if _is_matrices(node.get(letter))}
-    completed = small | plain | dict(found)
-    if getattr(completed.get("E"), "shape", ()) == (1, 1) != getattr(found["A"], "shape", ()):
-        del completed["E"]  # a lone number of that name is a modulus or an energy, not a mass matrix
-    return completed
-
-
-def _groups(node: Variables) -> dict[str, dict[str, Any]]:
-    """The sets of matrices whose names differ only in the letter A to E, by the rest of the name."""
-    sets: dict[tuple[str, str], dict[str, str]] = {}
-    for name in sorted(node, key=lambda key: key.swapcase(), reverse=True):
-        if _is_matrices(node[name]) and len(name) <= 200:
-            for at in re.finditer("[A-Ea-e]", name):
-                rest = name[: at.start()].lower(), name[at.end() :].lower()
-                sets.setdefault(rest, {}).setdefault(at[0].upper(), name)
-    position = {name: index for index, name in enumerate(node)}
-    with_a = [(prefix, names) for (prefix, _), names in sets.items() if "A" in names]
-    groups = {}
-    for prefix, names in sorted(with_a, key=lambda item: position[item[1]["A"]]):
-        name = names["A"]
-        affix = f"{name[: len(prefix)].strip('_ -.')}_{name[len(prefix) + 1 :].strip('_ -.')}".strip("_")
-        # A lone A with an affix counts only if it is plainly an A: a capital, at the start, and square.
-        is_lone = "B" not in names and name.lower() != "a"
-        if is_lone and not (re.fullmatch(r"A([_0-9].*|[a-z]?)", name) and _is_square(node[name]) and "B" in node):
-            continue
-        groups[affix] = _completed({letter: node[key] for letter, key in names.items()}, node) | {"place": name}
-    continuous = {affix: found for affix, found in groups.items() if affix.lower() not in _DISCRETE_AFFIXES}
-    return continuous if len(groups) == 2 and continuous.keys() <= {"", "c"} and continuous else groups
-
-
-def require_continuous(node: Variables, place: str) -> None:
-    """Refuse matrices that have a sample time beside them, unless that belongs to a set such as Ad, Bd."""
-    own = place.rpartition(".")[2].lower().replace("_", "")
-    if own in ("ac", "acont", "acontinuous") or (
-        own == "a" and any(f"A{affix}" in node for affix in _DISCRETE_AFFIXES)
-    ):
-        return
-    for name, value in node.items():
-        if _SAMPLE_TIME.fullmatch(name):
-            values = value if isinstance(value, list) else [value]
-            if any(
-                isinstance(one, np.ndarray) and one.size == 1 and is_numeric(one) and one.item() != 0 for one in values
-            ):
-                raise InputError(
-                    f"the model is marked discrete-time, by {name}. Convert it to continuous time first (d2c in "
-                    f"MATLAB), or save it without {name} if that is no sample time."
-                )
-
-
-def _strings(value: Any) -> list[str] | None:
-    if isinstance(value, Text):
-        return [row.split("\0")[0].strip() for row in value.rows]
-    if isinstance(value, list) and value and all(isinstance(item, Text) and len(item.rows) <= 1 for item in value):
-        return ["".join(item.rows).strip() for item in value]
-    return None
-
-
-def _label(node: Variables) -> str:
-    names = [_strings(value) for key, value in node.items() if key.lower() in ("name", "label", "mode")]
-    return next((found[0] for found in names if found and len(found) == 1), "")
-
-
-def _lists(scopes: list[Variables]) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
-    for scope in scopes:
-        for name, value in scope.items():
-            for kind, words in _LISTS.items():
-                named = re.fullmatch(rf"(?:\w+_)?(?:{words})_?(names?|labels?|units?)?", name, re.IGNORECASE)
-                if named and (strings := _strings(value)):
-                    found.setdefault(f"{kind}_{'units' if 'unit' in (named[1] or '').lower() else 'names'}", strings)
-    return found
-
-
-def _expand(found: Mapping[str, Any], label: str, place: str, scopes: list[Variables]) -> list[System]:
+def _expand(found: Mapping[str, Any], sources: Mapping[str, str], marks: Marks, label: str, place: str) -> list[System]:
     """A system for each cell or page. A single matrix serves them all."""
     stacks = {
         letter: value if isinstance(value, list) else _pages(letter, value, found) for letter, value in found.items()
@@ -171,18 +218,30 @@ def _expand(found: Mapping[str, Any], label: str, place: str, scopes: list[Varia
                 raise InputError(
                     f"{letter} has {len(stack)} modes where another matrix has {count}. Give each as many."
                 )
-    lists = _lists(scopes)
-    labels = lists.get("mode_names", [])
+    labels = marks.lists().get("mode_names", [])
     labels = labels if len(labels) == count > 1 else [label] if count == 1 else [""] * count
-    return [
-        System(
-            {letter: stack[index % len(stack)] for letter, stack in stacks.items()},
-            place if count == 1 else f"{place}, part {index + 1}",
-            labels[index],
-            lists,
+    systems = []
+    for index in range(count):
+        matrices, parts = {}, {}
+        for letter, stack in sorted(stacks.items()):
+            matrices[letter], number = stack[index % len(stack)], index % len(stack) + 1
+            page = f", page {number}" * (len(stack) > 1)
+            parts[letter] = sources[letter] + (f"{{{number}}}" if isinstance(found[letter], list) else page)
+        state, point = marks.start(max((*matrices["A"].shape, 1)), index, count)
+        systems.append(
+            System(
+                matrices,
+                place if count == 1 else f"{place}, part {index + 1}",
+                labels[index],
+                marks.lists(index, count),
+                seconds=marks.seconds(),
+                initial_state=state,
+                operating_point=point,
+                facts=marks.facts(),
+                sources=parts,
+            )
         )
-        for index in range(count)
-    ]
+    return systems
 
 
 def _pages(letter: str, value: Any, found: Mapping[str, Any]) -> list[Any]:
@@ -208,14 +267,13 @@ def _has_modes_first(found: Mapping[str, Any]) -> bool:
 
 def _one_model(families: dict[str, list[System]]) -> list[System]:
     """Several sets of matrices are the modes of one model if their sizes agree. Else the user must choose."""
-    whole = {name: found for name, found in families.items() if "B" in found[0].matrices} or families
-    systems = [system for found in whole.values() for system in found]
+    systems = [system for found in families.values() for system in found]
     sizes = {
         tuple(system.matrices[letter].shape for letter in "ABC" if letter in system.matrices) for system in systems
     }
-    if len(whole) > 1 and len(sizes) > 1:
+    if len(families) > 1 and len(sizes) > 1:
         listed = ", ".join(
-            f"{name} ({found[0].matrices['A'].shape[0]} states)" for name, found in list(whole.items())[:20]
+            f"{name} ({found[0].matrices['A'].shape[0]} states)" for name, found in list(families.items())[:20]
         )
         raise InputError(f"it is ambiguous which system is meant: {listed}. Choose one with --variable NAME.")
     return systems
@@ -233,8 +291,19 @@ def _nothing_found(nodes: Mapping[str, Any], choice: str | None) -> InputError:
             "uss",
         ):
             return node.refusal(path)
+    for node in nodes.values():
+        if isinstance(node, dict) and (roles := naming.structural(node)):
+            return naming.second_order(roles)
+        if isinstance(node, dict) and "B" in node and "A" in node and not isinstance(node["A"], dict):
+            naming.require_matrices(node["A"], "A", "A")
+        spelt = {key.lower() for key in node} if isinstance(node, dict) else set()
+        if any(keys <= spelt for keys in ({"num", "den"}, {"numerator", "denominator"}, {"z", "p", "k"})):
+            return InputError(
+                "this is a transfer function, not a state-space model. Convert it first (ss in MATLAB, tf2ss or "
+                "zpk2ss in SciPy), and save A, B, C and D."
+            )
     listed = ", ".join(list(nodes[""])[:30]) or "nothing"
     return InputError(
         f"no state-space matrices A, B, C were found{f' in {choice!r}' if choice else ''}. The file holds: {listed}. "
-        "Name them as in --variable A=K --variable B=F."
+        "If some of these are the matrices of x' = A x + B u, y = C x, name each as in --variable A=NAME."
     )

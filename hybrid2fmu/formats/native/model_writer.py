@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import tomli_w
+from scipy import sparse
 from scipy.io import savemat
 
 from hybrid2fmu.errors import InputError
@@ -75,19 +76,32 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
     for number, (name, mode) in enumerate(model.modes.items(), 1):
         parts = {"A": mode.A, "B": mode.B, "C": mode.C, "D": mode.D, "E": mode.E}
         table = {key: store(f"{key}_{number}", part) for key, part in parts.items() if part is not None}
+        if mode.states is not None:
+            table["states"] = list(mode.states)
         document["modes"][name] = table if mode.output is None else table | {"output": mode.output}
-    implied = model.switched and len(model.modes) > 1 and all(t.reset is None for t in model.transitions)
+    resets = _resets(model)
+    implied = model.switched and len(model.modes) > 1 and all(reset is None for reset in resets)
     if model.switched and not implied:
         document["switched"] = True
     if not implied:
         document["transitions"] = [
             {"from": step.source, "event": step.event, "to": step.target}
-            | ({} if step.reset is None else {"reset": store(f"reset_{number}", step.reset)})
-            for number, step in enumerate(model.transitions, 1)
+            | ({} if reset is None else {"reset": store(f"reset_{number}", reset)})
+            for number, (step, reset) in enumerate(zip(model.transitions, resets, strict=True), 1)
         ]
     if model.reduction is not None:
         document["reduction"] = model.reduction.as_dict()
     return document
+
+
+def _resets(model: HybridModel) -> list[Matrix | None]:
+    """The reset of each transition. An identity is spelt out where a reader would match the states by name."""
+    resets = []
+    for step in model.transitions:
+        ours, theirs = model.modes[step.source].states, model.modes[step.target].states
+        is_by_position = step.reset is None and ours and theirs and ours != theirs
+        resets.append(sparse.identity(len(ours or ()), format="csr") if is_by_position else step.reset)
+    return resets
 
 
 def _mat_variables(model: HybridModel) -> dict[str, Any]:
@@ -108,7 +122,7 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
         variables["E"] = cells([np.eye(mode.size) if mode.E is None else dense(mode.E) for mode in modes])
     table = [[number[t.source], model.events.index(t.event) + 1, number[t.target]] for t in model.transitions]
     return variables | {
-        "reset": cells([np.zeros((0, 0)) if t.reset is None else dense(t.reset) for t in model.transitions]),
+        "reset": cells([np.zeros((0, 0)) if reset is None else dense(reset) for reset in _resets(model)]),
         "transitions": np.reshape(np.array(table, float), (-1, 3)),
         "mode_names": cells(list(model.modes)),
         "event_names": cells(model.events),

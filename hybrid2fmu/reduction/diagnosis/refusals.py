@@ -53,11 +53,21 @@ def require_stable_modes(model: HybridModel, poles: Mapping[str, Array]) -> None
             faults.append(f"mode {name!r} is not stable: it has {' and '.join(kinds)}{precision}")
     if faults:
         verdict = "Proved unstable" if grows else "Proved to have no Gramians"
+        remedy = "Check the signs in A, or close the loop first."
+        if grows and all(map(_looks_discrete, poles.values())):
+            remedy = (
+                "Every eigenvalue lies within the unit circle, as those of a stable discrete-time model do. If it "
+                "is one, convert it to continuous time (d2c in MATLAB); if not, close the loop first."
+            )
         raise CertificationError(
-            f"{verdict}: {'; '.join(faults)}. A bound needs every reachable mode to be stable. Check the signs "
-            f"in A, or close the loop first. Else {_UNCERTIFIED}",
+            f"{verdict}: {'; '.join(faults)}. A bound needs every reachable mode to be stable. {remedy} "
+            f"Else {_UNCERTIFIED}",
             "unstable" if grows else "no_gramians",
         )
+
+
+def _looks_discrete(poles: Array) -> bool:
+    return bool(np.abs(poles).max() <= 1 + 1e-9 and poles.real.sum() > 0)
 
 
 def _remedy(dwell_time: float) -> str:

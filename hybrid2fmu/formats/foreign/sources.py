@@ -1,0 +1,64 @@
+"""Read the files of one import, and put together those that hold one matrix each."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hybrid2fmu.errors import InputError, located
+from hybrid2fmu.formats.foreign.data_files import read_variables
+from hybrid2fmu.formats.foreign.layouts import HEADINGS, headings, only_matrix
+from hybrid2fmu.formats.foreign.letters import groups
+from hybrid2fmu.formats.foreign.matrix_text import shared_decimal
+from hybrid2fmu.formats.foreign.variables import NOTE, Variables
+
+
+@dataclass
+class Source:
+    """Variables that belong together, with a name for their mode."""
+
+    place: str
+    label: str
+    variables: Variables
+    files: dict[str, str] = field(default_factory=dict)
+    """The file of each variable that has one to itself."""
+
+    def add(self, path: Path, name: str, variables: Variables) -> None:
+        """Take in the only matrix of a file."""
+        if name in self.variables:
+            raise InputError(f"{path}: another file also holds {name}. Give each matrix once.")
+        self.variables[name], self.files[name] = variables[name], str(path)
+        self.variables.setdefault(HEADINGS, {})[name] = headings(variables, name)
+        if NOTE in variables:
+            self.variables[NOTE] = f"{self.variables.get(NOTE, '')} {path.name}: {variables[NOTE]}".strip()
+
+
+def read_sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]]) -> list[Source]:
+    """A source for each file, for each linearisation of an FMU, and for each folder of one-matrix files."""
+    sources: list[Source] = []
+    folders: dict[Path, list[tuple[Path, str, Variables]]] = {}
+    stems, decimal = Counter(path.stem for path in paths), shared_decimal(paths)
+    for path in paths:
+        with located(path):
+            if path.suffix.lower() == ".fmu" and parameters:
+                from hybrid2fmu.formats.foreign.linearise import linearise
+
+                for values in parameters:
+                    label = "_".join(f"{key}_{value:g}" for key, value in values.items())
+                    sources.append(Source(str(path), label, linearise(path, values)))
+                continue
+            variables = read_variables(path, decimal)
+        if len(paths) > 1 and (name := only_matrix(variables)):
+            folders.setdefault(path.parent, []).append((path, name, variables))
+        else:
+            label = path.stem if stems[path.stem] == 1 else path.resolve().parent.name
+            sources.append(Source(str(path), label, variables))
+    for folder, files in folders.items():
+        pool = Source(str(folder / "*"), folder.resolve().name if len(folders) > 1 else "", {})
+        # Matrices that make no system of their own complete the only one that there is.
+        if len(sources) == 1 and not groups({name: variables[name] for _, name, variables in files}):
+            pool = sources.pop()
+        for file in files:
+            pool.add(*file)
+        sources.append(pool)
+    return sources
