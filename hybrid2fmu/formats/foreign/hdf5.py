@@ -36,7 +36,7 @@ def _shows_order(variables: Variables) -> bool:
     is_shown = False
     for _, node in walk(variables):
         if isinstance(node, dict):
-            A, B = (getattr(node.get(letter, node.get(letter.lower())), "shape", ()) for letter in "AB")
+            A, B = (np.array(getattr(node.get(letter, node.get(letter.lower())), "shape", ())) for letter in "AB")
             if len(A) == len(B) == 2 and B[0] != B[1]:
                 if B[1] == A[0] == A[1]:
                     raise InputError(f"B is {B[0]}x{B[1]} beside an A of {A[0]}x{A[1]}. {_BY_COLUMNS}")

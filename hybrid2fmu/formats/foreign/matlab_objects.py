@@ -19,6 +19,10 @@ _REFERENCE = 0xDD000000
 _INTERNAL = {"table", "timetable", "datetime", "duration", "categorical", "containers.Map", "function_handle"}
 
 
+class SavedObject(dict[str, Any]):
+    """The properties of an object. They read like a struct."""
+
+
 def with_objects(variables: Variables, path: Path, inspect: Callable[[], None]) -> Variables:
     """The variables with their objects opened. One that cannot be opened stays ``Opaque``.
 
@@ -27,12 +31,12 @@ def with_objects(variables: Variables, path: Path, inspect: Callable[[], None]) 
     names = [name for name, value in variables.items() if any(_may_open(node) for _, node in walk(value))]
     if not names:
         return variables
-    import matio
+    with warnings.catch_warnings(action="ignore"):
+        import matio
 
     try:
         inspect()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             loaded = matio.load_from_mat(str(path), variable_names=names, raw_data=True)
     except InputError:
         raise
@@ -89,7 +93,10 @@ def _object(value: Any, budget: Budget, owners: tuple[int, ...]) -> Any:
     properties = {key: _convert(item, budget, owners) for key, item in saved.items() if key != "UserData"}
     if properties.keys() == {"any"} and isinstance(properties["any"], dict):
         properties = properties["any"]  # the struct that the class's saveobj returned
-    return public_properties(properties) if name == "ss" else properties
+    found = public_properties(properties) if name == "ss" else properties
+    if isinstance(found, list):
+        return list(map(SavedObject, found))
+    return SavedObject(found) if isinstance(found, dict) else found
 
 
 def _strings(words: Any) -> Text:

@@ -33,7 +33,7 @@ def read_script(path: Path) -> Variables:
     sizes = {name: int(given[name]) for name in "nmp"}
     Budget().spend((sizes["n"] + sizes["p"] + 1) * (sizes["n"] + sizes["m"] + 1))
     found: Variables = {
-        name: _matrix(name, given[name], sizes[rows], sizes[columns]) for name, (rows, columns) in _SHAPES.items()
+        name: _matrix(name, given[name], sizes[sides[0]], sizes[sides[1]]) for name, sides in _SHAPES.items()
     }
     for key, (name, size) in _POINT.items():
         if name in given:
