@@ -2,8 +2,7 @@
 
 import csv
 from array import array
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, dropwhile, islice
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -12,12 +11,19 @@ import numpy as np
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.tables import table
-from hybrid2fmu.formats.tables.scenario_header import Columns, Input, find_header, is_unit_row, loosely, read_header
+from hybrid2fmu.formats.tables.combitimetable import is_combitimetable, read_combitimetable
+from hybrid2fmu.formats.tables.recognition import refuse_other_text
+from hybrid2fmu.formats.tables.scenario_header import Columns, Input, loosely, read_header
+from hybrid2fmu.formats.tables.scenario_rows import DelimitedScenario
 from hybrid2fmu.formats.tables.text import read_text
+from hybrid2fmu.formats.tables.times import Times
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.simulation import Trajectory
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike, replacing
+
+_NO_EVENT = ("", "-", "na", "n/a", "nan", "none", "null", "missing", "<na>", "<missing>", "<undefined>")
+"""How R, pandas, MATLAB, Julia and people write an empty cell."""
 
 
 class Driven(Protocol):
@@ -35,20 +41,20 @@ class Driven(Protocol):
 
 
 def load_scenario(path: PathLike, model: Driven) -> Scenario:
-    """Read a CSV scenario for ``model``, with an ``event`` column or with FMPy's ``event_NAME`` counters."""
+    """Read a scenario for ``model``: a delimited table with a header, or a Modelica CombiTimeTable file."""
     file = Path(path)
     with located(file):
         text = read_text(file)
         limits.require(text.count("\n") - 1, limits.ROWS, "rows", "Split the scenario.")
-        delimiter, header_line = find_header(text, model.inputs)
-        rows = dropwhile(lambda row: row[0] < header_line, table.rows(text, delimiter))
-        labels = next(rows)[1]
-        body = (row for row in rows if not table.is_comment(row[1]))
-        first = list(islice(body, 1))
-        units = first.pop()[1] if first and is_unit_row(labels, first[0][1]) else []
-        columns = read_header(labels, units, model.inputs, model.events, model.selectable)
-        data = chain(first, body)
-        return _read_rows(data, columns, table.Numbers(delimiter), model, file.stem)
+        refuse_other_text(text)
+        if is_combitimetable(text):
+            labels, rows = read_combitimetable(text, model.inputs)
+            columns = read_header(labels, [], model.inputs, model.events, model.selectable)
+            return _read_rows(lambda: rows, columns, table.Numbers(" "), model, file.stem)
+        source = DelimitedScenario(text, model.inputs)
+        columns = read_header(source.labels, source.units, model.inputs, model.events, model.selectable)
+        source.check_titles(columns)
+        return _read_rows(lambda: source.rows(columns), columns, table.Numbers(source.delimiter), model, file.stem)
 
 
 class _Events:
@@ -60,6 +66,9 @@ class _Events:
         self.spelt = {event: event for event in model.events}
         has_source = columns.event is not None or columns.counters or columns.select is not None
         self.suspects = [] if has_source else columns.ignored
+        self.loose = set(map(loosely, model.events))
+        self.mode_columns = {at for at in self.suspects if self.loose and loosely(columns.labels[at]) == "mode"}
+        self.last_seen: dict[int, str] = {}
 
     def _change(self, cells: list[str], line: int, column: int) -> tuple[int, int]:
         label = self.columns.labels[column]
@@ -73,6 +82,8 @@ class _Events:
     def _named(self, cell: str, line: int) -> str:
         if cell not in self.spelt:
             matches = [event for event in self.model.events if loosely(event) == loosely(cell)]
+            if not matches and cell.lower() in _NO_EVENT:
+                matches = [""]
             if len(matches) != 1:
                 with located(f"line {line}"):
                     raise unknown("event", cell, self.model.events)
@@ -93,32 +104,38 @@ class _Events:
                 raise InputError(f"line {line}: select is {now}. Give 0 or the number of a mode.")
             fired += [self.model.selectable[now - 1]] if now not in (0, before) else []
         if columns.event is not None and cells[columns.event]:
-            fired.append(self._named(cells[columns.event], line))
+            fired += filter(None, [self._named(cells[columns.event], line)])
         for column in self.suspects:
-            if cells[column] in self.spelt and not table.is_number(cells[column]):
-                raise InputError(
-                    f"line {line}: column {column + 1} holds the event {cells[column]!r}. Name it 'event'."
-                )
+            self._require_no_event(cells[column], line, column)
         return fired
+
+    def _require_no_event(self, cell: str, line: int, column: int) -> None:
+        """Refuse an unused column that seems meant to switch the model."""
+        if not cell or cell == self.last_seen.get(column):
+            return
+        if not table.is_number(cell) and loosely(cell) in self.loose:
+            raise InputError(f"line {line}: column {column + 1} holds the event {cell!r}. Name it 'event'.")
+        if column in self.mode_columns and column in self.last_seen:
+            raise InputError(
+                f"line {line}: the column {self.columns.labels[column]!r} changes, but only events change the mode. "
+                f"Give a column 'event' with: {', '.join(self.model.events[:20])}."
+            )
+        self.last_seen[column] = cell
 
 
 def _read_rows(
-    rows: Iterator[table.Row], columns: Columns, number: table.Numbers, model: Driven, name: str
+    rows: Callable[[], Iterable[table.Row]], columns: Columns, number: table.Numbers, model: Driven, name: str
 ) -> Scenario:
     times, inputs, shown = array("d"), array("d"), array("q")
     events: list[str] = []
     labels, events_of = columns.labels, _Events(columns, number, model)
-    for line, cells in rows:
-        if len(cells) > len(labels):
-            raise InputError(
-                f"line {line} has {len(cells)} cells and the header has {len(labels)}. Name every column; with "
-                "decimal commas, separate the cells by semicolons."
-            )
-        cells += [""] * (len(labels) - len(cells))
-        time = number(cells[columns.time], line, labels[columns.time])
+    seconds = Times(labels[columns.time], columns.time_unit, number, lambda: (row[1][columns.time] for row in rows()))
+    for line, cells in rows():
+        time = seconds(cells[columns.time], line)
         if times and time < times[-1]:
             raise InputError(
-                f"line {line}: time runs backwards, from {times[-1]:g} to {time:g}. Sort the rows by time."
+                f"line {line}: time runs backwards, from {times[-1]:g} to {time:g} s. Sort the rows by time; "
+                "clock times that pass midnight need their dates."
             )
         held = [number(cells[column], line, labels[column]) for column in columns.inputs]
         for event in events_of(cells, line) or [""]:
@@ -133,11 +150,8 @@ def _read_rows(
     number.finish()
     if not times:
         raise InputError("there is no row below the header. Add at least one.")
-    seconds = (
-        np.array(times) * columns.seconds if columns.seconds >= 1 else np.array(times) / round(1 / columns.seconds)
-    )
     return Scenario(
-        seconds, np.reshape(inputs, (len(times), -1)), events, name, shown if len(shown) < len(times) else None
+        np.array(times), np.reshape(inputs, (len(times), -1)), events, name, shown if len(shown) < len(times) else None
     )
 
 

@@ -12,16 +12,35 @@ Row = tuple[int, list[str]]
 """A line number and its cells."""
 
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
+_SIGNS = str.maketrans("\u2212\u2013\u2011Dd", "---ee")
+_SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]?|#{3,}|Err:[0-9]+"
+_MISSING = r"(?i)n/?a|null|none|<?missing>?"
+_CAUSES = {
+    "": "the cell is empty. Give a number.",
+    _SPREADSHEET_ERROR: "{} is a spreadsheet's error value. Mend the cell, and save the file again.",
+    _MISSING: "{} marks a missing value. Give a number.",
+    r"(?i)[-+]?(nan|inf(inity)?|[0-9.]+e\+?[0-9]+)": "{} is not a finite number. Give one that is.",
+    r"\*{2,}": "{} is a number that overflowed its Fortran field. Write it with a wider format.",
+    r"\*": "{} follows a factor for the whole print-out. Save the matrix with writematrix.",
+    "\\.\\.\\.|[\u2026\u22ee\u22f1]": "{} stands for entries that a print-out left out. Save the whole matrix.",
+    r"[-+]?[0-9.]+ ?/ ?[0-9.]+": "{} is a fraction. Write it as a decimal number.",
+    r"[-+]?[0-9.,]+\s?%": "{} is a percentage. Write it as a plain number.",
+    r"\(?[-+]?[0-9.][-+0-9.eE ]*(i|j|im)\)?": "{} is a complex number. Give real numbers.",
+    r"[-+]?[0-9]{1,3}([\s,.'\u2019_][0-9]{3})+([.,][0-9]+)?": "{} has thousands marks. Save it without them.",
+    r"[-+]?[0-9.,]+\s?[^\W\d_][\w/]*": "{} has a unit or other text. Give the number alone.",
+    r"(?s).*[\[\]].*": "{} has a bracket. Put the whole matrix in brackets, as [1 2; 3 4], or use none.",
+}
 
 
-def _lines(text: str) -> Iterator[str]:
+def lines(text: str) -> Iterator[str]:
+    """The lines, one at a time."""
     return (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
 
 
 def rows(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that are not empty, with spaces round the cells and empty cells at the end taken off."""
-    lines = _lines(text) if delimiter != " " else (line.replace("\t", " ").strip() for line in _lines(text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
+    source = lines(text) if delimiter != " " else (line.replace("\t", " ").strip() for line in lines(text))
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
@@ -35,22 +54,48 @@ def rows(text: str, delimiter: str) -> Iterator[Row]:
 
 def is_comment(cells: list[str]) -> bool:
     """Whether a row is a remark. A spreadsheet's error value, such as #N/A, is not."""
-    return cells[0].startswith(("#", "%", "//")) and not re.fullmatch("#[A-Z/0]+[!?]?|#{3,}", cells[0])
+    return cells[0].startswith(("#", "%", "//")) and not re.fullmatch(_SPREADSHEET_ERROR, cells[0])
 
 
 def is_number(cell: str) -> bool:
     """Whether a cell looks like a number, in any convention."""
-    return bool(re.fullmatch(r"[-+\u2212]?([.,]?[0-9][0-9.,]*([eEdD][-+]?[0-9]+)?|nan|inf)", cell, re.IGNORECASE))
+    pattern = r"[-+]?([.,]?[0-9][0-9.,]*(e[-+]?[0-9]+)?|[0-9]*\.[0-9]+[-+][0-9]{3}|nan|inf)"
+    return bool(re.fullmatch(pattern, cell.translate(_SIGNS), re.IGNORECASE))
+
+
+def looks_like_data(cell: str) -> bool:
+    """Whether a cell stands where a number was meant, even if it is none. A date does not."""
+    if re.match(r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{2,4}\b|[0-9]{1,2}:[0-9]{2}", cell):
+        return False
+    is_mark = any(re.fullmatch(pattern, cell) for pattern in (_SPREADSHEET_ERROR, _MISSING, r"\*{2,}"))
+    return is_mark or is_number(cell) or bool(re.match(r"['(=]?[-+]?[.,]?[0-9]|[-+=]\w", cell.translate(_SIGNS)))
+
+
+def plain_number(cell: str, decimal: str = ".") -> float | None:
+    """The finite number in a cell, if it holds one."""
+    spelt = cell.replace(decimal, ".").translate(_SIGNS)
+    spelt = re.sub(r"(\.[0-9]+)([-+][0-9]{3})$", r"\1e\2", spelt)  # Fortran drops the E of a long exponent
+    try:
+        value = float(spelt)
+    except ValueError:
+        return None
+    return value if math.isfinite(value) and "_" not in cell else None
+
+
+def why_not_a_number(cell: str) -> str:
+    """The cause and the remedy."""
+    causes = (cause for pattern, cause in _CAUSES.items() if re.fullmatch(pattern, cell[:100]))
+    return next(causes, "{} is not a number. Give a plain number.").format(f"{cell!r:.40}")
 
 
 class Numbers:
     """Reads the numbers of one file, which must all use the same decimal mark."""
 
-    def __init__(self, delimiter: str) -> None:
+    def __init__(self, delimiter: str, decimal: str | None = None) -> None:
         self.delimiter = delimiter
         self.point: str | None = None
         self.comma: str | None = None
-        self.comma_is_decimal = delimiter == ";"
+        self.comma_is_decimal = delimiter == ";" or decimal == ","
 
     def __call__(self, cell: str, line: int, column: str) -> float:
         try:
@@ -60,8 +105,7 @@ class Numbers:
         except ValueError:
             value = self._unusual(cell, line)
         if not math.isfinite(value) or "_" in cell:
-            problem = f"{cell!r:.40} is not a finite number" if cell else "the cell is empty"
-            raise InputError(f"line {line}, column {column}: {problem}. Give a plain number, with no thousands mark.")
+            raise InputError(f"line {line}, column {column}: {why_not_a_number(cell)}")
         return value
 
     def _unusual(self, cell: str, line: int) -> float:
@@ -70,10 +114,8 @@ class Numbers:
             self.comma_is_decimal = self.comma_is_decimal or not _GROUPED.fullmatch(cell)
         elif "." in cell:
             self.point = self.point or f"{cell} on line {line}"
-        try:
-            return float(cell.replace(",", ".").replace("\u2212", "-").replace("D", "e").replace("d", "e"))
-        except ValueError:
-            return math.nan
+        value = plain_number(cell, ",")
+        return math.nan if value is None else value
 
     def finish(self) -> None:
         """Refuse a file whose commas could as well be thousands marks."""
