@@ -1,7 +1,8 @@
 """``check``: prove a stored bound again from the model, the reduced model and the certificate."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -32,13 +33,24 @@ def prove(
 ) -> tuple[list[Link], System]:
     """Each proved step from ``model`` towards ``reduced``, and the system at which they must end."""
     system, goal = System.of(model), System.of(reduced, model)
-    links = follow(system, goal, certificate.before)
-    system = links[-1].system if links else system
-    with np.errstate(all="ignore"):
+    with _refusing_overflow():
+        links = follow(system, goal, certificate.before)
+        system = links[-1].system if links else system
         links += follow(system, goal, [certificate.truncation(system, goal, match_dc), *certificate.after])
         if not (certificate.after or certificate.middle or links[-1].system.is_exactly(goal)):
             links.append(rounding_link(links[-1], goal, certificate.decay, certificate.jump_gain))
     return links, goal
+
+
+@contextmanager
+def _refusing_overflow() -> Iterator[None]:
+    with np.errstate(all="ignore"):
+        try:
+            yield
+        except InputError:
+            raise
+        except (ValueError, OverflowError) as error:  # what LAPACK raises on infinite or degenerate matrices
+            raise CheckError(f"its numbers are beyond double precision ({error}).") from None
 
 
 def described(links: Sequence[Link], claim: Claim) -> list[dict[str, object]]:

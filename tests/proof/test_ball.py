@@ -10,6 +10,7 @@ import hybrid2fmu as h
 from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.proof.definite import Definite, is_definite
 from hybrid2fmu.proof.gramians import balance
+from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
 
 exact = np.vectorize(Fraction, otypes=[object])
 
@@ -55,3 +56,8 @@ def test_a_matrix_is_not_measured_against_one_that_is_too_doubtful():
 def test_gramians_that_cannot_be_factorised_are_refused():
     with pytest.raises(h.CheckError, match="too ill-conditioned to be balanced"):
         balance(Ball.of(np.array([[1.0, 2], [2, 1]])), Ball.of(np.eye(2)))
+
+
+def test_a_singular_sparse_matrix_has_no_cholesky_factor():
+    with pytest.raises(np.linalg.LinAlgError, match="singular"):
+        SparseCholesky(sparse.csr_array(np.ones((2, 2))))

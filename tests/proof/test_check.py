@@ -77,6 +77,7 @@ DAMAGES = [
     ("measured", {f"{S}{k}": lambda S: 0.1 * S for k in (1, 2, 3, 4)}, "S_. violates the flow inequality"),
     ("measured", {f"{S}{k}": lambda S: 3 * S for k in (1, 2, 3, 4)}, "bound .* is below the proved"),
     ("measured", {f"{S}4": lambda S: 1e3 * S}, "S_. violates the jump inequality"),
+    ("paper", {f"{X}_{k}": lambda X: 1e305 * X for X in "PQ" for k in (1, 2, 3, 4)}, "violates|beyond double"),
     ("measured", {f"{S}2": lambda S: -S}, "S_2 is not positive definite"),
     ("measured", {"after1.measured.K_1": None}, "K_1 is missing"),
     ("slow", {"decay": lambda _: 0.0}, "must be above 0"),
