@@ -237,7 +237,18 @@ def test_names_are_matched_across_files(read, kind, caplog):
 
 def test_each_set_of_matrices_has_its_own_names():
     sets = {f"{key}_a": part for key, part in PLANT.items()} | {f"{key}_b": part for key, part in TURNED.items()}
-    assert_plant(h.import_model(write("m.json", sets | {"a_states": ["p", "q"], "state_names_b": ["q", "p"]})))
+    assert_plant(h.import_model(write("m.json", sets | {"states_a": ["p", "q"], "state_names_b": ["q", "p"]})))
+
+
+def test_matrices_named_one_by_one_keep_their_names_and_say_what_is_left(caplog):
+    sets = {f"{key}_hot": part for key, part in PLANT.items()} | {f"{key}_icy": part for key, part in TURNED.items()}
+    write("m.json", sets | {"hot_states": ["p", "q"], "icy_states": ["q", "p"], "E": M})
+    entry = '{0} = {{ file = "m.json", variable = "{0}_{1}" }}\n'
+    modes = (f"[modes.{mode}]\n" + "".join(entry.format(key, mode) for key in "ABC") for mode in ("hot", "icy"))
+    assert_plant(h.load(text("model.toml", "".join(modes))))
+    assert "named like a part of the model: E." in caplog.text
+    write("b.json", TURNED | {"states": ["q", "p"]})
+    assert_plant(h.load(text("model.toml", '[modes.m]\nfile = "b.json"\nstates = ["p", "q"]\n')))
 
 
 def test_a_model_file_that_lists_the_files_inputs_orders_them():

@@ -92,7 +92,12 @@ def marks_around(variables: Variables, expression: str) -> Marks:
     path = _path(variables, expression)
     parent, _, name = ("", "", path) if path in variables else path.rpartition(".")
     scopes = _scopes(variables, parent)
-    return _checked(Marks(scopes), scopes[0][1], re.sub(r"[({].*", "", name))
+    name, node = re.sub(r"[({].*", "", name), scopes[0][1]
+    found = naming.groups(node)
+    owners = [affix for affix, group in found.items() if name in group.names.values()]
+    marks = Marks(scopes, owners[0], found) if len(owners) == 1 else Marks(scopes)
+    # A matrix that modes share is as continuous as the first of them.
+    return _checked(marks, node, found[owners[0]].names["A"] if owners else name)
 
 
 def _checked(marks: Marks, node: Variables, name: str) -> Marks:

@@ -13,7 +13,8 @@ from scipy.io import savemat
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.foreign.npz import npz_bytes
-from hybrid2fmu.formats.native.model_file import FORMAT, IN_MAT_FILE
+from hybrid2fmu.formats.native.entries import IN_MAT_FILE
+from hybrid2fmu.formats.native.model_file import FORMAT
 from hybrid2fmu.model.matrices import Matrix, dense
 from hybrid2fmu.model.system import HybridModel, Signal, require_model
 from hybrid2fmu.writing import PathLike, replacing, staged, write_text

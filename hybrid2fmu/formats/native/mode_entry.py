@@ -1,0 +1,127 @@
+"""A mode of a model file, with what its data files say about it."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+from scipy import sparse
+
+from hybrid2fmu.errors import InputError, located
+from hybrid2fmu.formats.foreign.account import shortened, unused, warn
+from hybrid2fmu.formats.foreign.assembly import (
+    NamedMode,
+    assemble,
+    state_order,
+)
+from hybrid2fmu.formats.foreign.layouts import NONE, System, find_systems, headings, marks_around, only_matrix
+from hybrid2fmu.formats.foreign.marks import joined
+from hybrid2fmu.formats.foreign.variables import Variables, lookup
+from hybrid2fmu.formats.native.entries import (
+    IN_MAT_FILE,
+    REFERENCE_KEYS,
+    Opener,
+    read_matrix_entry,
+    read_name,
+    read_table,
+    require_keys,
+)
+from hybrid2fmu.model import names
+from hybrid2fmu.model.matrices import as_matrix
+from hybrid2fmu.model.system import Mode, Signal, Transition
+
+log = logging.getLogger(__name__)
+
+
+def read_mode(table: dict[str, Any], opener: Opener) -> NamedMode:
+    given = [key for key in "ABCDE" if key in table and (key, table[key]) != ("D", 0)]
+    parts = {key: read_matrix_entry(table[key], key, opener) for key in given}
+    if table.keys() & {"file", "variable", "index"}:
+        require_keys(table, ["file"])
+        with located(table["file"]):
+            system = _whole_mode(table, opener(read_name(table, "file")))
+    else:
+        require_keys(parts, "ABC")
+        system = System({}, "the mode")
+    units = {system.seconds} if {"A", "B"} - parts.keys() else set()
+    for key in given:
+        if isinstance(table[key], dict):
+            with located(key):
+                system, seconds = _with_marks(system, key, table, opener)
+        else:
+            seconds = 1.0
+        units |= {seconds} if key in "AB" else set()
+    if len(units) > 1:
+        raise InputError("A and B differ in their unit of time. Take both from one file, or convert both to seconds.")
+    matrices = dict(system.matrices) | {key: as_matrix(part, key) for key, part in parts.items()}
+    if not system.matrices:
+        # What is typed is held to its shape, but for a flat B, which is a column.
+        is_flat = isinstance(table["B"], list) and not any(isinstance(row, list) for row in table["B"])
+        Mode(**matrices | {"B": matrices["B"].T if is_flat and matrices["A"].shape[0] > 1 else matrices["B"]})
+    named = assemble(replace(system, matrices=matrices, seconds=units.pop()))
+    if "states" in table:
+        listed = replace(named, mode=named.mode.replace(states=table["states"]))
+        is_ordering = set(named.mode.states or ()) == set(table["states"])
+        named = named.with_states_of(listed, "the mode and its file") if is_ordering else listed
+    return replace(named, mode=named.mode.replace(output=table["output"])) if "output" in table else named
+
+
+def _with_marks(system: System, key: str, table: dict[str, Any], opener: Opener) -> tuple[System, float]:
+    """The system with what a file says about the one matrix that is taken from it, and that file's unit of time."""
+    reference = read_table(table[key], REFERENCE_KEYS)
+    variables = opener(reference["file"])
+    if IN_MAT_FILE in variables:
+        return system, 1.0
+    name = reference.get("variable") or only_matrix(variables) or key
+    with located(reference["file"]):
+        marks = marks_around(variables, name)
+        kind = {"A": "state", "B": "input", "C": "output"}.get(key)
+        lists = {label: entries for label, entries in marks.lists().items() if label == f"{kind}_names"}
+        system = replace(
+            system, lists={**system.lists, **lists}, headings={**system.headings, key: headings(variables, name)}
+        )
+        if key == "A":
+            state, point = marks.start(max((*lookup(variables, name).shape, 1)))
+            system = replace(system, initial_state=state, operating_point=point)
+            path, node = marks.scopes[0]
+            left = [
+                joined(path, other) for other in "DE" if other in node and other not in table.keys() | system.matrices
+            ]
+            warn(reference["file"], variables, [system], left)
+        elif only_matrix(variables):
+            warn(reference["file"], variables, [], [])
+        return system, marks.seconds()
+
+
+def _whole_mode(table: dict[str, Any], variables: Variables) -> System:
+    """The system in a file. Matrices given beside ``file`` take the place of its own."""
+    choice = read_name(table, "variable") if "variable" in table else None
+    systems = find_systems(variables, choice, {key: NONE for key in "BCDE" if key in table})
+    index = table.get("index", 1 if len(systems) == 1 else None)
+    if type(index) is not int or not 1 <= index <= len(systems):
+        raise InputError(f"it holds {len(systems)} modes. Choose one with index = 1 to {len(systems)}.")
+    system = systems[index - 1]
+    if left := unused(variables, systems):
+        log.info("Not used from %s: %s.", table["file"], shortened(left))
+    warn(table["file"], variables, [system], [name for name in left if name not in table and choice is None])
+    return replace(
+        system, matrices={key: part for key, part in system.matrices.items() if key != "D" or abs(part).sum()}
+    )
+
+
+def as_listed(named: NamedMode, inputs: list[Signal] | None, outputs: list[Signal] | None) -> NamedMode:
+    """A list of the file's own names gives their order. Any other list renames them."""
+    wanted = []
+    for own, listed in zip(named.labels(), (inputs, outputs), strict=True):
+        spelt = {names.identifier(label): label for label in own if label}
+        labels = [spelt.get(signal.name, signal.name) for signal in listed or []]
+        is_renaming = all(ours == theirs or theirs not in own for ours, theirs in zip(own, labels, strict=False))
+        wanted.append([] if is_renaming else labels)
+    return named.with_signals_of(wanted[0], wanted[1], "the model file and its data file")
+
+
+def with_named_reset(step: Transition, modes: dict[str, NamedMode]) -> Transition:
+    """Without a reset, each named state keeps its value."""
+    ends = [modes[end].mode for end in (step.source, step.target) if isinstance(end, str) and end in modes]
+    is_implied = step.reset is None and len(ends) == 2
+    order = state_order(ends[0], ends[1], f"modes {step.source} and {step.target}") if is_implied else None
+    return replace(step, reset=sparse.csr_array(sparse.identity(len(order)))[order]) if order else step
