@@ -276,7 +276,7 @@ def import_(
         outcome.data |= {"taken": account.taken, "unused": account.unused}
         if not as_json:
             terminal.show_signals(model)
-            print("\n".join(account.lines()))
+            log.info("%s", "\n".join(account.lines()))
 
 
 @app.command()

@@ -72,7 +72,7 @@ def test_files_that_are_not_used_are_named_and_the_remedy_works(cli):
     line = "import A.csv B.csv C.csv D_matrix.csv M.csv -o out.json"
     result = cli(line)
     assert "M.csv is not used" in result.stderr
-    assert "A = A.csv, B = B.csv, C = C.csv, D = zero, E = identity" in result.stdout
+    assert "A = A.csv, B = B.csv, C = C.csv, D = zero, E = identity" in result.stderr
     assert cli(f"{line} --json")["unused"] == {"D_matrix.csv": ["D_matrix"], "M.csv": ["M"]}
     told = cli(f"{line} --variable D=D_matrix --variable E=M --json")
     assert (told["unused"], told["taken"]["mode1"]["E"]) == ({}, "M.csv")
@@ -128,6 +128,8 @@ def test_two_readings_stop_and_the_remedy_works(variables, message, option, D):
     with pytest.raises(h.InputError, match=message):
         h.import_model(write("m.npz", variables))
     assert_plant(h.import_model("m.npz", variables=[option]), D=D)
+    with pytest.raises(h.InputError, match="In a model file"):
+        whole("m.npz")
 
 
 @pytest.mark.parametrize("read", [h.import_model, whole])

@@ -30,18 +30,21 @@ def read_table(value: Any, known: Collection[str], required: Collection[str] = (
 
 
 def require_keys(table: Collection[str], required: Collection[str]) -> None:
+    """Refuse a table that lacks one of them."""
     for key in required:
         if key not in table:
             raise InputError(f"the key {key!r} is missing. Add it.")
 
 
 def read_name(table: dict[str, Any], key: str) -> str:
+    """The name of a file or a variable."""
     if not isinstance(table[key], str) or not table[key] or "\x00" in table[key]:
         raise InputError(f"{key} must be a name in quotes.")
     return str(table[key])
 
 
 def read_matrix_entry(value: Any, key: str, opener: Opener) -> Any:
+    """A matrix that is typed or referred to. A number or a flat list is one row."""
     if value is None:
         return None
     if isinstance(value, dict):

@@ -33,6 +33,19 @@ log = logging.getLogger(__name__)
 
 
 def read_mode(table: dict[str, Any], opener: Opener) -> NamedMode:
+    """The mode that a table describes."""
+    try:
+        return _mode(table, opener)
+    except InputError as error:
+        if "--variable" not in str(error):
+            raise
+        raise InputError(
+            f'{error} In a model file, choose a system by variable = "NAME", or in place of file give each matrix '
+            'as in A = { file = "...", variable = "NAME" }.'
+        ) from None
+
+
+def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
     given = [key for key in "ABCDE" if key in table and (key, table[key]) != ("D", 0)]
     parts = {key: read_matrix_entry(table[key], key, opener) for key in given}
     if table.keys() & {"file", "variable", "index"}:
