@@ -36,6 +36,7 @@ def write(tmp_path, **texts):
         "A =\n\n   -1.0000    0.5000\n         0   -2.0000\n",
         "\u20131,0.5\n0,\u22122\n",
         "-1.0D+00 5.0D-01\n0.0000-100 -2.0D+00\n",
+        "\uff0d\uff11,\uff10\uff0e\uff15\n0,-2\n",
         "Mode 1\n-1 0.5\n0 -2\n",
         "2026-01-05\nu [1/s],v [1/s]\n-1,0.5\n0,-2\n",
         ",0,1\n0,-1,0.5\n1,0,-2\n",
@@ -56,6 +57,13 @@ def test_labels(tmp_path, header, delimiter):
     variables = read(tmp_path, f"{header}\nx1,-1,0.5\nx2,0,-2\n".replace(",", delimiter))
     assert variables.pop("A").tolist() == A
     assert variables == {" row_names": Text(("x1", "x2")), " column_names": Text(("v", "w"))}
+
+
+def test_spaces_in_labels_and_a_row_of_totals(tmp_path, caplog):
+    assert read(tmp_path, "state name,v\nx 1,5\nx 2,6\n")["A"].tolist() == [[5], [6]]
+    assert not caplog.text
+    assert read(tmp_path, "state,v\nx,5\nTotal,5\n")["A"].tolist() == [[5], [5]]
+    assert "'Total' is read as part of the matrix" in caplog.text
 
 
 def test_several_statements(tmp_path):

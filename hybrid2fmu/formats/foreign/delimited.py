@@ -24,6 +24,7 @@ EITHER, SEMICOLONS, COMMAS = "either", "semicolons", "commas"
 _TOP_ROWS = 200
 _TOP_CELLS = 20_000
 _ONE_NUMBER = re.compile(r"[-+]?[0-9]+(,[0-9]+([eE][-+]?[0-9]+)?)?")
+_TOTAL = re.compile("(grand )?totals?|sum|summe|gesamt|mean|average", re.IGNORECASE)
 _INDEX_CORNERS = ("index", "row", "state", "no", "no.", "unnamed: 0")
 
 
@@ -84,6 +85,8 @@ def _find_layout(text: str) -> _Layout:
             layout = _layout(text, delimiter)
         except InputError:
             continue
+        if delimiter == " " and layout.is_labelled and any("," in cell for cell in layout.titles[-1][1]):
+            continue  # the spaces are inside the labels of a comma-separated table
         if any(
             len(cells) > 1 and not any(cell.endswith(",") or cell[:1] == "," for cell in cells)
             for _, cells in layout.data[:1]
@@ -181,6 +184,8 @@ def parse_delimited(text: str, name: str, decimal: str | None = None) -> Variabl
     elif layout.delimiter == " " or columns == 1:
         header = []  # it cannot be told from a title
     named = {ROW_NAMES: labels, COLUMN_NAMES: header if len(header) == columns else []}
+    if totals := [label for label in labels[-1:] + header[-1:] if _TOTAL.fullmatch(label)]:
+        log.warning("%s: %r is read as part of the matrix. If a spreadsheet added it, remove it.", name, totals[0])
     remarks = {key: Text(tuple(names)) for key, names in named.items() if _are_names(names)}
     return {name: np.reshape(values, (-1, columns)), **remarks}
 

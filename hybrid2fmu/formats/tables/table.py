@@ -12,7 +12,8 @@ Row = tuple[int, list[str]]
 """A line number and its cells."""
 
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}")
-_SIGNS = str.maketrans("\u2212\u2013\u2011Dd", "---ee")
+_SPELLINGS = str.maketrans("\u2212\u2013\u2011Dd", "---ee") | {0xFEE0 + ord(c): ord(c) for c in "+-.0123456789"}
+"""Typeset minus signs, Fortran's exponent, and the full-width forms of Japanese keyboards."""
 _SPREADSHEET_ERROR = r"#[A-Z/0]+[!?]?|#{3,}|Err:[0-9]+"
 _MISSING = r"(?i)n/?a|null|none|<?missing>?"
 _CAUSES = {
@@ -60,7 +61,7 @@ def is_comment(cells: list[str]) -> bool:
 def is_number(cell: str) -> bool:
     """Whether a cell looks like a number, in any convention."""
     pattern = r"[-+]?([.,]?[0-9][0-9.,]*(e[-+]?[0-9]+)?|[0-9]*\.[0-9]+[-+][0-9]{3}|nan|inf)"
-    return bool(re.fullmatch(pattern, cell.translate(_SIGNS), re.IGNORECASE))
+    return bool(re.fullmatch(pattern, cell.translate(_SPELLINGS), re.IGNORECASE))
 
 
 def looks_like_data(cell: str) -> bool:
@@ -68,12 +69,12 @@ def looks_like_data(cell: str) -> bool:
     if re.match(r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{2,4}\b|[0-9]{1,2}:[0-9]{2}", cell):
         return False
     is_mark = any(re.fullmatch(pattern, cell) for pattern in (_SPREADSHEET_ERROR, _MISSING, r"\*{2,}"))
-    return is_mark or is_number(cell) or bool(re.match(r"['(=]?[-+]?[.,]?[0-9]|[-+=]\w", cell.translate(_SIGNS)))
+    return is_mark or is_number(cell) or bool(re.match(r"['(=]?[-+]?[.,]?[0-9]|[-+=]\w", cell.translate(_SPELLINGS)))
 
 
 def plain_number(cell: str, decimal: str = ".") -> float | None:
     """The finite number in a cell, if it holds one."""
-    spelt = cell.replace(decimal, ".").translate(_SIGNS)
+    spelt = cell.replace(decimal, ".").translate(_SPELLINGS)
     spelt = re.sub(r"(\.[0-9]+)([-+][0-9]{3})$", r"\1e\2", spelt)  # Fortran drops the E of a long exponent
     try:
         value = float(spelt)
