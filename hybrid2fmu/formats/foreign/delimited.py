@@ -121,13 +121,17 @@ def convention(text: str) -> str | None:
 
 def _check_titles(layout: _Layout, name: str) -> None:
     """Refuse a title that may be a damaged row of the matrix."""
+    header_line = max((line for line, cells in layout.titles if not any(map(table.looks_like_data, cells))), default=0)
     for line, cells in layout.titles:
         if not any(map(table.looks_like_data, cells)) or (layout.is_labelled and _counts(cells[1:])):
             continue
-        is_worded = any(re.match(r"[^\W\d_]{3,}(?![\w(*/^])", c) and not table.looks_like_data(c) for c in cells)
+        words = " ".join(cells).split()
+        is_worded = any(re.fullmatch(r"[^\W\d_]{3,}([-:,{].*)?", w) and not table.looks_like_data(w) for w in words)
+        is_sentence = is_worded and (layout.delimiter == " " or len(cells) == 1 or cells[0].endswith(":"))
+        is_above_header = is_worded and line < header_line
         is_as_wide = not layout.data or len(cells) == len(layout.data[0][1])
         is_all_data = all(map(table.looks_like_data, cells)) and re.search("[0-9]", "".join(cells))
-        if is_all_data or (is_as_wide and not (is_worded and layout.delimiter == " ") and cells[0][-1:] != ":"):
+        if (is_all_data or is_as_wide) and not (is_sentence or is_above_header):
             at, cell = next((at, cell) for at, cell in enumerate(cells, 1) if table.plain_number(cell, ",") is None)
             raise InputError(
                 f"line {line}, column {at}: {table.why_not_a_number(cell)} If the line is a title, put # before it; "
