@@ -12,6 +12,7 @@ from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign import letters as naming
 from hybrid2fmu.formats.foreign.marks import Marks, Scope, joined, strings
 from hybrid2fmu.formats.foreign.matching import Headings
+from hybrid2fmu.formats.foreign.matlab_objects import SavedObject
 from hybrid2fmu.formats.foreign.variables import Opaque, Variables, is_numeric, lookup, pages, walk
 from hybrid2fmu.model.matrices import Array
 
@@ -62,6 +63,8 @@ def find_systems(
     whole = {family: sets for family, sets in candidates.items() if "B" in {*letters, *sets[0][2][sets[0][1]].names}}
     if not candidates or (not whole and naming.structural(variables)):
         raise _nothing_found(nodes, choice)
+    # A saved workspace often holds ss(A, B, C, D), or a controller, beside the matrices themselves.
+    whole = {name: sets for name, sets in whole.items() if not isinstance(nodes[sets[0][0]], SavedObject)} or whole
     if choice in candidates:  # the exact name, before those that differ in case
         whole = {choice: candidates[choice]}
     return _one_model(
