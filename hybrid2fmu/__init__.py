@@ -25,10 +25,11 @@ if TYPE_CHECKING:
     from hybrid2fmu.formats.native.model_writer import save
     from hybrid2fmu.formats.objects import from_state_space, to_control, to_scipy
     from hybrid2fmu.formats.tables.scenario_file import load_scenario, save_scenario
+    from hybrid2fmu.model.mode import Mode
     from hybrid2fmu.model.record import ReductionRecord
     from hybrid2fmu.model.scenario import Scenario
     from hybrid2fmu.model.simulation import Trajectory, simulate
-    from hybrid2fmu.model.system import HybridModel, Mode, Signal, Transition
+    from hybrid2fmu.model.system import HybridModel, Signal, Transition
     from hybrid2fmu.reduction.inspection import inspect
     from hybrid2fmu.reduction.pipeline import reduce
     from hybrid2fmu.reduction.result import Reduction
@@ -47,7 +48,8 @@ _HOMES = {
     "formats.native.model_writer": "save",
     "formats.objects": "from_state_space to_control to_scipy",
     "formats.tables.scenario_file": "load_scenario save_scenario",
-    "model.system": "HybridModel Mode Signal Transition",
+    "model.mode": "Mode",
+    "model.system": "HybridModel Signal Transition",
     "model.record": "ReductionRecord",
     "certificate.check": "check",
     "reduction.inspection": "inspect",

@@ -24,7 +24,8 @@ from hybrid2fmu.formats.foreign.layouts import System, find_systems
 from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.native.model_file import saved_in
 from hybrid2fmu.model import names
-from hybrid2fmu.model.system import HybridModel, Mode
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)

@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.stepping import balancing_scale
-from hybrid2fmu.model.system import Mode
 
 _SPARSE_FROM = 600
 

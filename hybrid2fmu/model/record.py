@@ -7,7 +7,7 @@ from decimal import ROUND_CEILING, Context
 from typing import Any
 
 _SEALED = ["error_bound", "dwell_time", "initial_energy", "most_transitions", "direct_bound", "gramian_bound"]
-_SEALED += ["jump_gain", "digest", "original_digest"]
+_SEALED += ["jump_gain", "digest", "original_digest", "horizon", "offset_power", "model_round_off"]
 
 
 def _canonical(value: Any) -> Any:
@@ -26,7 +26,9 @@ def rounded_up(value: float, digits: int = 4) -> str:
 class ReductionRecord:
     """The ``reduction`` table of a reduced model.
 
-    It claims ‖y − ŷ‖ ≤ error_bound · √(‖u‖² + initial_energy) in L2, for transitions at least
+    It claims ‖y − ŷ‖ ≤ error_bound · √(‖u‖² + initial_energy + offset_power · t) in L2 over [0, t], and the same
+    of each output with its entry in ``output_bounds``. That holds for t up to ``horizon``, for an original whose
+    matrices are exact to ``model_round_off``, and for transitions at least
     ``dwell_time`` apart, and no more than ``most_transitions`` of them. The digests identify the two models
     that the claim was proved for, and the ``seal`` shows whether the claim has been edited since. ``steps``
     gives the kind, the states and the share of the bound of each step of the proof.
@@ -49,11 +51,16 @@ class ReductionRecord:
     most_transitions: int | None = None
     method: str = "paper"
     steps: Sequence[Mapping[str, Any]] = field(default_factory=list)
+    horizon: float | None = None
+    offset_power: float = 0.0
+    model_round_off: float = 0.0
+    output_bounds: Mapping[str, float] = field(default_factory=dict)
     seal: str = ""
 
     def sealed(self) -> "ReductionRecord":
         """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
         stated = {key: getattr(self, key) for key in _SEALED} | {"steps": [step["bound"] for step in self.steps]}
+        stated["output_bounds"] = list(self.output_bounds.values())
         text = repr([(key, _canonical(value)) for key, value in stated.items() if value])
         return replace(self, seal=hashlib.sha256(text.encode()).hexdigest())
 
@@ -61,12 +68,22 @@ class ReductionRecord:
         """The table as plain JSON data."""
         return asdict(self)
 
+    @property
+    def input_size(self) -> str:
+        """What the bound multiplies, in plain ASCII."""
+        terms = [rounded_up(self.initial_energy)] * bool(self.initial_energy)
+        terms += [f"{rounded_up(self.offset_power)} * t"] * bool(self.offset_power)
+        return f"sqrt(||u||^2 + {' + '.join(terms)})" if terms else "||u||"
+
     def statement(self) -> str:
         """The guarantee and its conditions, in plain ASCII."""
         if self.error_bound is None:
             return "UNCERTIFIED: this is a best-effort reduction with no error bound."
-        size = f"sqrt(||u||^2 + {rounded_up(self.initial_energy)})" if self.initial_energy else "||u||"
-        claim = f"||y - y_reduced|| <= {rounded_up(self.error_bound)} * {size} in L2"
+        claim = f"||y - y_reduced|| <= {rounded_up(self.error_bound)} * {self.input_size} in L2"
+        if self.offset_power:
+            claim += " over the first t seconds"
+        if self.horizon is not None:
+            claim += f", within a horizon of {self.horizon:.12g} s"
         if not self.certified:
             return f"UNCERTIFIED: the model or its record was changed after its reduction, so {claim} has no proof."
         events = "every event sequence"
@@ -75,4 +92,7 @@ class ReductionRecord:
         if self.dwell_time:
             events += f" that keeps the dwell time: transitions at least {self.dwell_time:.12g} s apart"
         start = "the model's initial state" if self.initial_energy else "a zero state"
-        return f"Proven error bound: {claim}, from {start}, for every input and {events}."
+        doubt = f" The original's matrices are taken as exact only to {self.model_round_off:g} of their size."
+        return f"Proven error bound: {claim}, from {start}, for every input and {events}." + doubt * bool(
+            self.model_round_off
+        )

@@ -17,6 +17,7 @@ from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.model import matrices, names
 from hybrid2fmu.model.edits import fits_its_values
 from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
+from hybrid2fmu.model.mode import Frozen, Mode, checked_vector
 from hybrid2fmu.model.record import ReductionRecord
 
 
@@ -32,90 +33,6 @@ class Signal:
         names.require_identifier(self.name, "the name")
         names.require_text(self.unit, "the unit")
         names.require_text(self.description, "the description")
-
-
-class _Frozen:
-    """Lets a class fill in its attributes once, in ``__init__``."""
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in self.__dict__:
-            raise AttributeError(f"{type(self).__name__} is immutable; build a new one with replace()")
-        super().__setattr__(name, value)
-
-
-class Mode(_Frozen):
-    """One linear mode: E x' = A x + B u, y = C x + D u, with the Moore output ``output``.
-
-    A and E may be sparse. A vector is taken as a column for B and as a row for C. ``states`` names the states.
-    """
-
-    def __init__(
-        self,
-        A: Matrix,
-        B: Matrix,
-        C: Matrix,
-        D: Matrix = None,
-        E: Matrix = None,
-        output: str | None = None,
-        states: Sequence[str] | None = None,
-    ) -> None:
-        self.A: Matrix = as_matrix(A, "A")
-        self.size: int = self.A.shape[0]
-        size = self.size
-        require_shape(self.A, (size, size), "A", "it is square")
-        columns = as_matrix(B, "B")
-        self.B = dense(columns.T if np.ndim(B) == 1 else columns)
-        self.C = dense(as_matrix(C, "C"))
-        if 0 in (size, self.B.size, self.C.size):
-            raise InputError("A, B or C is empty. A mode needs at least one state, one input and one output.")
-        inputs, outputs = self.B.shape[1], self.C.shape[0]
-        require_shape(self.B, (size, inputs), "B", "it has one row for each state")
-        require_shape(self.C, (outputs, size), "C", "it has one column for each state")
-        limits.require(max(inputs, outputs), limits.SIGNALS, "inputs or outputs", "Select those you need.")
-        self.D = dense(as_matrix(np.zeros((outputs, inputs)) if D is None else D, "D"))
-        require_shape(self.D, (outputs, inputs), "D", "a row for each output and a column for each input")
-        self.E: Matrix | None = None if E is None else mass_matrix(E, size)
-        self.output = None if output is None else names.require_text(output, "output")
-        self.states = None if states is None else _checked_names(states, size)
-
-    def replace(self, **changes: Any) -> Mode:
-        """A copy with some constructor arguments changed. The names of the states go if their number changes."""
-        kept = {key: getattr(self, key) for key in (*"ABCDE", "output")}
-        if self.states is not None and ("A" not in changes or as_matrix(changes["A"], "A").shape[0] == self.size):
-            kept["states"] = self.states
-        return Mode(**kept | changes)
-
-    @cached_property
-    def explicit(self) -> tuple[Array, Array]:
-        """E⁻¹A and E⁻¹B, dense."""
-        limits.require(self.size, limits.DENSE_STATES, "states in dense form", "Reduce the model first.")
-        if self.E is None:
-            return dense(self.A), self.B
-        solve = matrices.solver(self.E)
-        return np.ascontiguousarray(solve(dense(self.A))), np.ascontiguousarray(solve(self.B))
-
-    def __repr__(self) -> str:
-        return f"Mode({self.size} states, {self.B.shape[1]} inputs, {self.C.shape[0]} outputs)"
-
-
-def _checked_names(states: Sequence[str], size: int) -> tuple[str, ...]:
-    if not isinstance(states, list | tuple) or len(states) != size:
-        raise InputError(f"states must list {size} names, one for each row of A.")
-    checked = tuple(names.require_text(name, "a state's name") for name in states)
-    if not all(checked) or len(set(checked)) < size:
-        raise InputError("states has an empty or a repeated name. Give each state its own.")
-    return checked
-
-
-def mass_matrix(value: Matrix, size: int) -> Matrix | None:
-    """An invertible E for a mode of this size, or None for the identity."""
-    E = as_matrix(value, "E")
-    require_shape(E, (size, size), "E", "it has the size of A")
-    if matrices.is_identity(E):
-        return None
-    if not matrices.is_invertible(E):
-        raise InputError("E is singular. Eliminate the algebraic equations first, so that E is invertible.")
-    return E
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +57,7 @@ class Transition:
         return f"{self.source} --{self.event}--> {self.target}"
 
 
-class HybridModel(_Frozen):
+class HybridModel(Frozen):
     """Linear modes, joined by a Moore automaton that external events drive.
 
     Several modes with ``transitions=None`` make a switched system: one event for each mode, named as
@@ -180,7 +97,9 @@ class HybridModel(_Frozen):
         if not isinstance(self.initial_mode, str) or self.initial_mode not in modes:
             with located("initial_mode"):
                 raise unknown("mode", initial_mode, modes)
-        self.initial_state = _checked_state(initial_state, modes[self.initial_mode].size)
+        self.initial_state = checked_vector(
+            initial_state, modes[self.initial_mode].size, "initial_state", "as the initial mode has"
+        )
         self._check_interface()
         if reduction is not None and reduction.certified and not self._is_backed(reduction):
             reduction = replace(reduction, certified=False)
@@ -275,6 +194,11 @@ class HybridModel(_Frozen):
         return list(dict.fromkeys(self.moore_outputs.values()))
 
     @property
+    def has_offsets(self) -> bool:
+        """Whether any mode has an offset."""
+        return any(mode.has_offsets for mode in self.modes.values())
+
+    @property
     def size(self) -> int:
         """The number of states of the largest mode."""
         return max(mode.size for mode in self.modes.values())
@@ -288,6 +212,8 @@ class HybridModel(_Frozen):
         moore = [self.discrete_outputs.index(output) for output in self.moore_outputs.values()]
         digest = hashlib.sha256(repr((number[self.initial_mode], table, moore)).encode())
         parts = [getattr(mode, key) for mode in self.modes.values() for key in "ABCDE"]
+        if self.has_offsets:
+            parts += [vector[None] for mode in self.modes.values() for vector in (mode.offset, mode.output_offset)]
         for part in (*parts, *(step.reset for step in steps), self.initial_state[None]):
             digest.update(repr(None if part is None else tuple(map(int, part.shape))).encode())
             if part is not None:
@@ -377,10 +303,3 @@ def _checked_events(given: Sequence[str] | None, transitions: Sequence[Transitio
             with located("transitions"):
                 raise unknown("event", event, events)
     return events
-
-
-def _checked_state(given: Matrix | None, size: int) -> Array:
-    state = dense(as_matrix(np.zeros(size) if given is None else given, "initial_state"))
-    if state.size != size or 1 not in state.shape:
-        raise InputError(f"initial_state has {state.size} entries. Give {size}, as the initial mode has.")
-    return state.ravel()

@@ -9,7 +9,8 @@ from scipy import sparse
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.frequency import Peak, Response, is_stable, peak
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.system import HybridModel, Mode
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.threads import in_parallel
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.system import HybridModel, Mode
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.measured import Measured, error_system
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.candidates import Candidate

@@ -7,7 +7,8 @@ import numpy as np
 
 from hybrid2fmu.model import matrices
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.system import HybridModel, Mode, Transition
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.system import HybridModel, Transition
 
 Bases = Mapping[str, tuple[Array, Array]]
 """V and W for each mode, with Wᵀ V = I."""

@@ -12,7 +12,8 @@ from hybrid2fmu.formats.foreign.layouts import System
 from hybrid2fmu.formats.foreign.matching import aligned, are_names, order_of
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import Array, as_matrix, dense, require_shape
-from hybrid2fmu.model.system import Mode, Signal, mass_matrix
+from hybrid2fmu.model.mode import Mode, mass_matrix
+from hybrid2fmu.model.system import Signal
 
 log = logging.getLogger(__name__)
 

@@ -27,7 +27,8 @@ from hybrid2fmu.formats.native.entries import (
 )
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import as_matrix
-from hybrid2fmu.model.system import Mode, Signal, Transition
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.system import Signal, Transition
 
 log = logging.getLogger(__name__)
 

@@ -183,6 +183,7 @@ def _record(value: Any) -> ReductionRecord:
             ),
             "certified": lambda item: item is False or (item is True and table["error_bound"] is not None),
             "match_dc": lambda item: isinstance(item, bool),
+            "output_bounds": lambda item: isinstance(item, dict) and all(map(_is_amount, item.values())),
             "most_transitions": lambda item: type(item) is int and 0 < item < 1e300,
             "steps": lambda item: isinstance(item, list) and all(map(_is_step, item)),
         } | dict.fromkeys(("solver", "method", "digest", "original_digest", "seal"), lambda item: isinstance(item, str))

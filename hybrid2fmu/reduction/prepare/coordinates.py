@@ -4,8 +4,9 @@ import numpy as np
 from scipy import linalg
 
 from hybrid2fmu.model.matrices import Array, dense
+from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.stepping import balancing_scale
-from hybrid2fmu.model.system import HybridModel, Mode
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.coordinates import Coordinates
 from hybrid2fmu.reduction.algebra import is_positive_definite
 from hybrid2fmu.reduction.inequalities.problem import shared_groups

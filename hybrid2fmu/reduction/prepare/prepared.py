@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from hybrid2fmu.model.system import HybridModel, Mode
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.chain import Step, follow
 from hybrid2fmu.proof.system import System
 
