@@ -1,6 +1,7 @@
 """``check``: prove a stored bound again from the model, the reduced model and the certificate."""
 
 import logging
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -34,9 +35,10 @@ def prove(
     """Each proved step from ``model`` towards ``reduced``, and the system at which they must end."""
     system, goal = System.of(model), System.of(reduced, model)
     with _refusing_overflow():
-        links = follow(system, goal, certificate.before)
+        links, goal = follow(system, goal, certificate.before)
         system = links[-1].system if links else system
-        links += follow(system, goal, [certificate.truncation(system, goal, match_dc), *certificate.after])
+        more, goal = follow(system, goal, [certificate.truncation(system, goal, match_dc), *certificate.after])
+        links += more
         if not (certificate.after or certificate.middle or links[-1].system.is_exactly(goal)):
             links.append(rounding_link(links[-1], goal, certificate.decay, certificate.jump_gain))
     return links, goal
@@ -75,11 +77,13 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         links, goal = prove(model, reduced, certificate, claimed.match_dc)
     cap = claimed.most_transitions or affordable_transitions(links, TRANSITIONS_SHARE)
     proved = conclude(links, goal, cap)
-    if cap and not claimed.most_transitions and claimed.seal:
-        raise CheckError("the record has no limit on the number of transitions, and the proof needs one.")
+    _require_conditions(claimed, proved)
     truncation = next(link for link in links if link.singular_values)
     _require_bound(claimed, proved, links, max(values[0] for values in truncation.singular_values.values()))
     _require_facts(claimed, reduced, truncation)
+    for name, least in _output_bounds(model, proved, min(claimed.error_bound, proved.bound)).items():
+        if claimed.output_bounds.get(name, least) < least * (1 - _OTHER_MACHINE):
+            raise CheckError(f"the recorded bound of output {name!r} is below the proved one, {least:.8g}.")
     bound = max(proved.bound, claimed.error_bound)
     if proved.bound > claimed.error_bound * (1 + _OTHER_MACHINE) or cap != claimed.most_transitions:
         log.warning("The record did not pay in full for round-off. Use the statement that is proved now.")
@@ -88,6 +92,7 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         error_bound=bound,
         initial_energy=max(claimed.initial_energy, proved.initial_energy * (proved.bound / (bound or 1)) ** 2),
         most_transitions=cap,
+        output_bounds=_output_bounds(model, proved, bound),
         certified=True,
         direct_bound=None,
         gramian_bound=None if certificate.before else gramian_bound(truncation, goal, certificate.jump_gain),
@@ -124,6 +129,21 @@ def _require_bound(claimed: ReductionRecord, proved: Claim, links: Sequence[Link
         raise CheckError(
             f"the recorded initial_energy {claimed.initial_energy:.8g} is below the proved {proved.initial_energy:.8g}."
         )
+
+
+def _require_conditions(claimed: ReductionRecord, proved: Claim) -> None:
+    if proved.most_transitions and not claimed.most_transitions and claimed.seal:
+        raise CheckError("the record has no limit on the number of transitions, and the proof needs one.")
+    if proved.horizon is not None and not (claimed.horizon or math.inf) <= proved.horizon:
+        raise CheckError(f"the record goes beyond the proved horizon of {proved.horizon:.8g} s.")
+    for key in ("offset_power", "model_round_off"):
+        if getattr(claimed, key) < getattr(proved, key):
+            raise CheckError(f"the recorded {key} is below the proved one, {getattr(proved, key):.8g}.")
+
+
+def _output_bounds(model: HybridModel, proved: Claim, bound: float) -> dict[str, float]:
+    pairs = zip(model.outputs, proved.output_bounds, strict=True)
+    return {signal.name: own * (bound / (proved.bound or 1)) for signal, own in pairs}
 
 
 def _require_facts(claimed: ReductionRecord, reduced: HybridModel, truncation: Link) -> None:

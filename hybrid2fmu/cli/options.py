@@ -27,6 +27,7 @@ class Solver(StrEnum):
 class Method(StrEnum):
     AUTO = "auto"
     PAPER = "paper"
+    SCALED = "scaled"
 
 
 class Backend(StrEnum):
@@ -80,7 +81,7 @@ class Reducing:
     order: Annotated[str | None, option("States to keep: 4, or by mode: q1=2,q2=1.", metavar="N")] = None
     tolerance: Annotated[
         float | None,
-        option("Keep the fewest states whose bound meets this. Default: 1 % of the largest H-infinity norm."),
+        option("Keep the fewest states whose bound meets this. Default: 1 % of each output's own gain."),
     ] = None
     solver: SolverOption = Solver.AUTO
     refine: Annotated[
@@ -91,6 +92,9 @@ class Reducing:
         ),
     ] = None
     dwell_time: DwellTime = "0"
+    horizon: Annotated[
+        float | None, option("Certify for runs of up to this length. The modes need not be stable.", metavar="SECONDS")
+    ] = None
     match_dc: Annotated[bool, option("Make each mode's steady-state gain exact.", "--match-dc")] = False
     direct_bound: Annotated[
         bool, option("Measure the error with the greatest care, even with --no-refine.", "--direct-bound")
@@ -98,7 +102,7 @@ class Reducing:
     uncertified: Annotated[bool, option("Reduce by best effort, with no bound.", "--uncertified")] = False
     method: Annotated[
         Method | None,
-        option("'paper' keeps to the paper's truncation and its orders. Default: auto, or as the baseline was made."),
+        option("'paper': only the paper's truncation. 'scaled': weigh the signals evenly. Default: the baseline's."),
     ] = None
 
     def arguments(self) -> dict[str, Any]:

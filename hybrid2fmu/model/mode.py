@@ -26,7 +26,8 @@ class Frozen:
 class Mode(Frozen):
     """One linear mode: E x' = A x + B u + offset, y = C x + D u + output_offset, with the Moore output ``output``.
 
-    A and E may be sparse, and E may be singular. A vector is taken as a column for B and as a row for C. ``states`` names the states.
+    A and E may be sparse, and E may be singular. A vector is taken as a column for B and as a row for C.
+    ``states`` names the states.
     """
 
     def __init__(

@@ -31,3 +31,8 @@ MOST_TRANSITIONS = 10**12
 """A reset that loses nothing meets its inequality with equality, so round-off may leave a small excess. That
 compounds with each transition. Stated and paid: the bound then holds for a printed number of transitions in
 this range, and includes their cost."""
+
+MODEL_ROUND_OFF = 1e-12
+"""Whether a state that does not decay is dead, or a pole of it is the same in two models, turns on the last
+digits of a file, which are noise. A residual counts as zero if it is this small beside the terms that cancel in
+it. Stated: the bound is then for an original that differs from the file's by that much."""

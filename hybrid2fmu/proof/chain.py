@@ -32,6 +32,12 @@ class Link:
     singular_values: Mapping[int, Array] = field(default_factory=dict)
     to_balanced: Mapping[int, Array] = field(default_factory=dict)
     """After a truncation, the map from each mode's states to balanced ones. No proof relies on it."""
+    reduced: System | None = None
+    """The reduced system, if the step has changed it along with the other."""
+    horizon: float | None = None
+    model_round_off: float = 0.0
+    weights: tuple[Array, Array] | None = None
+    """The factors that the step put on the columns of B and on the rows of C."""
 
     def bound(self, transitions: int | None) -> float:
         """The gain, with the cost of that many transitions."""
@@ -52,22 +58,29 @@ class Step(Protocol):
 
 @dataclass(frozen=True)
 class Claim:
-    """‖y − ŷ‖ ≤ bound · √(‖u‖² + initial_energy), for transitions ``dwell_time`` apart, up to ``most_transitions``."""
+    """‖y − ŷ‖ ≤ bound · √(‖u‖² + initial_energy + offset_power · t) over [0, t], under the other conditions.
+
+    Each output alone meets the same with its entry in ``output_bounds``.
+    """
 
     bound: float
+    output_bounds: Sequence[float]
     initial_energy: float
+    offset_power: float
     dwell_time: float
     most_transitions: int | None
+    horizon: float | None
+    model_round_off: float
 
 
-def follow(system: System, reduced: System, steps: Iterable[Step]) -> list[Link]:
-    """Prove each step in turn, starting from ``system``."""
+def follow(system: System, reduced: System, steps: Iterable[Step]) -> tuple[list[Link], System]:
+    """Prove each step in turn, starting from ``system``. Return the links, and the system at which to end."""
     links = []
     with np.errstate(all="ignore"):  # an overflow ends in a refusal, or in an infinite bound
         for step in steps:
             links.append(step.prove(system, reduced))
-            system = links[-1].system
-    return links
+            system, reduced = links[-1].system, links[-1].reduced or reduced
+    return links, reduced
 
 
 def conclude(links: Sequence[Link], reduced: System, most_transitions: int | None) -> Claim:
@@ -80,7 +93,23 @@ def conclude(links: Sequence[Link], reduced: System, most_transitions: int | Non
         raise CheckError("the steps of the certificate give no finite bound for that many transitions.")
     # The square root is concave, so the steps' initial energies may be averaged with their bounds as weights.
     energy = sum(bound * link.initial_energy for bound, link in zip(bounds, links, strict=True)) / (total or 1)
-    return Claim(total, energy * (1 + 2 * SPECTRAL), max(link.dwell_time for link in links), most_transitions)
+    outputs, inputs = reduced.modes[reduced.initial].D.shape
+    on_inputs, on_outputs = np.ones(inputs), np.ones(outputs)
+    for number, link in enumerate(links):
+        if link.weights is not None:
+            if any(bounds[:number]):
+                raise CheckError("the signals are weighed after a step that has an error.")
+            on_inputs, on_outputs = on_inputs * link.weights[0], on_outputs * link.weights[1]
+    return Claim(
+        total,
+        (total / on_outputs).tolist(),
+        energy * (1 + 2 * SPECTRAL),
+        float(on_inputs[-1] ** -2 * (1 + SPECTRAL)) if reduced.has_offsets else 0.0,
+        max(link.dwell_time for link in links),
+        most_transitions,
+        min((link.horizon for link in links if link.horizon is not None), default=None),
+        max(link.model_round_off for link in links),
+    )
 
 
 def affordable_transitions(links: Sequence[Link], share: float) -> int | None:

@@ -102,3 +102,10 @@ def symmetric_witness(given: Array | Ball | None, size: int, label: str) -> Ball
     if (np.abs(high - high.T) > ASYMMETRY * np.outer(spread, spread)).any():
         raise CheckError(f"{label} is not symmetric.")
     return Ball((high + high.T) / 2, (low + low.T) / 2, np.zeros(high.shape))
+
+
+def index_witness(given: Array | None, size: int, label: str) -> Array:
+    """Distinct states of a mode, counted from 0."""
+    if given is None or given.ndim != 1 or len(set(given.tolist()) & set(range(size))) != len(given):
+        raise CheckError(f"{label} is missing, or does not list distinct states of the mode.")
+    return given.astype(int)

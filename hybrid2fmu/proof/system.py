@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -58,12 +58,16 @@ class Jump:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Modes by their numbers in the model, and a ``start`` column in mode ``initial``."""
+    """Modes by their numbers in the model, and a ``start`` column in mode ``initial``.
+
+    If it ``has_offsets``, they are its last input, which is held at a constant.
+    """
 
     modes: Mapping[int, BallMode]
     jumps: Sequence[Jump]
     initial: int
     start: Ball
+    has_offsets: bool = False
 
     @staticmethod
     def of(model: HybridModel, original: HybridModel | None = None) -> System:
@@ -73,14 +77,28 @@ class System:
         number, steps = model.numbers, {(step.source, step.event): step for step in model.transitions}
         modes, jumps = {}, []
         for name in original.reachable:
-            mode = model.modes[name]
+            mode = model.modes[name].homogeneous if original.has_offsets else model.modes[name]
             E = None if mode.E is None else Ball.of(mode.E)
             modes[number[name]] = BallMode(name, Ball.of(mode.A), Ball.of(mode.B), Ball.of(mode.C), Ball.of(mode.D), E)
         for step in original.live_transitions:
             reset = steps[step.source, step.event].reset
             ends = number[step.source], number[step.target]
             jumps.append(Jump(str(step), *ends, None if reset is None else Ball.of(reset).dense))
-        return System(modes, jumps, number[model.initial_mode], Ball.of(model.initial_state[:, None]))
+        return System(
+            modes, jumps, number[model.initial_mode], Ball.of(model.initial_state[:, None]), original.has_offsets
+        )
+
+    def changed(self, change: Callable[[BallMode], BallMode]) -> System:
+        """The system with ``change`` made to each mode."""
+        return replace(self, modes={number: change(mode) for number, mode in self.modes.items()})
+
+    def transposed(self) -> System:
+        """The system for Aᵀ, Cᵀ and Bᵀ, whose jumps run backwards. Its start is left as it is."""
+
+        def turned(mode: BallMode) -> BallMode:
+            return BallMode(mode.name, mode.explicit.A.T, mode.C.T, mode.explicit.B.T, mode.D.T)
+
+        return replace(self.changed(turned), jumps=[jump.backwards() for jump in self.jumps])
 
     def is_exactly(self, other: System) -> bool:
         """Whether the two have the very same numbers."""
@@ -108,6 +126,8 @@ def _require_same_automaton(original: HybridModel, reduced: HybridModel) -> None
     for (what, first), second in zip(outline(original).items(), outline(reduced).values(), strict=True):
         if first != second:
             raise CheckError(f"the two models differ in their {what}.")
+    if reduced.has_offsets and not original.has_offsets:
+        raise CheckError("the reduced model has offsets, and the original has none.")
     for step in reduced.live_transitions:
         if (step.source, step.event) not in original.table:
             raise CheckError(f"{step} resets the reduced model, and changes nothing in the original.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from hybrid2fmu.certificate.check import TRANSITIONS_SHARE
 from hybrid2fmu.errors import CertificationError, InputError
+from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, is_stable
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.reduction.balancing import ROUND_OFF
@@ -17,18 +18,21 @@ from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.threads import limited_threads
 
 _HIGHEST_ORDER = 60
-_CONDITIONS = ("certified", "solver", "dwell_time", "initial_energy", "most_transitions")
+_ABOUT_THE_ORDER = ("Mode ", "Rounding ")
+_CONDITIONS = ("certified", "solver", "dwell_time", "initial_energy", "most_transitions", "horizon", "offset_power")
 
 
-def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTime = 0.0) -> dict[str, Any]:
+def inspect(
+    model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTime = 0.0, horizon: float | None = None
+) -> dict[str, Any]:
     """Sizes, automaton, stability, singular values and the bound at each order, as plain data.
 
     These are the paper's bounds for untuned Gramians, so ``reduce`` often does much better. A model that cannot be
     certified is no error here: ``certified`` is false, and ``reason`` says why.
     """
     require_model(model)
-    Options(solver, dwell_time)
-    responses = {name: Response(mode) for name, mode in model.modes.items()}
+    Options(solver, dwell_time, horizon=horizon)
+    responses = {name: Response(mode) for name, mode in regular(model).modes.items()}
     facts: dict[str, Any] = {
         "name": model.name,
         "inputs": [signal.name for signal in model.inputs],
@@ -47,9 +51,10 @@ def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTim
             # One state at least must go, or the conditions of a truncation would not show.
             found = reduce(
                 model,
-                int(np.clip(model.size - 1, 1, _HIGHEST_ORDER)),
+                int(np.clip(regular(model).size - 1, 1, _HIGHEST_ORDER)),
                 solver=solver,
                 dwell_time=dwell_time,
+                horizon=horizon,
                 refine=False,
             )
         except CertificationError as error:
@@ -58,6 +63,8 @@ def inspect(model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTim
         else:
             facts |= {key: getattr(found.record, key) for key in _CONDITIONS}
             facts["singular_values"] = {name: found.singular_values[name] for name in model.reachable}
+            facts["input_size"] = found.record.input_size
+            facts["notes"] = [note for note in found.notes if not note.startswith(_ABOUT_THE_ORDER)]
             facts["bounds"] = _bounds(model, found)
         too_large = facts.get("cause") == "too_large"
         facts["modes"] = {name: _mode(model, name, None if too_large else responses[name]) for name in model.modes}
@@ -75,9 +82,11 @@ def _bounds(model: HybridModel, found: Reduction) -> dict[int, float]:
             float(values[min(order, most) :].sum()) for values, most in zip(shared, usable, strict=True)
         )
 
-    allowance = max(0.0, (found.error_bound or 0) - paper(found.model.size))
+    truncated = next(step["states"] for step in found.record.steps if step["kind"] == "truncation")
+    kept = found.model.size - truncated if any(step["kind"] == "split" for step in found.record.steps) else 0
+    allowance = max(0.0, (found.error_bound or 0) - paper(truncated))
     share = 1 + TRANSITIONS_SHARE * bool(found.record.most_transitions)
-    return {order: share * paper(order) + allowance for order in range(1, max(usable) + 1)}
+    return {kept + order: share * paper(order) + allowance for order in range(1, max(usable) + 1)}
 
 
 def _mode(model: HybridModel, name: str, response: Response | None) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from hybrid2fmu.errors import InputError, unknown
 from hybrid2fmu.reduction.gramians.solution import DwellTime, Solver
 from hybrid2fmu.reduction.storage.problem import Effort
 
-Method = Literal["auto", "paper"]
+Method = Literal["auto", "paper", "scaled"]
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,14 @@ class Options:
     match_dc: bool = False
     direct_bound: bool = False
     method: Method = "auto"
+    horizon: float | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (("solver", Solver), ("method", Method)):
             if getattr(self, name) not in get_args(kind):
                 raise unknown(name, getattr(self, name), get_args(kind))
+        if self.horizon is not None and not (isinstance(self.horizon, int | float) and 0 < self.horizon < math.inf):
+            raise InputError(f"the horizon is {self.horizon!r}. Give a number of seconds above zero.")
         dwell_time = self.dwell_time
         if dwell_time != "auto" and not (isinstance(dwell_time, int | float) and 0 <= dwell_time < math.inf):
             raise InputError(f"the dwell time is {dwell_time!r}. Give a number of seconds, zero or more, or 'auto'.")
@@ -38,7 +41,7 @@ class Options:
     @property
     def is_free(self) -> bool:
         """Whether the measured bound may choose the reduced model and its orders, in place of the paper's rule."""
-        return self.method == "auto" and self.refine is not False
+        return self.method != "paper" and self.refine is not False
 
     @property
     def effort(self) -> Effort:

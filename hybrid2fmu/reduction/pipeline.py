@@ -7,13 +7,16 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from hybrid2fmu.errors import CertificationError, CheckError, InputError
-from hybrid2fmu.model.frequency import Response, peak
+from hybrid2fmu.model.descriptor import regular
+from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.system import HybridModel, require_model
+from hybrid2fmu.reduction.aims import aimed
 from hybrid2fmu.reduction.diagnosis import refusals
 from hybrid2fmu.reduction.gramian_search import GramianSearch
 from hybrid2fmu.reduction.gramians.given import GivenGramians
@@ -21,6 +24,8 @@ from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Set
 from hybrid2fmu.reduction.options import Method, Options
 from hybrid2fmu.reduction.orders import Goal, requested_orders
 from hybrid2fmu.reduction.prepare.coordinates import separating
+from hybrid2fmu.reduction.prepare.exact import exactly_reduced
+from hybrid2fmu.reduction.prepare.horizon import best_discounted
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.recording import recorded
 from hybrid2fmu.reduction.result import Reduction
@@ -30,7 +35,6 @@ from hybrid2fmu.threads import limited_threads
 
 log = logging.getLogger(__name__)
 
-DEFAULT_SHARE = 0.01
 _STIFF = 1e6
 _LOOSE = 5
 _WIDE_MARGIN = 1e-11
@@ -50,14 +54,17 @@ def reduce(
     uncertified: bool = False,
     gramians: Mapping[str, tuple[Any, Any]] | None = None,
     method: Method = "auto",
+    horizon: float | None = None,
 ) -> Reduction:
     """Reduce a model, with a proof that ‖y − ŷ‖ ≤ error_bound · ‖u‖.
 
-    Give ``order``, for all modes or by mode, or ``tolerance``. With neither, the tolerance is 1 % of the
-    largest mode's H∞ norm. ``refine=False`` gives the paper's bound at once; by default the Gramians are tuned
-    and the error is measured where that is cheap, and True allows ten times the work. ``method="paper"``
-    keeps to the paper's truncation and to its rule for the orders. ``gramians`` maps each reachable mode to
-    your own (P, Q), which are checked like ours; their bound is the paper's unless ``refine`` is True.
+    Give ``order``, for all modes or by mode, or ``tolerance``. With neither, each output is kept within 1 % of
+    its own gain. ``method="scaled"`` weighs the signals in that way for any order or tolerance, and "paper" keeps
+    to the paper's truncation and to its rule for the orders. ``refine=False`` gives the paper's bound at once. By
+    default the Gramians are tuned and the error is measured where that is cheap, and True allows ten times the work.
+    With a ``horizon`` the bound holds for runs of up to that many seconds, and the modes need not be stable.
+    ``gramians`` maps each reachable mode to your own (P, Q), which are checked like ours; their bound is the
+    paper's unless ``refine`` is True.
     Raises CertificationError if no bound can be proved.
     """
     require_model(model)
@@ -65,59 +72,72 @@ def reduce(
         raise InputError("give an order or a tolerance, not both.")
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise InputError(f"the tolerance is {tolerance}. Give a number above zero.")
-    options = Options(solver, dwell_time, refine, match_dc, direct_bound, method)
+    options = Options(solver, dwell_time, refine, match_dc, direct_bound, method, horizon)
     asked = None if order is None else requested_orders(model, order)
     with limited_threads(model.size):
         if uncertified:
-            if tolerance is not None or dwell_time or direct_bound or gramians is not None:
+            if tolerance is not None or dwell_time or direct_bound or horizon or gramians is not None:
                 raise InputError("an uncertified reduction has no bound. Give only an order, and match-dc if wanted.")
             return best_effort(model, asked, match_dc)
-        if gramians is not None and dwell_time:
-            raise InputError("your own Gramians cannot be combined with a dwell time. Leave out one of them.")
-        responses = {name: Response(model.modes[name]) for name in model.reachable}
-        first: GramianSolver = GramianSearch(model, responses, Settings(solver), dwell_time)
-        notes: list[str] = []
-        goal = Goal(asked, tolerance or 0.0) if asked or tolerance else _default_goal(responses, notes)
-        if gramians is None:
-            return _best(_searches(model, goal, options, first, responses), goal, notes)
-        options = replace(options, refine=bool(refine), method="paper")
+        if gramians is not None:
+            return _with_given(model, gramians, asked, tolerance, options)
+        if asked is None and tolerance is None and method == "auto":
+            options = replace(options, method="scaled")
+        prepared, goal = aimed(exactly_reduced(model, only_if_needed=method == "paper"), asked, tolerance, options)
+        if horizon is not None:
+            prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))
         try:
-            search = Search(Prepared.of(model), goal, options, GivenGramians(model, gramians), responses)
-            return recorded(search, search.run(), notes)
-        except CheckError as refusal:
-            raise CertificationError(f"The given Gramians prove nothing: {refusal}") from None
+            return _best(_searches(prepared, goal, options), goal)
+        except CertificationError as error:
+            if error.scenario is not None and model.has_offsets:  # its last input stands for the offsets
+                run = error.scenario
+                error.scenario = Scenario(run.time, run.inputs[:, :-1], run.events, run.name)
+            raise
 
 
-def _default_goal(responses: Mapping[str, Response], notes: list[str]) -> Goal:
-    norm = max(peak(response).gain for response in responses.values())
-    if not norm:
-        raise InputError("no mode alone passes its input to its output, so there is no default. Give an order.")
-    notes.append(
-        f"No order or tolerance was given, so the aim is a bound of {DEFAULT_SHARE * norm:.4g}: 1 % of the largest "
-        f"mode's H-infinity norm, {norm:.4g}."
-    )
-    return Goal(None, DEFAULT_SHARE * norm)
+def _with_given(
+    model: HybridModel,
+    gramians: Mapping[str, tuple[Any, Any]],
+    asked: Mapping[str, int] | None,
+    tolerance: float | None,
+    options: Options,
+) -> Reduction:
+    if options.dwell_time or options.horizon or model.has_offsets or regular(model) is not model:
+        raise InputError(
+            "your own Gramians cannot be combined with a dwell time, a horizon, offsets or a singular E. Omit them."
+        )
+    options = replace(options, refine=bool(options.refine), method="paper")
+    prepared, goal = aimed(Prepared.of(model), asked, tolerance, options)
+    try:
+        search = Search(prepared, goal, options, GivenGramians(model, gramians))
+        return recorded(search, search.run())
+    except CheckError as refusal:
+        raise CertificationError(f"The given Gramians prove nothing: {refusal}") from None
 
 
-def _searches(
-    model: HybridModel, goal: Goal, options: Options, first: GramianSolver, responses: Mapping[str, Response]
-) -> Iterator[Search]:
+def _solver(prepared: Prepared, options: Options, settings: Settings) -> GramianSolver:
+    return GramianSearch(prepared.model, prepared.responses, settings, options.dwell_time)
+
+
+def _rank(goal: Goal, options: Options, prepared: Prepared) -> tuple[int, float]:
+    return _solver(prepared, options, Settings(options.solver, explains=False)).solve(goal, False).rank
+
+
+def _searches(prepared: Prepared, goal: Goal, options: Options) -> Iterator[Search]:
     """The plain search, and then others for a model that round-off gets in the way of."""
-    yield Search(Prepared.of(model), goal, options, first, responses)
-    ways = [(Prepared.of(model), _WIDE_MARGIN)]
-    if model.size <= _LARGEST_SEPARATED:
+    yield Search(prepared, goal, options, _solver(prepared, options, Settings(options.solver)))
+    ways = [(prepared, _WIDE_MARGIN)]
+    if prepared.model.size <= _LARGEST_SEPARATED:
         log.info("Round-off is in the way. Trying other coordinates.")
         with suppress(CheckError):
-            separated = Prepared.of(model, [separating(model)])
+            separated = replace(prepared.then(separating(prepared.model)), names={})
             ways = [(separated, 0.0), (separated, _WIDE_MARGIN), (separated, 1e3 * _WIDE_MARGIN), *ways]
-    for prepared, margin in ways:
-        own = {name: Response(prepared.model.modes[name]) for name in responses}
+    for way, margin in ways:
         with suppress(CertificationError):
-            solver = GramianSearch(prepared.model, own, Settings(options.solver, margin), options.dwell_time)
-            yield Search(prepared, goal, options, solver, own)
+            yield Search(way, goal, options, _solver(way, options, Settings(options.solver, margin, explains=False)))
 
 
-def _best(searches: Iterator[Search], goal: Goal, notes: list[str]) -> Reduction:
+def _best(searches: Iterator[Search], goal: Goal) -> Reduction:
     """The first result that round-off has not spoilt. After one that it may have, one more search is tried."""
     found: list[Reduction] = []
     failures: list[CertificationError] = []
@@ -125,9 +145,11 @@ def _best(searches: Iterator[Search], goal: Goal, notes: list[str]) -> Reduction
     for search in searches:
         is_last = bool(found)
         try:
-            found.append(recorded(search, search.run(), notes))
+            found.append(recorded(search, search.run()))
             record = found[-1].record
-            is_loose = (record.error_bound or 0) > _LOOSE * (record.lower_bound or 0)
+            is_loose = search.prepared.physical is None and (record.error_bound or 0) > _LOOSE * (
+                record.lower_bound or 0
+            )
             is_last |= not (is_loose and search.options.is_free and _is_stiff(search))
         except CheckError as refusal:
             failures.append(refusals.refused_by_the_proof(refusal))
@@ -143,5 +165,5 @@ def _best(searches: Iterator[Search], goal: Goal, notes: list[str]) -> Reduction
 
 
 def _is_stiff(search: Search) -> bool:
-    sizes = np.abs(np.concatenate([response.poles for response in search.responses.values()]))
+    sizes = np.abs(np.concatenate([response.poles for response in search.prepared.responses.values()]))
     return bool(sizes.max() > _STIFF * sizes.min() and search.prepared.model.size <= _LARGEST_SEPARATED)

@@ -13,6 +13,7 @@ import numpy as np
 
 from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.model.frequency import Response
+from hybrid2fmu.model.matrices import is_invertible
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.measured import Measured
 from hybrid2fmu.reduction import lower_bound
@@ -56,6 +57,8 @@ class Proposer:
     solution: Solution
     unreachable: Bases
     match_dc: bool
+    shift: float = 0.0
+    """A horizon's shift, which has moved the steady state from s = 0 to s = −shift."""
 
     @cached_property
     def paper(self) -> Proposal:
@@ -66,7 +69,7 @@ class Proposer:
             name: own.bases(found.orders[name]) if found.bound else (np.eye(len(own.values)),) * 2
             for name, own in found.balancings.items()
         }
-        return Proposal(self._projected(bases), self._certificate(bases), found.bound, found)
+        return Proposal(self._matched(self._projected(bases)), self._certificate(bases), found.bound, found)
 
     @cached_property
     def lower_bound(self) -> float:
@@ -103,6 +106,18 @@ class Proposer:
     def _projected(self, bases: Bases) -> HybridModel:
         everywhere = {**self.unreachable, **bases}
         return project(self.model, everywhere, self.model.modes if self.match_dc else ())
+
+    def _matched(self, reduced: HybridModel) -> HybridModel:
+        """Under a shift, projecting matches the wrong frequency, so D makes up the difference at rest."""
+        if not (self.match_dc and self.shift):
+            return reduced
+        modes = dict(reduced.modes)
+        for name in self.responses:
+            pair = [(m.explicit[0] + self.shift * np.eye(m.size), m) for m in (self.model.modes[name], modes[name])]
+            if all(is_invertible(A) for A, _ in pair):
+                ours, theirs = (mode.D - mode.C @ np.linalg.solve(A, mode.explicit[1]) for A, mode in pair)
+                modes[name] = modes[name].replace(D=modes[name].D + ours - theirs)
+        return reduced.replace(modes=modes)
 
     def _certificate(self, bases: Bases) -> Certificate:
         """``bases`` may be wider than the orders. The further columns are then the middle model's."""
@@ -156,7 +171,7 @@ class Proposer:
                 ordered = pooled(self._projected(bases), found.balancings)
                 bases = {name: (V @ ordered[name].V, W @ ordered[name].W) for name, (V, W) in bases.items()}
             leading = {name: (V[:, : found.orders[name]], W[:, : found.orders[name]]) for name, (V, W) in bases.items()}
-            reduced = self._projected(leading) if is_pooled else self.paper.reduced
+            reduced = self._matched(self._projected(leading)) if is_pooled else self.paper.reduced
             middle = self._projected(bases)
         except (np.linalg.LinAlgError, ValueError) as failure:
             raise Stalled(f"the middle model could not be formed ({failure})") from None

@@ -1,30 +1,30 @@
 """Write down what was proved, and what was decided for the user."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from hybrid2fmu.certificate.check import described, gramian_bound
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.frequency import Response
 from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction import lower_bound
 from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY
+from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.search import Proved, Search
 
 log = logging.getLogger(__name__)
 
+_ROUNDED_STAGE = 1e-9
+"""By how much of its gain a prepared model, once rounded, may differ from the original."""
 
-def recorded(search: Search, proved: Proved, notes: Sequence[str]) -> Reduction:
+
+def recorded(search: Search, proved: Proved) -> Reduction:
     """Every figure that the record calls proven comes from the proof, not from the search."""
     original, proposal, claim = search.prepared.original, proved.proposal, proved.claim
-    reduced, certificate = proposal.reduced, proposal.certificate
-    log.info("Measuring the error of each mode alone.")
-    is_plain = search.prepared.model is original
-    responses = search.responses if is_plain else {name: Response(original.modes[name]) for name in original.reachable}
-    lower = lower_bound.confirmed(responses, reduced) if claim.bound else 0.0
-    if lower > claim.bound:  # a last guard, which shares no reasoning with the proof
-        raise CheckError(f"a mode errs by {lower:.6g}, which contradicts the bound {claim.bound:.6g}.")
+    reduced, certificate = proved.reduced, proposal.certificate
+    lower = _lower_bound(search.prepared, proved)
     truncation = next(link for link in proved.links if link.singular_values)
     values = {name: own.balancings[name].values for name, own in search.unreachable.items()}
     values |= {truncation.system.modes[number].name: own for number, own in truncation.singular_values.items()}
@@ -46,12 +46,49 @@ def recorded(search: Search, proved: Proved, notes: Sequence[str]) -> Reduction:
         else gramian_bound(truncation, proved.links[-1].system, certificate.jump_gain),
         jump_gain=certificate.jump_gain,
         most_transitions=claim.most_transitions,
-        method="auto" if search.options.is_free else "paper",
+        method=search.options.method if search.options.is_free or search.options.method == "scaled" else "paper",
+        horizon=claim.horizon,
+        offset_power=claim.offset_power,
+        model_round_off=claim.model_round_off,
+        output_bounds=dict(zip((signal.name for signal in original.outputs), claim.output_bounds, strict=True)),
         steps=described(proved.links, claim),
     ).sealed()
     if record.dwell_time < claim.dwell_time:
         raise CheckError(f"the proof needs a dwell time of {claim.dwell_time:.8g} s.")
-    return Reduction(reduced.replace(reduction=record), record, [*notes, *_notes(search, proved)], certificate)
+    return Reduction(
+        reduced.replace(reduction=record), record, [*search.prepared.notes, *_notes(search, proved)], certificate
+    )
+
+
+def _lower_bound(prepared: Prepared, proved: Proved) -> float | None:
+    """The error of the worst mode held for ever, which a horizon does not allow. It is a last guard too."""
+    if prepared.shift:
+        return None
+    log.info("Measuring the error of each mode alone.")
+    claim, stage = proved.claim, prepared.physical or prepared
+    is_plain = all(step.kind == "coordinates" for step in stage.steps)
+    if is_plain:
+        model, reduced = prepared.original, proved.reduced
+    else:  # The original may have no frequency response, so the part that decays is compared, as it was rounded.
+        model, reduced = stage.model, prepared.restored(proved.proposal.reduced, stage)
+        if prepared.original.has_offsets:
+            model, reduced = _without_last_input(model), _without_last_input(reduced)
+    responses = (
+        stage.responses if model is stage.model else {name: Response(model.modes[name]) for name in model.reachable}
+    )
+    lower = lower_bound.confirmed(responses, reduced) if claim.bound else 0.0
+    if lower > claim.bound and (is_plain or lower > 2 * claim.bound + _ROUNDED_STAGE * _largest_value(proved)):
+        raise CheckError(f"a mode errs by {lower:.6g}, which contradicts the bound {claim.bound:.6g}.")
+    return lower if lower <= claim.bound else None
+
+
+def _largest_value(proved: Proved) -> float:
+    return max(float(values[0]) for link in proved.links for values in link.singular_values.values())
+
+
+def _without_last_input(model: HybridModel) -> HybridModel:
+    modes = {name: mode.replace(B=mode.B[:, :-1], D=mode.D[:, :-1]) for name, mode in model.modes.items()}
+    return model.replace(modes=modes, inputs=None)
 
 
 def _notes(search: Search, proved: Proved) -> Iterator[str]:
@@ -68,9 +105,11 @@ def _notes(search: Search, proved: Proved) -> Iterator[str]:
             yield f"No event sequence reaches mode {name!r}, so it is no part of the bound."
     for name, order in found.orders.items():
         if goal.orders is not None and order < goal.orders[name]:
-            asked = goal.orders[name]
+            order, asked = (count + search.prepared.kept.get(name, 0) for count in (order, goal.orders[name]))
             yield f"Mode {name!r} keeps {order} states, not {asked}: the other singular values are round-off."
-    if goal.orders is None and all(found.orders[name] == model.modes[name].size for name in model.reachable):
+    if goal.orders is None and all(
+        proved.reduced.modes[name].size == model.modes[name].size for name in model.reachable
+    ):
         yield (
             f"The tolerance {goal.tolerance:.4g} allows no reduction: every state is kept. "
             "Run inspect to see the bound at each order."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,9 +30,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Proved:
-    """A proposal that the proof accepted."""
+    """A proposal that the proof accepted, and its model as a ``reduced`` original."""
 
     proposal: Proposal
+    reduced: HybridModel
     links: Sequence[Link]
     claim: Claim
 
@@ -40,10 +41,8 @@ class Proved:
 class Search:
     """The search for one ``goal``. It raises CertificationError, or CheckError if the proof refuses all it finds."""
 
-    def __init__(
-        self, prepared: Prepared, goal: Goal, options: Options, solver: GramianSolver, responses: Mapping[str, Response]
-    ) -> None:
-        self.prepared, self.goal, self.options, self.solver, self.responses = prepared, goal, options, solver, responses
+    def __init__(self, prepared: Prepared, goal: Goal, options: Options, solver: GramianSolver) -> None:
+        self.prepared, self.goal, self.options, self.solver = prepared, goal, options, solver
 
     def run(self) -> Proved:
         """With a tolerance, the result is just what its orders would give, so that an order can restore it."""
@@ -80,7 +79,8 @@ class Search:
         return None if orders is None else results[id(orders)]
 
     def _proposer(self, found: Solution) -> Proposer:
-        return Proposer(self.prepared.model, self.responses, found, self._unreachable_bases, self.options.match_dc)
+        prepared, match_dc = self.prepared, self.options.match_dc
+        return Proposer(prepared.model, prepared.responses, found, self._unreachable_bases, match_dc, prepared.shift)
 
     def _proposals(self, found: Solution, needed: float = math.inf) -> list[Proposal]:
         proposer = self._proposer(found)
@@ -93,9 +93,12 @@ class Search:
         log.info("Proving the bound.")
         first, *others = proposals
         first = replace(first, certificate=replace(first.certificate, before=self.prepared.steps))
+        reduced = self.prepared.restored(first.reduced)
         try:
-            links, goal = prove(self.prepared.original, first.reduced, first.certificate, self.options.match_dc)
-            return Proved(first, links, conclude(links, goal, affordable_transitions(links, TRANSITIONS_SHARE)))
+            links, goal = prove(self.prepared.original, reduced, first.certificate, self.options.match_dc)
+            return Proved(
+                first, reduced, links, conclude(links, goal, affordable_transitions(links, TRANSITIONS_SHARE))
+            )
         except CheckError as refusal:
             if not others:
                 raise

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import axis_width
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.record import ReductionRecord
@@ -18,6 +19,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.balancing import balance
 from hybrid2fmu.reduction.gramian_search import require_dense
+from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.truncation import project
 
@@ -43,6 +45,8 @@ class Split:
 
 def best_effort(model: HybridModel, asked: Mapping[str, int] | None, match_dc: bool) -> Reduction:
     """Reduce to the orders asked for, or to what each mode's singular values suggest."""
+    prepared = Prepared.of(regular(model))
+    model = prepared.model
     require_dense(model)
     splits = _split_modes(model)
     orders = {name: split.order(None if asked is None else asked[name]) for name, split in splits.items()}
@@ -60,6 +64,7 @@ def best_effort(model: HybridModel, asked: Mapping[str, int] | None, match_dc: b
     reduced = project(
         model, bases, model.modes if match_dc else (), {name: split.whole for name, split in splits.items()}
     )
+    reduced = prepared.restored(reduced)
     values = {name: split.values.tolist() for name, split in splits.items()}
     record = ReductionRecord(
         orders, values, None, False, match_dc=match_dc, solver="uncertified", digest=reduced.digest

@@ -43,6 +43,9 @@ def show_reduction(model: "HybridModel", reduction: "Reduction") -> None:
         ("Mode", "States", "Reduced"), ((name, mode.size, record.orders[name]) for name, mode in model.modes.items())
     )
     say(record.statement(), "bold" if record.certified else "bold yellow")
+    if len(record.output_bounds) > 1:
+        rows = ((one.name, one.unit, rounded_up(record.output_bounds[one.name])) for one in model.outputs)
+        _table(("Output", "Unit", f"Its proven error, over {record.input_size}"), rows)
     if record.lower_bound is not None:
         say(f"Lower bound: {record.lower_bound:.4g}, from the worst mode held for ever. Solver: {record.solver}.")
     if shares := [f"{step['kind']} to {step['states']} states, {step['bound']:.3g}" for step in record.steps]:
@@ -120,6 +123,9 @@ def show_inspection(facts: dict[str, Any]) -> None:
     if not facts["certified"]:
         say(facts["reason"], "yellow")
         return
+    for note in facts["notes"]:
+        say(note)
+    kept = min(facts["bounds"]) - 1
     columns: dict[tuple[float, ...], list[str]] = {}
     for name, values in facts["singular_values"].items():
         columns.setdefault(tuple(values), []).append(name)
@@ -129,7 +135,7 @@ def show_inspection(facts: dict[str, Any]) -> None:
         (
             (
                 order,
-                *(f"{values[order - 1]:.4g}" if order <= len(values) else "" for values, _ in shown),
+                *(f"{values[order - kept - 1]:.4g}" if order - kept <= len(values) else "" for values, _ in shown),
                 rounded_up(bound),
             )
             for order, bound in facts["bounds"].items()
@@ -138,8 +144,8 @@ def show_inspection(facts: dict[str, Any]) -> None:
     )
     conditions = [f"a dwell time of {facts['dwell_time']:g} s"] * bool(facts["dwell_time"])
     conditions += [f"up to {facts['most_transitions'] or 0:,} transitions"] * bool(facts["most_transitions"])
-    size = f"sqrt(||u||^2 + {rounded_up(facts['initial_energy'])})" if facts["initial_energy"] else "||u||"
+    conditions += [f"a horizon of {facts['horizon'] or 0:g} s"] * bool(facts["horizon"])
     say(
-        f"These are the paper's bounds on ||y - y_reduced|| / {size}{' for ' * bool(conditions)}"
+        f"These are the paper's bounds on ||y - y_reduced|| / {facts['input_size']}{' for ' * bool(conditions)}"
         f"{' and '.join(conditions)}. reduce measures the error at one order, and often proves far less."
     )

@@ -1,39 +1,114 @@
-"""A model on its way to the solvers, with the steps that led to it."""
+"""A model on its way to the solvers: the steps that led to it, and the way back for a reduced one."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+import numpy as np
+
+from hybrid2fmu.model.descriptor import regular
+from hybrid2fmu.model.frequency import Response
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.chain import Step, follow
-from hybrid2fmu.proof.system import System
+from hybrid2fmu.proof.system import BallMode, System
+
+Restore = Callable[[System], System]
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """``steps`` lead from ``original`` to a system of which ``model`` is the nearest in double precision."""
+    """``steps`` lead from ``original`` to ``system``. Each of ``restores`` undoes one of them for a reduced system.
+
+    ``names`` are those of the states that are left. ``kept`` counts each mode's states that were split off, and
+    ``shift`` is the horizon's. ``physical`` is the last stage whose signals were the original's, if not this one.
+    """
 
     original: HybridModel
-    model: HybridModel
+    system: System
     steps: Sequence[Step] = ()
+    restores: Sequence[Restore] = ()
+    notes: Sequence[str] = ()
+    names: Mapping[int, Sequence[str]] = field(default_factory=dict)
+    kept: Mapping[str, int] = field(default_factory=dict)
+    shift: float = 0.0
+    physical: Prepared | None = None
 
     @staticmethod
-    def of(original: HybridModel, steps: Sequence[Step] = ()) -> Prepared:
-        """Take the steps with the proof's own arithmetic, which loses none of a stiff model's digits."""
-        if not steps:
-            return Prepared(original, original)
-        system = System.of(original)
-        system = follow(system, system, steps)[-1].system
-        modes = dict(original.modes)
-        for mode in system.modes.values():
-            parts = {letter: getattr(mode.explicit, letter).high for letter in "ABCD"}
-            modes[mode.name] = Mode(**parts, output=original.modes[mode.name].output)
-        resets = {
-            step: jump.reset and jump.reset.high
-            for step, jump in zip(original.live_transitions, system.jumps, strict=True)
+    def of(original: HybridModel) -> Prepared:
+        """Before any step."""
+        names = {original.numbers[name]: mode.states for name, mode in original.modes.items() if mode.states}
+        return Prepared(original, System.of(original), names=names)
+
+    def then(self, step: Step, restore: Restore | None = None, system: System | None = None) -> Prepared:
+        """After ``step``, taken with the proof's own arithmetic unless its result is given. May raise CheckError."""
+        system = system or follow(self.system, self.system, [step])[0][0].system
+        restores = [*self.restores, restore] if restore else self.restores
+        return replace(self, system=system, steps=[*self.steps, step], restores=restores)
+
+    def noting(self, note: str) -> Prepared:
+        """With one more thing to tell the user."""
+        return replace(self, notes=[*self.notes, note])
+
+    @cached_property
+    def model(self) -> HybridModel:
+        """The nearest model to ``system`` in double precision. Offsets are its last input."""
+        if not (self.steps or self.original.has_offsets):
+            return self.original
+        frame = regular(self.original) if len(self.system.modes) < len(self.original.modes) else self.original
+        unreachable = {
+            n: m.homogeneous if self.original.has_offsets else m
+            for n, m in frame.modes.items()
+            if n not in frame.routes
         }
-        transitions = [replace(step, reset=resets.get(step, step.reset)) for step in original.transitions]
-        model = original.replace(modes=modes, transitions=transitions, initial_state=system.start.high, reduction=None)
-        return Prepared(original, model, steps)
+        return _as_model(self.system, frame, unreachable, self.names)
+
+    @cached_property
+    def responses(self) -> dict[str, Response]:
+        """The frequency response of each reachable mode of ``model``."""
+        return {name: Response(self.model.modes[name]) for name in self.model.reachable}
+
+    def restored(self, reduced: HybridModel, since: Prepared | None = None) -> HybridModel:
+        """A reduced ``model`` as a reduced original, or as a reduction of the earlier stage ``since``."""
+        if self.model is self.original:
+            return reduced
+        system = System.of(reduced, self.model)
+        for restore in reversed(self.restores[len(since.restores) if since else 0 :]):
+            system = restore(system)
+        model = _as_model(system, reduced, {n: m for n, m in reduced.modes.items() if n not in reduced.routes}, {})
+        if since is not None:
+            return model
+        modes = {name: _with_offsets(mode) if self.original.has_offsets else mode for name, mode in model.modes.items()}
+        return model.replace(modes=modes, inputs=self.original.inputs, outputs=self.original.outputs)
+
+
+def _with_offsets(mode: Mode) -> Mode:
+    return mode.replace(B=mode.B[:, :-1], D=mode.D[:, :-1], offset=mode.B[:, -1], output_offset=mode.D[:, -1])
+
+
+def _as_model(
+    system: System, frame: HybridModel, unreachable: Mapping[str, Mode], names: Mapping[int, Sequence[str]]
+) -> HybridModel:
+    """``system`` in the automaton of ``frame``."""
+
+    def rounded(number: int, mode: BallMode) -> Mode:
+        parts = {letter: part.high for letter in "ABCDE" if (part := getattr(mode, letter))}
+        return Mode(**parts, output=frame.modes[mode.name].output, states=names.get(number))
+
+    found = {mode.name: rounded(number, mode) for number, mode in system.modes.items()} | dict(unreachable)
+    live = {(step.source, step.event): jump for step, jump in zip(frame.live_transitions, system.jumps, strict=True)}
+    transitions = []
+    for step in frame.transitions:
+        shape = found[step.target].size, found[step.source].size
+        if jump := live.get((step.source, step.event)):
+            step = replace(step, reset=jump.reset and jump.reset.high)
+        elif shape != (frame.modes[step.target].size, frame.modes[step.source].size) and not step.changes_nothing:
+            step = replace(step, reset=np.zeros(shape))  # no run takes it, and its states no longer fit
+        transitions.append(step)
+    modes = {name: found[name] for name in frame.modes}
+    start = system.start.high
+    return frame.replace(
+        modes=modes, transitions=transitions, initial_state=start, inputs=None, outputs=None, reduction=None
+    )

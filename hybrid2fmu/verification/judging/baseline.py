@@ -63,7 +63,7 @@ def recorded_method(path: PathLike) -> str:
 
 
 def _method(index: dict[str, Any]) -> str:
-    return "auto" if index.get("method") == "auto" else "paper"
+    return str(index["method"]) if index.get("method") in ("auto", "scaled") else "paper"
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> bytes:

@@ -1,0 +1,75 @@
+"""Find states that do not decay and are dead, although no zero shows it: a common angle, or a conserved sum.
+
+Dead states that decay need no search. Their singular values are round-off, and the truncation pays for them.
+"""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import linalg
+
+from hybrid2fmu.errors import CheckError
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.stepping import balancing_scale
+from hybrid2fmu.proof.dead import Dead
+from hybrid2fmu.proof.system import System
+from hybrid2fmu.reduction.inequalities.problem import shared_groups
+from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.reduction.prepare.subspaces import echelon, lasting_subspaces
+from hybrid2fmu.reduction.prepare.unused import told
+
+_NULL = 1e-8
+_NOISE = (0.0, 1e-11)
+
+
+def without_dead(prepared: Prepared) -> Prepared:
+    """Without whatever the proof accepts as dead."""
+    for is_unreachable in (False, True):
+        model = prepared.model
+        groups = [[model.numbers[name] for name in names] for names in shared_groups(model)]
+        system = prepared.system.transposed() if is_unreachable else prepared.system
+        start = prepared.system.start.high.T * is_unreachable
+        V, gone = _unseen(system, groups, start)
+        for noise in _NOISE if any(map(len, gone.values())) else ():
+            with suppress(CheckError):
+                step = Dead({k: own * (np.abs(own) > noise) for k, own in V.items()}, gone, float(is_unreachable))
+                how = " Each stands for a motion of several states that does not decay."
+                prepared = told(prepared, prepared.then(step), gone, is_unreachable, how)
+                break
+    return prepared
+
+
+def _unseen(system: System, groups: list[list[int]], start: Array) -> tuple[dict[int, Array], dict[int, Array]]:
+    """Shrink each group's lasting subspace until the modes and the resets keep it, and no output sees it."""
+    flows = {k: mode.explicit.A.high for k, mode in system.modes.items()}
+    home = {k: group[0] for group in groups for k in group}
+    scales = {k: balancing_scale(flows[home[k]])[:, None] for k in flows}
+    spaces = {}
+    for k in set(home.values()):
+        *_, V = np.zeros((len(flows[k]), 0)), *(pair[0] for pair in lasting_subspaces(flows[k]))
+        spaces[k] = V / scales[k]
+    maps = [(k, k, A) for k, A in flows.items()]
+    maps += [
+        (jump.source, jump.target, jump.reset.high if jump.reset else np.eye(len(flows[jump.source])))
+        for jump in system.jumps
+        if jump.reset or home[jump.source] != home[jump.target]
+    ]
+    has_shrunk = True
+    while has_shrunk:
+        has_shrunk = False
+        for k, N in spaces.items():
+            rows = [mode.C.high * scales[k].T for number, mode in system.modes.items() if home[number] == k]
+            rows += [start * scales[k].T] if home[system.initial] == k else []
+            tests = [part / (np.linalg.norm(part, axis=1, keepdims=True) + 1e-300) @ N for part in rows]
+            for source, target, M in (entry for entry in maps if home[entry[0]] == k):
+                scaled, after = M * scales[source].T / scales[target], spaces[home[target]]
+                image = scaled @ N / (np.abs(scaled).max() or 1)
+                tests.append(image - after @ (after.T @ image))
+            if N.size:
+                _, values, directions = linalg.svd(np.vstack(tests), full_matrices=False)
+                spaces[k], has_shrunk = N @ directions[values < _NULL].T, has_shrunk or values[0] >= _NULL
+    found = {
+        k: echelon(flows[k], N * scales[k]) if 0 < N.shape[1] < len(N) else (N[:, :0], np.zeros(0, int))
+        for k, N in spaces.items()
+    }
+    return {k: found[home[k]][0] for k in flows}, {k: found[home[k]][1] for k in flows}

@@ -1,0 +1,82 @@
+"""Weigh the signals, so that none is sacrificed to its unit, and the offsets count as much as the inputs."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from hybrid2fmu.model.frequency import frequency_grid
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.proof.system import BallMode, System
+from hybrid2fmu.proof.weights import Weights
+from hybrid2fmu.reduction.prepare.prepared import Prepared
+
+_GAP = 5.0
+"""Inputs whose gains fall off by less than this from one to the next are taken as alike, and are left alone."""
+_ROUND_OFF = 1e-8
+"""A gain this far below what the entries of B or C would suggest is noise, and is not magnified further."""
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """|G(jω)| for each mode and frequency, by output and input. The last input may stand for the offsets."""
+
+    sizes: Array
+    inputs: int
+
+    @staticmethod
+    def of(prepared: Prepared) -> "Gains":
+        """Sampled at every resonance, so they fall short of the true gains by little, and never exceed them."""
+        samples, inputs = [], len(prepared.original.inputs)
+        for response in prepared.responses.values():
+            # An output's offset passes through exactly, so its size does not matter.
+            passing = response.mode.D * (np.arange(response.mode.D.shape[1]) >= inputs)
+            grid = frequency_grid(response.poles, 2 if response.is_sparse else 8)
+            samples += [np.abs(response(frequency) - passing) for frequency in (0.0, *grid)]
+        return Gains(np.array(samples), inputs)
+
+    @property
+    def of_outputs(self) -> Array:
+        """Each output's gain from all inputs."""
+        return np.asarray(np.linalg.norm(self.sizes[:, :, : self.inputs], axis=2).max(axis=0))
+
+
+def weighed(prepared: Prepared, gains: Gains, evens_signals: bool) -> Prepared:
+    """With the offsets as strong as the strongest input and, if asked, all signals of like strength."""
+    model, count = prepared.original, gains.inputs
+    outputs, inputs = np.ones(len(model.outputs)), np.ones(gains.sizes.shape[2])
+    if evens_signals and gains.of_outputs.any():
+        rows = np.max([np.abs(model.modes[name].C).max(axis=1) for name in model.reachable], axis=0)
+        typical = np.max(gains.of_outputs / np.where(rows, rows, np.inf))
+        own = np.maximum(gains.of_outputs, _ROUND_OFF * typical * rows)
+        outputs = own.max() / np.where(own, own, own.max())
+    strengths = np.linalg.norm(gains.sizes * outputs[:, None], axis=1).max(axis=0)
+    if evens_signals:
+        columns = np.max([np.abs(model.modes[name].B).max(axis=0) for name in model.reachable], axis=0)
+        is_real = strengths[:count] > _ROUND_OFF * columns * np.max(
+            strengths[:count] / np.where(columns, columns, np.inf)
+        )
+        inputs[:count] = _gaps_closed(strengths[:count] * is_real)
+    if len(inputs) > count and strengths[count] and strengths[:count].any():
+        inputs[count] = strengths[:count].max() / strengths[count]
+    if (inputs == 1).all() and (outputs == 1).all():
+        return prepared
+
+    def unweighed(mode: BallMode) -> BallMode:
+        left, right = np.diag(1 / outputs), np.diag(1 / inputs)
+        return replace(mode, B=mode.B @ right, C=left @ mode.C, D=left @ mode.D @ right)
+
+    def restore(reduced: System) -> System:
+        return reduced.changed(unweighed)
+
+    return replace(prepared.then(Weights(inputs, outputs), restore), physical=prepared.physical or prepared)
+
+
+def _gaps_closed(strengths: Array) -> Array:
+    """Factors that lift the inputs below each wide gap, together, to the level of the one above it."""
+    order = [index for index in np.argsort(-strengths) if strengths[index]]
+    factors = np.ones(len(strengths))
+    for above, below in pairwise(order):
+        gap = strengths[above] / strengths[below]
+        factors[below] = factors[above] * (gap if gap > _GAP else 1)
+    return factors
