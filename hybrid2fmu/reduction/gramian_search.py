@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 from hybrid2fmu.errors import CertificationError
-from hybrid2fmu.model.frequency import Response
+from hybrid2fmu.model.frequency import Response, is_stable
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.diagnosis import refusals
 from hybrid2fmu.reduction.diagnosis.growth import GrowthSearch
@@ -69,6 +69,8 @@ class GramianSearch:
         else:
             require_dense(model, self.dwell_time)
             self.poles = {name: response.all_poles() for name, response in responses.items()}
+            if not settings.explains and not all(map(is_stable, self.poles.values())):
+                raise CertificationError("None found: a mode does not decay.")
             refusals.require_stable_modes(model, self.poles)
             self.growth = GrowthSearch(model, self.poles)
             slowest = -max(poles.real.max() for poles in self.poles.values())
@@ -85,6 +87,11 @@ class GramianSearch:
             return self.sparse.solve(goal, refine)
         if self.dwell_time:
             return self._with_dwell_time(goal, refine)
+        if not self.settings.explains:
+            try:
+                return self._any_switching.solve(goal, refine)
+            except Stalled as error:
+                raise CertificationError(f"None found: {error}.") from None
         refusals.require_tame_resets(self.growth)
         solver = self._any_switching
         try:
@@ -113,6 +120,8 @@ class GramianSearch:
                 found.append(self._slow_switching.solve(goal, refine))
         except Stalled as failure:
             if not found:
+                if not self.settings.explains:
+                    raise CertificationError(f"None found: {failure}.") from None
                 if given:
                     refusals.require_no_growth(self.growth, given)
                 raise refusals.no_certificate(failure, None, given) from None

@@ -16,10 +16,14 @@ DwellTime = float | Literal["auto"]
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's choice of ``solver``, and the least slack to leave in an inequality, as a share of its terms."""
+    """The user's choice of ``solver``, and the least slack to leave in an inequality, as a share of its terms.
+
+    Without ``explains``, a failure is raised at once, with no search for its cause or for a remedy.
+    """
 
     solver: Solver = "auto"
     least_margin: float = 0.0
+    explains: bool = True
 
 
 @dataclass(frozen=True, eq=False)
