@@ -191,11 +191,17 @@ def simulate(
 
 @app.command()
 def inspect(
-    model: Model, solver: SolverOption = Solver.AUTO, dwell_time: DwellTime = "0", as_json: Json = False
+    model: Model,
+    solver: SolverOption = Solver.AUTO,
+    dwell_time: DwellTime = "0",
+    horizon: Annotated[float | None, option("Bound only runs of at most this length.", metavar="SECONDS")] = None,
+    as_json: Json = False,
 ) -> None:
     """Show sizes, automaton, stability, singular values, and the bound at each order."""
     with running(as_json) as outcome:
-        outcome.data = api.inspect(api.load(model), solver=solver.value, dwell_time=seconds(dwell_time))
+        outcome.data = api.inspect(
+            api.load(model), solver=solver.value, dwell_time=seconds(dwell_time), horizon=horizon
+        )
         if not as_json:
             terminal.show_inspection(outcome.data)
 
@@ -219,6 +225,10 @@ def check(
             "most_transitions",
             "gramian_bound",
             "steps",
+            "horizon",
+            "offset_power",
+            "output_bounds",
+            "model_round_off",
         )
         outcome.data = {"passed": True, "statement": record.statement()} | {key: getattr(record, key) for key in keys}
         if not as_json:

@@ -24,6 +24,7 @@ from hybrid2fmu.formats.foreign.layouts import System, find_systems
 from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.native.model_file import saved_in
 from hybrid2fmu.model import names
+from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike
@@ -83,6 +84,7 @@ def import_model(
         _warn_if_discrete(label, mode)
         told.taken[label] = _taken(*pairs[index], members[label], states_as_outputs)
     model = switched_system(name or paths[0].stem, members)
+    _report_singular(model)
     for source in sources:
         systems = [found[index] for index in picked if pairs[index][0] is source]
         if states_as_outputs:
@@ -100,6 +102,15 @@ def switched_system(name: str, members: dict[str, NamedMode]) -> HybridModel:
     ins, outs = signals(members[first], list(members))
     modes = {label: named.mode for label, named in members.items()}
     return HybridModel(name, modes, inputs=ins, outputs=outs, initial_state=starting_state(members, first))
+
+
+def _report_singular(model: HybridModel) -> None:
+    """The file is kept as it is, but what no later command could use is refused now."""
+    if (ordinary := regular(model)) is not model:
+        for label, mode in model.modes.items():
+            if mode.is_singular:
+                size = ordinary.modes[label].size
+                log.info("Mode %s: E is singular, and its %d equations have %d states.", label, mode.size, size)
 
 
 def _taken(source: Source, system: System, named: NamedMode, states_as_outputs: bool) -> dict[str, str]:
@@ -182,7 +193,7 @@ def _fitted(
 
 
 def _warn_if_discrete(label: str, mode: Mode) -> None:
-    if mode.size <= 600:
+    if mode.size <= 600 and not mode.is_singular:
         poles = np.linalg.eigvals(mode.explicit[0])
         if poles.real.max() > 0.5 and np.abs(poles).max() <= 1:
             log.warning(

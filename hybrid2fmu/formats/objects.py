@@ -1,5 +1,6 @@
 """To and from the state-space objects of python-control and scipy.signal."""
 
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -14,8 +15,11 @@ from hybrid2fmu.formats.foreign.assembly import assemble
 from hybrid2fmu.formats.foreign.layouts import System, find_systems
 from hybrid2fmu.formats.foreign.variables import Text, Variables
 from hybrid2fmu.formats.importing import switched_system
-from hybrid2fmu.model.matrices import as_matrix
+from hybrid2fmu.model.descriptor import regular
+from hybrid2fmu.model.matrices import Array, as_matrix
 from hybrid2fmu.model.system import HybridModel
+
+log = logging.getLogger(__name__)
 
 
 def from_state_space(systems: Any, name: str = "model") -> HybridModel:
@@ -65,11 +69,18 @@ def _system(system: Any, label: str) -> System:
     return replace(found, place=label)
 
 
+def _ordinary(model: HybridModel) -> dict[str, tuple[Array, ...]]:
+    """A, B, C and D of each mode, which is all that a state-space object holds."""
+    if model.has_offsets:
+        log.warning("A state-space object holds no offsets, so they are left out: it responds to the inputs alone.")
+    return {name: (*mode.explicit, mode.C, mode.D) for name, mode in regular(model).modes.items()}
+
+
 def to_scipy(model: HybridModel) -> dict[str, Any]:
     """Each mode as a ``scipy.signal.StateSpace``, with E absorbed."""
     from scipy.signal import StateSpace
 
-    return {name: StateSpace(*map(np.array, (*mode.explicit, mode.C, mode.D))) for name, mode in model.modes.items()}
+    return {name: StateSpace(*map(np.array, parts)) for name, parts in _ordinary(model).items()}
 
 
 def to_control(model: HybridModel) -> dict[str, Any]:
@@ -79,4 +90,4 @@ def to_control(model: HybridModel) -> dict[str, Any]:
     except ImportError:
         raise InputError("this needs python-control. Run: python -m pip install control") from None
     labels = {side: [signal.name for signal in getattr(model, side)] for side in ("inputs", "outputs")}
-    return {name: control.ss(*mode.explicit, mode.C, mode.D, **labels) for name, mode in model.modes.items()}
+    return {name: control.ss(*parts, **labels) for name, parts in _ordinary(model).items()}

@@ -38,7 +38,9 @@ class NamedMode:
     def selected(self, inputs: Sequence[int], outputs: Sequence[int]) -> "NamedMode":
         """The mode with only these inputs and outputs, by index, in this order."""
         mode, rows, columns = self.mode, list(outputs), list(inputs)
-        part = mode.replace(B=mode.B[:, columns], C=mode.C[rows], D=mode.D[rows][:, columns])
+        part = mode.replace(
+            B=mode.B[:, columns], C=mode.C[rows], D=mode.D[rows][:, columns], output_offset=mode.output_offset[rows]
+        )
         return NamedMode(part, [self.inputs[k] for k in columns], [self.outputs[k] for k in rows], self.initial_state)
 
     def with_signals_of(self, inputs: Sequence[str], outputs: Sequence[str], whose: str) -> "NamedMode":
@@ -57,7 +59,9 @@ class NamedMode:
             agree = other.mode.states in (None, mode.states) or mode.size != other.mode.size
             return self if agree else replace(self, mode=mode.replace(states=None))
         square = {key: part[order][:, order] for key, part in (("A", mode.A), ("E", mode.E)) if part is not None}
-        moved = mode.replace(**square, B=mode.B[order], C=mode.C[:, order], states=other.mode.states)
+        moved = mode.replace(
+            **square, B=mode.B[order], C=mode.C[:, order], offset=mode.offset[order], states=other.mode.states
+        )
         return replace(
             self, mode=moved, initial_state=None if self.initial_state is None else self.initial_state[order]
         )

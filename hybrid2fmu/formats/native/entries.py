@@ -10,6 +10,7 @@ from hybrid2fmu.formats.foreign.variables import Variables, is_numeric, lookup
 from hybrid2fmu.formats.tables.text import without_duplicates
 
 IN_MAT_FILE = "hybrid2fmu_model"
+OFFSETS = ("offset", "output_offset")
 REFERENCE_KEYS = ("file", "variable")
 
 Opener = Callable[[str], Variables]

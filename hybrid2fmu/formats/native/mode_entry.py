@@ -18,6 +18,7 @@ from hybrid2fmu.formats.foreign.marks import joined
 from hybrid2fmu.formats.foreign.variables import Variables, lookup
 from hybrid2fmu.formats.native.entries import (
     IN_MAT_FILE,
+    OFFSETS,
     REFERENCE_KEYS,
     Opener,
     read_matrix_entry,
@@ -72,11 +73,24 @@ def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
         is_flat = isinstance(table["B"], list) and not any(isinstance(row, list) for row in table["B"])
         Mode(**matrices | {"B": matrices["B"].T if is_flat and matrices["A"].shape[0] > 1 else matrices["B"]})
     named = assemble(replace(system, matrices=matrices, seconds=units.pop()))
+    named = replace(named, mode=named.mode.replace(**_offsets(table, opener)))
     if "states" in table:
         listed = replace(named, mode=named.mode.replace(states=table["states"]))
         is_ordering = set(named.mode.states or ()) == set(table["states"])
         named = named.with_states_of(listed, "the mode and its file") if is_ordering else listed
     return replace(named, mode=named.mode.replace(output=table["output"])) if "output" in table else named
+
+
+def _offsets(table: dict[str, Any], opener: Opener) -> dict[str, Any]:
+    """The offsets that are given. A typed one is per second, and one from a file per that file's unit of time."""
+    found = {key: read_matrix_entry(table[key], key, opener) for key in OFFSETS if key in table}
+    if isinstance(table.get("offset"), dict):
+        reference = read_table(table["offset"], REFERENCE_KEYS)
+        variables = opener(reference["file"])
+        with located("offset"), located(reference["file"]):
+            name = reference.get("variable") or only_matrix(variables) or "offset"
+            found["offset"] = found["offset"] / marks_around(variables, name).seconds()
+    return found
 
 
 def _with_marks(system: System, key: str, table: dict[str, Any], opener: Opener) -> tuple[System, float]:

@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
 MODEL_KEYS += ["switched", "modes", "transitions", "reduction", "$schema"]
-MODE_KEYS = ("A", "B", "C", "D", "E", "output", "states", "file", "variable", "index")
+MODE_KEYS = ("A", "B", "C", "D", "E", "offset", "output_offset", "output", "states", "file", "variable", "index")
 TRANSITION_KEYS = ("from", "event", "to", "reset")
 SIGNAL_KEYS = ("name", "unit", "description")
 

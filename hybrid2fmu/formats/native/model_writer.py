@@ -1,4 +1,4 @@
-"""Write a model: as JSON with inline matrices, as TOML with the large ones beside it, or for MATLAB."""
+"""Write a model: as JSON or TOML, with the large matrices beside it, or for MATLAB."""
 
 import json
 from collections.abc import Callable
@@ -13,13 +13,15 @@ from scipy.io import savemat
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.foreign.npz import npz_bytes
-from hybrid2fmu.formats.native.entries import IN_MAT_FILE
+from hybrid2fmu.formats.native.entries import IN_MAT_FILE, OFFSETS
 from hybrid2fmu.formats.native.model_file import FORMAT
 from hybrid2fmu.model.matrices import Matrix, dense
 from hybrid2fmu.model.system import HybridModel, Signal, require_model
 from hybrid2fmu.writing import PathLike, replacing, staged, write_text
 
 _INLINE_ENTRIES = 150
+_DENSE_ENTRIES = 2048**2
+"""Larger matrices are never spelt out entry by entry."""
 
 Store = Callable[[str, Matrix], Any]
 
@@ -29,18 +31,19 @@ def save(model: HybridModel, path: PathLike) -> None:
     require_model(model)
     file = Path(path)
     require_model_suffix(file)
-    if file.suffix.lower() == ".json":
-        write_text(file, json_text(to_document(model, lambda _, matrix: dense(matrix))))
-    elif file.suffix.lower() == ".mat":
+    if file.suffix.lower() == ".mat":
         with replacing(file) as scratch:
             savemat(scratch, _mat_variables(model), appendmat=False, do_compression=True)
     else:
-        beside = f"{file.stem}.matrices.npz"
-        document, arrays = with_references(model, beside, _INLINE_ENTRIES)
+        beside, is_json = f"{file.stem}.matrices.npz", file.suffix.lower() == ".json"
+        document, arrays = with_references(model, beside, _DENSE_ENTRIES if is_json else _INLINE_ENTRIES)
+        text = json_text(document) if is_json else _toml_text(document)
+        if not arrays:
+            write_text(file, text)
+            return
         with staged(file.parent) as scratch:
-            if arrays:
-                (scratch / beside).write_bytes(npz_bytes(arrays))
-            write_text(scratch / file.name, _toml_text(document))
+            (scratch / beside).write_bytes(npz_bytes(arrays))
+            write_text(scratch / file.name, text)
 
 
 def require_model_suffix(path: Path) -> None:
@@ -55,7 +58,7 @@ def with_references(model: HybridModel, file: str, inline: int = 0) -> tuple[dic
 
     def store(name: str, matrix: Matrix) -> Any:
         if matrix.shape[0] * matrix.shape[1] <= inline:
-            return dense(matrix).tolist()
+            return dense(matrix)
         arrays[name] = matrix
         return {"file": file, "variable": name}
 
@@ -77,6 +80,7 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
     for number, (name, mode) in enumerate(model.modes.items(), 1):
         parts = {"A": mode.A, "B": mode.B, "C": mode.C, "D": mode.D, "E": mode.E}
         table = {key: store(f"{key}_{number}", part) for key, part in parts.items() if part is not None}
+        table |= {key: vector.tolist() for key in OFFSETS if (vector := getattr(mode, key)).any()}
         if mode.states is not None:
             table["states"] = list(mode.states)
         document["modes"][name] = table if mode.output is None else table | {"output": mode.output}
@@ -117,13 +121,18 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
     def reference(name: str, _: Matrix) -> Any:
         return {"file": "this file", "variable": "{}{{{}}}".format(*name.split("_"))}
 
+    def stored(matrix: Matrix) -> Matrix:
+        return dense(matrix) if matrix.shape[0] * matrix.shape[1] <= _DENSE_ENTRIES else matrix
+
     modes, number = model.modes.values(), model.numbers
-    variables = {key: cells([dense(getattr(mode, key)) for mode in modes]) for key in "ABCD"}
+    variables = {key: cells([stored(getattr(mode, key)) for mode in modes]) for key in "ABCD"}
     if any(mode.E is not None for mode in modes):
-        variables["E"] = cells([np.eye(mode.size) if mode.E is None else dense(mode.E) for mode in modes])
+        variables["E"] = cells([stored(sparse.identity(mode.size) if mode.E is None else mode.E) for mode in modes])
+    if model.has_offsets:
+        variables |= {key: cells([getattr(mode, key)[:, None] for mode in modes]) for key in OFFSETS}
     table = [[number[t.source], model.events.index(t.event) + 1, number[t.target]] for t in model.transitions]
     return variables | {
-        "reset": cells([np.zeros((0, 0)) if reset is None else dense(reset) for reset in _resets(model)]),
+        "reset": cells([np.zeros((0, 0)) if reset is None else stored(reset) for reset in _resets(model)]),
         "transitions": np.reshape(np.array(table, float), (-1, 3)),
         "mode_names": cells(list(model.modes)),
         "event_names": cells(model.events),
@@ -155,6 +164,8 @@ def _toml_text(document: dict[str, Any]) -> str:
     """TOML with one matrix row to a line. TOML has no null, and an absent key means the same."""
 
     def inline(value: Any) -> str:
+        if isinstance(value, np.ndarray):
+            return inline(value.tolist())
         if isinstance(value, dict):
             return "{ " + ", ".join(f"{quoted(key)} = {inline(item)}" for key, item in value.items()) + " }"
         if isinstance(value, list) and value and isinstance(value[0], list | dict):
