@@ -11,6 +11,7 @@ from hybrid2fmu.exporters.c_fmu import c_fmu
 from hybrid2fmu.exporters.compiler import Platform, compiler_for, platforms_named
 from hybrid2fmu.exporters.modelica import modelica_text
 from hybrid2fmu.exporters.python_fmu import python_fmu
+from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.writing import PathLike, write_text, write_zip
 
@@ -43,7 +44,7 @@ def require_exportable(model: HybridModel, backend: str, fmi: int, platforms: Se
         raise InputError(f"there is no FMI version {fmi}. Use 2 or 3.")
     if backend != "c" and (fmi != 2 or platforms):
         raise InputError(f"the {backend} backend has no choice of FMI version or platform. Use --backend c for that.")
-    limits.require(model.size, limits.DENSE_STATES, "states in an export", "Reduce the model first.")
+    limits.require(regular(model).size, limits.DENSE_STATES, "states in an export", "Reduce the model first.")
     targets = platforms_named([platforms] if isinstance(platforms, str) else platforms) if backend == "c" else []
     for target in targets:
         compiler_for(target)

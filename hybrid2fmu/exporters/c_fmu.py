@@ -49,11 +49,12 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
     """The members of the archive."""
     description = Description(model, with_states=True)
     members = embed(model)
+    model = description.model
     main = f"fmi{fmi}.c"
     sources = {name: verbatim(f"c/{name}") for name in (*_CORE, main)}
     guid = fingerprint({**members, **sources})
     tables, scales = {}, []
-    for number, mode in enumerate(model.modes.values(), 1):
+    for number, mode in enumerate(description.linear_modes, 1):
         tables[f"dynamics_{number}"] = _table(sparse.hstack([sparse.csr_array(mode.A), sparse.csr_array(mode.B)]))
         tables[f"readout_{number}"] = _table(np.hstack([mode.C, mode.D]))
         if mode.E is not None:
@@ -62,7 +63,7 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
     for number, step in enumerate(model.transitions, 1):
         if step.reset is not None:
             tables[f"reset_{number}"] = _table(step.reset)
-    one_step = 8 * len(model.modes) * model.size * (model.size + 2 * len(model.inputs))
+    one_step = 8 * len(model.modes) * model.size * (model.size + 2 * (len(model.inputs) + model.has_offsets))
     sources["model.h"] = render(
         "c/model.h.j2",
         d=description,

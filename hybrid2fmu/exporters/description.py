@@ -12,8 +12,10 @@ import numpy as np
 
 from hybrid2fmu.exporters.units import base_unit
 from hybrid2fmu.model import names
+from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, time_scales
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel, Signal
 
 _NUMBERS_PER_DESCRIPTION = 50
@@ -52,11 +54,14 @@ def _legend(labels: Sequence[str]) -> str:
 class Description:
     """The interface of ``model``. Value references of inputs and outputs are the same in every backend.
 
-    ``with_states`` adds the states and their derivatives, which Model Exchange needs.
+    ``with_states`` adds the states and their derivatives, which Model Exchange needs. ``model`` is what the
+    export runs: the ``given`` one, in other states if its E is singular.
     """
 
-    def __init__(self, model: HybridModel, with_states: bool = False) -> None:
-        self.model, self.with_states = model, with_states
+    def __init__(self, given: HybridModel, with_states: bool = False) -> None:
+        model = regular(given)
+        self.given, self.model, self.with_states = given, model, with_states
+        self.record = given.reduction
         self.identifier = names.identifier(model.name)
         references = count(1)
 
@@ -101,10 +106,16 @@ class Description:
         """The initial state, with zeros up to the size of the largest mode."""
         return np.pad(self.model.initial_state, (0, self.model.size - len(self.model.initial_state)))
 
+    @property
+    def linear_modes(self) -> list[Mode]:
+        """The modes, with one more input that is held at 1 if any of them has an offset."""
+        modes = self.model.modes.values()
+        return [mode.homogeneous for mode in modes] if self.model.has_offsets else list(modes)
+
     def _nominals(self) -> list[float]:
         """How large each state gets under unit inputs, but at most 1. Solvers take their absolute tolerance from it."""
         sizes = np.abs(self.padded_initial_state)
-        for mode in self.model.modes.values():
+        for mode in self.linear_modes:
             A, B = mode.explicit
             with suppress(np.linalg.LinAlgError):
                 response = np.linalg.solve(5 / self.stop_time * np.eye(mode.size) - A, B)
@@ -119,19 +130,23 @@ class Description:
     @property
     def summary(self) -> str:
         """The model's own description and, for a reduced model, its guarantee."""
-        record = self.model.reduction
-        return " ".join(filter(None, [self.model.description, record.statement() if record else ""]))
+        return " ".join(filter(None, [self.given.description, self.record.statement() if self.record else ""]))
 
     @property
     def dwell_time(self) -> float:
         """The least time between transitions that the bound allows; 0 for any."""
-        return float(self.model.reduction.dwell_time) if self.model.reduction else 0.0
+        return float(self.record.dwell_time) if self.record else 0.0
+
+    @property
+    def horizon(self) -> float:
+        """The longest run that the bound covers; 0 for any."""
+        return float(self.record.horizon or 0) if self.record else 0.0
 
     @cached_property
     def stop_time(self) -> float:
-        """A default experiment that is long enough to see the slowest mode settle."""
+        """A default experiment that is long enough to see the slowest mode settle, but within the horizon."""
         poles = np.concatenate([Response(self.model.modes[name]).poles for name in self.model.reachable])
-        return float(f"{max(5 * time_scales(poles)[0], 10 * self.dwell_time):.1g}")
+        return min(float(f"{max(5 * time_scales(poles)[0], 10 * self.dwell_time):.1g}"), self.horizon or np.inf)
 
     @property
     def initial_mode(self) -> int:

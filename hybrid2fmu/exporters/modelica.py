@@ -31,13 +31,14 @@ class Constant:
 def modelica_text(model: HybridModel) -> str:
     """The text of the model, with the inputs, outputs and event rules of the FMUs."""
     description = Description(model)
-    size, inputs, outputs = model.size, len(model.inputs), len(model.outputs)
+    model = description.model
+    size, inputs, outputs = model.size, len(model.inputs) + model.has_offsets, len(model.outputs)
 
     def constant(name: str, matrix: Array, rows: int, columns: int) -> Constant:
         padding = (0, rows - matrix.shape[0]), (0, columns - matrix.shape[1])
         return Constant(description.unused_name(name), np.pad(matrix, padding))
 
-    feeds_through = any(mode.D.any() for mode in model.modes.values())
+    feeds_through = any(mode.D.any() for mode in description.linear_modes)
     modes = [
         {
             "A": constant(f"A_{number}", mode.explicit[0], size, size),
@@ -45,14 +46,14 @@ def modelica_text(model: HybridModel) -> str:
             "C": constant(f"C_{number}", mode.C, outputs, size),
         }
         | ({"D": constant(f"D_{number}", mode.D, outputs, inputs)} if feeds_through else {})
-        for number, mode in enumerate(model.modes.values(), 1)
+        for number, mode in enumerate(description.linear_modes, 1)
     ]
     resets = {
         number: constant(f"reset_{number}", step.matrix(0), size, size)
         for number, step in enumerate(model.transitions, 1)
         if step.reset is not None
     }
-    own = ("x", "u", "y", "after", "seen", "take_event", "take_events")
+    own = ("x", "u", "y", "after", "seen", "start", "take_event", "take_events")
     return render(
         "modelica/model.mo.j2",
         d=description,

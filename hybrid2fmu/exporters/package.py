@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from hybrid2fmu.exporters.description import Description
+from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.rendering import render
 from hybrid2fmu.version import __version__
 
@@ -23,6 +24,7 @@ def fingerprint(members: Mapping[str, bytes | str]) -> uuid.UUID:
 def described(description: Description, fmi: int, guid: uuid.UUID, **context: Any) -> Members:
     """The model description, and the page of documentation."""
     context |= {"d": description, "model": description.model, "guid": f"{{{guid}}}", "fmi": fmi}
+    context["rounded_up"] = rounded_up
     return {
         "modelDescription.xml": render(f"fmu/modelDescription{fmi}.xml.j2", **context),
         "documentation/index.html": render("fmu/index.html.j2", **context),

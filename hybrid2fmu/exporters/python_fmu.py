@@ -7,10 +7,14 @@ archive is put together here, from the same parts.
 from importlib import metadata
 from pathlib import Path
 
+import numpy as np
+
 from hybrid2fmu import limits
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.package import Members, described, fingerprint
-from hybrid2fmu.formats.native.embedded import embed
+from hybrid2fmu.formats.foreign.npz import npz_bytes
+from hybrid2fmu.formats.native.embedded import MATRICES, embed
+from hybrid2fmu.formats.native.model_writer import with_references
 from hybrid2fmu.model import stepping
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
@@ -22,6 +26,10 @@ def python_fmu(model: HybridModel) -> Members:
     """The members of the archive."""
     description = Description(model)
     members = embed(model)
+    matrices = MATRICES
+    if description.model is not model or model.has_offsets:
+        matrices = "resources/running.npz"
+        members[matrices] = _running_matrices(description.model)
     runtime = {
         "__init__.py": "",
         "slave.py": verbatim("python/slave.py"),
@@ -32,7 +40,12 @@ def python_fmu(model: HybridModel) -> Members:
     module = f"fmu_{guid.hex}"
     members |= {f"resources/{module}_runtime/{name}": text for name, text in runtime.items()}
     members[f"resources/{module}.py"] = render(
-        "python/entry.py.j2", d=description, module=module, guid=guid.hex, most_events=limits.EVENTS_PER_STEP
+        "python/entry.py.j2",
+        d=description,
+        module=module,
+        guid=guid.hex,
+        most_events=limits.EVENTS_PER_STEP,
+        matrices=Path(matrices).name,
     )
     members["resources/slavemodule.txt"] = module
     members["resources/requirements.txt"] = "numpy\nscipy\n"
@@ -42,6 +55,16 @@ def python_fmu(model: HybridModel) -> Members:
         | _wrapper(description.identifier, f"resources/{module}_runtime")
         | described(description, 2, guid, source=None)
     )
+
+
+def _running_matrices(model: HybridModel) -> bytes:
+    """The matrices to step with, where those of the model as given will not do. Offsets lead B and D."""
+    arrays = dict(with_references(model, "")[1])
+    if model.has_offsets:
+        for number, mode in enumerate(model.modes.values(), 1):
+            arrays[f"B_{number}"] = np.column_stack([mode.offset, mode.B])
+            arrays[f"D_{number}"] = np.column_stack([mode.output_offset, mode.D])
+    return npz_bytes(arrays)
 
 
 def _wrapper(identifier: str, runtime: str) -> Members:

@@ -1,5 +1,7 @@
 """A reference result for importers to compare with, placed as the layered standard fmi-ls-ref has it."""
 
+import math
+
 import numpy as np
 
 from hybrid2fmu.exporters.description import Description
@@ -18,7 +20,9 @@ def reference_result(description: Description) -> Members:
     times = np.arange(_STEPS + 1) * (description.stop_time / _STEPS)
     events = [""] * len(times)
     mode = model.initial_mode
-    for turn, row in enumerate(range(_STEPS // 5, _STEPS, _STEPS // 5)):
+    # A short horizon may leave room for fewer events under the dwell time.
+    gap = max(_STEPS // 5, math.ceil(description.dwell_time / times[1]))
+    for turn, row in enumerate(range(_STEPS // 5, _STEPS, gap)):
         if exits := model.exits(mode):
             events[row], mode = exits[turn % len(exits)].event, exits[turn % len(exits)].target
     # Two rows for each time: an FMU is sampled before the event, which acts in the next step.

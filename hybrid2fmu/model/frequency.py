@@ -85,19 +85,23 @@ def frequency_grid(poles: Array, per_decade: int = 6) -> Array:
     return np.unique(np.concatenate([np.logspace(low, high, int((high - low) * per_decade) + 2), resonances]))
 
 
-def peak(first: Response, second: Response | None = None) -> Peak:
+def peak(first: Response, second: Response | None = None, clearance: float = 0.0) -> Peak:
     """The H∞ norm of a stable mode, or of its difference from ``second``.
 
-    The gain is one that the mode really has, so it never overstates the norm.
+    The gain is one that the mode really has, so it never overstates the norm. With a ``clearance`` in rad/s,
+    frequencies that near to a pole that does not decay are left out.
     """
 
     def transfer(frequency: float) -> Array:
         return first(frequency) if second is None else first(frequency) - second(frequency)
 
     def gain(frequency: float) -> float:
+        if clearance and not is_clear(frequency, lasting, clearance):
+            return 0.0
         return float(np.linalg.svd(transfer(frequency), compute_uv=False)[0])
 
     poles = first.poles if second is None else np.concatenate([first.poles, second.poles])
+    lasting = lasting_poles(poles)
     grid = np.append(0.0, frequency_grid(poles, 2 if first.is_sparse else 6))
     gains = np.array([gain(frequency) for frequency in grid])
     best = (gains.max(), grid[gains.argmax()])
@@ -110,6 +114,8 @@ def peak(first: Response, second: Response | None = None) -> Peak:
             top = max(top, *((gain(abs(top[1] + side)), abs(top[1] + side)) for side in (-reach, reach)))
             reach /= 2
         best = max(best, top)
+    if clearance and not best[0]:
+        return Peak(0.0, float(best[1]), np.ones(first.mode.B.shape[1]))
     return Peak(float(best[0]), float(best[1]), np.linalg.svd(transfer(best[1]))[2][0].conj())
 
 
@@ -121,6 +127,16 @@ def axis_width(poles: Array) -> float:
 def is_stable(poles: Array) -> bool:
     """Whether every pole is clearly in the left half plane."""
     return bool(poles.real.max() < -axis_width(poles))
+
+
+def lasting_poles(poles: Array) -> Array:
+    """The poles that do not clearly decay."""
+    return np.asarray(poles[poles.real >= -axis_width(poles)])
+
+
+def is_clear(frequency: float, poles: Array, clearance: float = 0.0) -> bool:
+    """Whether a response there is far enough from ``poles`` for a difference of two to be more than round-off."""
+    return bool((np.abs(poles - 1j * frequency) > np.maximum(clearance, 1e-3 * np.abs(poles))).all())
 
 
 def time_scales(poles: Array) -> tuple[float, float]:

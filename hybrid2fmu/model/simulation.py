@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.stepping import Clock, Flow
@@ -23,14 +24,19 @@ class Trajectory:
 def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:
     """Run ``scenario`` from the model's initial mode and state, by matrix exponentials."""
     scenario.require_fit(len(model.inputs), model.events)
-    flows = {name: Flow(*model.modes[name].explicit) for name in model.reachable}
-    readouts = {name: np.hstack([mode.C, mode.D]) for name, mode in model.modes.items()}
+    model = regular(model)
+    linear, inputs = model.modes, scenario.inputs
+    if model.has_offsets:
+        linear = {name: mode.homogeneous for name, mode in linear.items()}
+        inputs = np.column_stack([inputs, np.ones(len(inputs))])
+    flows = {name: Flow(*linear[name].explicit) for name in model.reachable}
+    readouts = {name: np.hstack([mode.C, mode.D]) for name, mode in linear.items()}
     outputs = np.empty((len(scenario), len(model.outputs)))
     modes = []
     clock = Clock()
     name, now = model.initial_mode, float(scenario.time[0])
-    vector = np.concatenate([model.initial_state, scenario.inputs[0]])
-    rows = zip(scenario.time.tolist(), scenario.inputs, scenario.events, strict=True)
+    vector = np.concatenate([model.initial_state, inputs[0]])
+    rows = zip(scenario.time.tolist(), inputs, scenario.events, strict=True)
     with np.errstate(over="ignore", invalid="ignore"):
         for row, (time, held, event) in enumerate(rows):
             if time > now:

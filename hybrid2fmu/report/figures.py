@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid2fmu.model.frequency import Response, frequency_grid
+from hybrid2fmu.model.frequency import Response, frequency_grid, is_clear, lasting_poles
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.report.series import COLOURS, mode_name, series
@@ -56,6 +56,11 @@ def _shared_values(record: ReductionRecord, modes: list[str]) -> dict[tuple[floa
     return groups
 
 
+def counts_all_states(record: ReductionRecord) -> bool:
+    """Whether the singular values count every state, so that their numbers are orders. Kept poles have none."""
+    return not any(step["kind"] == "split" for step in record.steps)
+
+
 def singular_values(reduced: HybridModel, record: ReductionRecord) -> Chart:
     """Each mode's values, with a line at the cut."""
     data, cuts = [], []
@@ -70,8 +75,12 @@ def singular_values(reduced: HybridModel, record: ReductionRecord) -> Chart:
             "y1": 1,
             "line": {"color": colour, "dash": "dash", "width": 1},
         }
-        cuts += [style | {"x0": order + 0.5, "x1": order + 0.5} for order in orders]
-    axes = {"xaxis": _axis("state (dashed: the cut)"), "yaxis": _axis("singular value", type="log")}
+        if counts_all_states(record):
+            cuts += [style | {"x0": order + 0.5, "x1": order + 0.5} for order in orders]
+    axes = {
+        "xaxis": _axis("state (dashed: the cut)" if cuts else "state that decays"),
+        "yaxis": _axis("singular value", type="log"),
+    }
     return _chart(data, shapes=cuts, legend=_below(), **axes)
 
 
@@ -97,7 +106,11 @@ def bound_by_order(reduced: HybridModel, record: ReductionRecord, found: float) 
 def frequency_response(models: tuple[HybridModel, HybridModel], name: str, bound: float | None) -> Chart:
     """The largest singular value of one mode of each model, and of their difference."""
     responses = [Response(model.modes[name]) for model in models]
-    grid = frequency_grid(np.concatenate([each.poles for each in responses]), 6 if responses[0].is_sparse else 24)
+    poles = np.concatenate([each.poles for each in responses])
+    grid, lasting = frequency_grid(poles, 6 if responses[0].is_sparse else 24), lasting_poles(poles)
+    # A pole on the axis has no value to draw, so it is drawn from both sides.
+    beside = np.outer(lasting.imag[lasting.imag > np.abs(lasting.real)], [0.99, 1.01])
+    grid = np.array([frequency for frequency in np.union1d(grid, beside) if is_clear(frequency, lasting)])
     first, second = (np.nan_to_num([each(frequency * (1 + 1e-9)) for frequency in grid]) for each in responses)
     gains = [np.linalg.svd(transfer, compute_uv=False)[:, 0] for transfer in (first, second, first - second)]
     data = [

@@ -32,13 +32,17 @@ def html_report(verdict: Verification) -> str:
     record = bench.record
     summary = {}
     if reduced and record:
-        summary["Singular values"] = figures.singular_values(reduced, record)
-        if record.certified:
+        if any(record.singular_values.values()):
+            summary["Singular values"] = figures.singular_values(reduced, record)
+        has_curve = figures.counts_all_states(record) and (record.gramian_bound is not None or not record.steps)
+        if record.certified and has_curve:
             summary["Bound against order"] = figures.bound_by_order(reduced, record, verdict.observed_gain)
     responses = {}
     if (models := bench.models) is not None:
         common = [name for name in models[0].reachable if name in models[1].modes][:_MOST_RESPONSES]
-        responses = {name: figures.frequency_response(models, name, bench.bound) for name in common}
+        # A bound with a horizon says nothing of a steady response.
+        level = None if bench.horizon else bench.bound
+        responses = {name: figures.frequency_response(models, name, level) for name in common}
     worst = verdict.worst.name if verdict.worst else None
     shown = sorted(verdict.traces, key=lambda name: name != worst)[:_MOST_TRACES]
     traces = {name: figures.traces(bench, verdict.traces[name]) for name in shown}

@@ -55,7 +55,9 @@ def series(bench: Bench, trace: Trace) -> Series:
         return sorted(np.argsort(-np.abs(values).max(axis=0), kind="stable")[:MOST_CURVES].tolist())
 
     held = np.vstack([plan.inputs[:1], plan.inputs])[kept]
-    size = np.sqrt(np.append(0, np.cumsum(plan.input_energy)) + bench.initial_energy)[kept]
+    free = bench.initial_energy + bench.offset_power * (plan.times - plan.start)
+    size = np.sqrt(np.append(0, np.cumsum(plan.input_energy)) + free)
+    size[plan.count_within(bench.horizon or np.inf) + 1 :] = np.nan
     first, second = mode_numbers(trace)
     return Series(
         plan.times[kept],
@@ -66,5 +68,5 @@ def series(bench: Bench, trace: Trace) -> Series:
         },
         (first[kept], second[kept]),
         np.sqrt(np.append(0, np.cumsum(trace.error_energy)))[kept],
-        None if bench.bound is None else bench.bound * size,
+        None if bench.bound is None else bench.bound * size[kept],
     )

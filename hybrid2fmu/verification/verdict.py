@@ -67,7 +67,7 @@ class Verification:
 
     @property
     def observed_gain(self) -> float:
-        """The largest ‖y − ŷ‖ / ‖u‖ seen within the guarantee."""
+        """The largest ‖y − ŷ‖ over the size of the input seen within the guarantee."""
         return (self.worst and self.worst.gain) or 0.0
 
     @property
@@ -109,6 +109,7 @@ class Verification:
             "error_bound": self.error_bound,
             "certified": self.is_proven,
             "dwell_time": self.bench.dwell_time,
+            "horizon": self.bench.horizon,
             "worst_scenario": self.worst and self.worst.name,
             "coverage": self.coverage,
             "scenarios": [result.as_dict() for result in self.scenarios],
@@ -215,8 +216,9 @@ def _open(
     """An empty verdict on the two files, with what their records already say."""
     first = read_fmu(original, kinds[0])
     second = read_fmu(reduced, kinds[1]).aligned(first)
-    record = second.model.reduction if second.model else None
+    record = second.record
     recorded = (record.error_bound, record.dwell_time, record.initial_energy) if record else (None, 0.0, 0.0)
+    each = record.output_bounds if record and bound is None else {}
     bench = Bench(
         first,
         second,
@@ -226,6 +228,9 @@ def _open(
         seed,
         timeout,
         record.most_transitions if record and bound is None else None,
+        record.horizon if record else None,
+        record.offset_power if record else 0.0,
+        {index: each[port.name] for index, port in enumerate(first.outputs) if port.name in each},
     )
     verdict = Verification(bench)
     if bench.models is None:
@@ -234,7 +239,7 @@ def _open(
         is_void = bound is None and record.error_bound is not None
         (verdict.objections if is_void else verdict.notes).append(record.statement())
     elif record is not None and bound is None:
-        is_same = first.model is not None and first.model.digest == record.original_digest
+        is_same = first.model is not None and first.digest == record.original_digest
         verdict.is_proven = is_same and bench.dwell_time >= record.dwell_time
         if first.model is not None and not is_same:
             verdict.notes.append("The bound was proved for another original model. Here it serves as a tolerance.")
@@ -253,7 +258,7 @@ def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[P
 
 
 def _tests_the_bound(bench: Bench, result: ScenarioResult) -> bool:
-    return result.status == "passed" and bool(result.input_norm or bench.initial_energy)
+    return result.status == "passed" and bool(result.input_norm or bench.moves_freely)
 
 
 def _add(verdict: Verification, result: ScenarioResult, keep: bool) -> None:

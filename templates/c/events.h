@@ -13,7 +13,7 @@ static int take_event(Instance *self, int event, int32_t *mode, double *z) {
         double *next = self->vectors[0];
         memset(next, 0, WIDTH * sizeof *next);
         for (int i = 0; i < after; i++) next[i] = row_product(move->reset, i, z);
-        memcpy(next + after, z + before, 2 * N_INPUTS * sizeof *z);
+        memcpy(next + after, z + before, 2 * N_HELD * sizeof *z);
         memcpy(z, next, WIDTH * sizeof *z);
     }
     *mode = move->target;
@@ -71,7 +71,18 @@ static inline const double *visible(Instance *self, int32_t *mode) {
     return fire(self, self->state.shown, mode, self->vectors[2]) < 0 ? NULL : self->vectors[2];
 }
 
+/* Warn once when the time since the start has passed the horizon. */
+static inline Status watch_horizon(Instance *self) {
+    State *state = &self->state;
+    if (HORIZON == 0 || state->is_past_horizon) return STATUS_OK;
+    if (state->time - state->start <= HORIZON * (1 + 1e-9) + 4 * DBL_EPSILON * magnitude(state->start)) return STATUS_OK;
+    state->is_past_horizon = 1;
+    return report(self, STATUS_WARNING, "At time %g the run is longer than the horizon of %g s. The error bound no "
+                  "longer holds.", state->time, HORIZON);
+}
+
 static Status leave_initialization(Instance *self, const char *function) {
+    if (allows(self, INITIALIZING)) self->state.start = self->state.time;
     return enter(self, function, INITIALIZING, self && self->state.kind == CO_SIMULATION ? STEPPING : EVENT_MODE);
 }
 
@@ -116,8 +127,9 @@ static inline Status do_step(Instance *self, const char *function, double time, 
         apply_slot(self, self->steady);
     else
         advance(self, time, step);
+    if (HORIZON != 0 && !state->has_started) state->start = time, state->has_started = 1;
     state->time = time + step;
-    return status;
+    return watch_horizon(self) ? STATUS_WARNING : status;
 }
 
 #endif

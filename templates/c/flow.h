@@ -60,7 +60,7 @@ static Flow *flow_of(Instance *self, int mode) {
     Flow *flow = &self->flows[mode];
     if (flow->is_filled) return flow;
     const ModeData *data = &MODES[mode];
-    const size_t n = (size_t)data->size, rows = PADDED(n), width = n + N_INPUTS;
+    const size_t n = (size_t)data->size, rows = PADDED(n), width = n + N_HELD;
     expand(data->dynamics, data->size, width, self->work[0]);
     if (data->mass) {
         expand(data->mass, data->size, n, self->work[1]);
@@ -82,7 +82,7 @@ static Flow *flow_of(Instance *self, int mode) {
 static void slope_at(Instance *self, int mode, const double *z, double *out) {
     const int n = MODES[mode].size;
     memset(out, 0, ROWS * sizeof *out);
-    self->product(flow_of(self, mode)->slope, (size_t)PADDED(n), PADDED(n), n + N_INPUTS, z, out);
+    self->product(flow_of(self, mode)->slope, (size_t)PADDED(n), PADDED(n), n + N_HELD, z, out);
 }
 
 /* M = identity + factor * M, for a square M. */
@@ -96,8 +96,8 @@ static void scale_and_add_identity(double *M, size_t n, double factor) {
    depends on the scaling of the states. */
 static void fill_slot(Instance *self, int mode, Slot *slot) {
     const Flow *flow = flow_of(self, mode);
-    const int n = MODES[mode].size, width = n + N_INPUTS * (1 + slot->ramps);
-    const size_t rows = (size_t)PADDED(n), square = rows * n, block = rows * N_INPUTS;
+    const int n = MODES[mode].size, width = n + N_HELD * (1 + slot->ramps);
+    const size_t rows = (size_t)PADDED(n), square = rows * n, block = rows * N_HELD;
     const double *A = flow->slope, *B = A + square;
     double *series = self->work[0], *other = self->work[1], *W = slot->matrix;
     double step = slot->step;
@@ -113,8 +113,8 @@ static void fill_slot(Instance *self, int mode, Slot *slot) {
         scale_and_add_identity(other, (size_t)n, step / terms);
         if (terms > 2) memcpy(series, other, square * sizeof *series);
     }
-    matrix_product(self->product, other, n, A, n + N_INPUTS, W);
-    if (slot->ramps) matrix_product(self->product, series, n, B, N_INPUTS, W + square + block);
+    matrix_product(self->product, other, n, A, n + N_HELD, W);
+    if (slot->ramps) matrix_product(self->product, series, n, B, N_HELD, W + square + block);
     for (size_t k = 0; k < rows * width; k++) W[k] *= k < square + block ? step : step * step / 2;
 
     for (; doublings > 0; doublings--, step *= 2) {
@@ -148,12 +148,12 @@ static inline void apply_slot(Instance *self, const Slot *slot) {
     State *state = &self->state;
     const int n = N_MODES == 1 ? N_STATES : MODES[state->mode].size;
     double *next = self->vectors[0];
-    self->product(slot->matrix, (size_t)PADDED(n), PADDED(n), n + N_INPUTS * (1 + state->ramping), state->z, next);
+    self->product(slot->matrix, (size_t)PADDED(n), PADDED(n), n + N_HELD * (1 + state->ramping), state->z, next);
     if (n == N_STATES)
         memcpy(state->z, next, N_STATES * sizeof *next);
     else
         memcpy(state->z, next, (size_t)n * sizeof *next);
-    for (int k = n; state->ramping && k < n + N_INPUTS; k++) state->z[k] += slot->step * state->z[k + N_INPUTS];
+    for (int k = n; state->ramping && k < n + N_HELD; k++) state->z[k] += slot->step * state->z[k + N_HELD];
 }
 
 /* Move on by a step so short that its Taylor series converges at once. */
@@ -164,8 +164,8 @@ static void nudge(Instance *self, double step, double rate) {
     memcpy(term, state->z, sizeof state->z);
     for (int order = 1; left > 1e-17 || order <= 2; left *= magnitude(step) * rate / order++) {
         slope_at(self, state->mode, term, slope);
-        for (int i = 0; i < n + N_INPUTS; i++) {
-            term[i] = (i < n ? slope[i] : order == 1 ? term[i + N_INPUTS] : 0) * step / order;
+        for (int i = 0; i < n + N_HELD; i++) {
+            term[i] = (i < n ? slope[i] : order == 1 ? term[i + N_HELD] : 0) * step / order;
             state->z[i] += term[i];
         }
     }

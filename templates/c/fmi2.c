@@ -123,7 +123,7 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback,
     if (!needs_event_mode || !terminate) RETURN(null_argument(c, __func__));
     *needs_event_mode = ((Instance *)c)->state.pending;
     *terminate = fmi2False;
-    return fmi2OK;
+    RETURN(watch_horizon(c));
 }
 
 fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time) {
@@ -168,7 +168,7 @@ fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference
             RETURN(report(self, STATUS_ERROR, "%s takes first derivatives only.", __func__));
     }
     for (size_t k = 0; k < count; k++) {
-        if (orders[k] == 1) state->z[position(state, vr[k]) + N_INPUTS] = values[k];
+        if (orders[k] == 1) state->z[position(state, vr[k]) + N_HELD] = values[k];
         if (values[k] != 0 && !state->ramping) state->ramping = 1, self->steady = NULL;
     }
     return fmi2OK;

@@ -29,15 +29,17 @@ typedef enum { MODEL_EXCHANGE, CO_SIMULATION, CO_SIMULATION_WITH_EVENTS } Kind;
 
 enum {
     N_TRIGGERS = N_EVENTS + N_SELECTS,
+    N_HELD = N_INPUTS + HAS_OFFSETS, /* the length of u: offsets are one more input, which stays at 1 */
     N_ANCHORS = 8,
     ROWS = PADDED(N_STATES),
-    WIDTH = N_STATES + 2 * N_INPUTS /* of [x; u; u'] */
+    WIDTH = N_STATES + 2 * N_HELD /* of [x; u; u'] */
 };
 
 /* Everything that results depend on. It holds no pointers, so its bytes are its serialisation. */
 typedef struct {
     double z[WIDTH]; /* [x; u; u'], with x as long as the active mode */
     double time;
+    double start; /* of the run */
     double last_transition;
     double anchors[N_ANCHORS]; /* recent step sizes */
     double lag;                /* time owed, within round-off */
@@ -45,7 +47,7 @@ typedef struct {
     int32_t applied[N_TRIGGERS + 1]; /* as last acted on */
     int32_t shown[N_TRIGGERS + 1];   /* as the outputs show them */
     int32_t mode, phase, kind, next_anchor;
-    int32_t pending, previewing, ramping, has_moved, warned;
+    int32_t pending, previewing, ramping, has_moved, warned, has_started, is_past_horizon;
     char guid[sizeof MODEL_GUID];
 } State;
 
@@ -74,7 +76,7 @@ struct Instance {
     uint64_t clock;
     Product *product;
     double *work[2];    /* each of ROWS x WIDTH */
-    double vectors[3][ROWS + 2 * N_INPUTS];
+    double vectors[3][ROWS + 2 * N_HELD];
     void *memory;
     Logger *logger;
     void (*callback)(void); /* the importer's, cast back by `logger` */
@@ -144,6 +146,7 @@ static Status reset_instance(Instance *self) {
     memset(state, 0, sizeof *state);
     memcpy(state->guid, MODEL_GUID, sizeof state->guid);
     memcpy(state->z, INITIAL_STATE, N_STATES * sizeof(double));
+    if (HAS_OFFSETS) state->z[MODES[INITIAL_MODE].size + N_HELD - 1] = 1;
     state->kind = kind;
     state->mode = INITIAL_MODE;
     state->phase = INSTANTIATED;
@@ -162,7 +165,7 @@ static size_t lay_out(Instance *self, double *memory) {
     for (int k = 0; k < 2; k++, used += ((size_t)ROWS * WIDTH + 7) / 8 * 8)
         if (memory) self->work[k] = memory + used;
     for (int mode = 0; mode < N_MODES; mode++) {
-        const size_t size = (size_t)MODES[mode].size, each = (PADDED(size) * (size + 2 * N_INPUTS) + 7) / 8 * 8;
+        const size_t size = (size_t)MODES[mode].size, each = (PADDED(size) * (size + 2 * N_HELD) + 7) / 8 * 8;
         for (int k = 0; memory && k < CACHE_SLOTS; k++) self->flows[mode].slots[k].matrix = memory + used + k * each;
         if (memory) self->flows[mode].slope = memory + used + CACHE_SLOTS * each;
         used += (CACHE_SLOTS + 1) * each;

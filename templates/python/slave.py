@@ -72,10 +72,12 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     """A hybrid model in Co-Simulation. A subclass gives the automaton.
 
     Value references count from 1 through the inputs, the outputs, the event counters, ``select`` if
-    there is one, ``mode`` and ``discrete_output``.
+    there is one, ``mode`` and ``discrete_output``. Offsets are a first, hidden input that stays at 1.
     """
 
     GUID: ClassVar[str]
+    MATRICES: ClassVar[str]
+    HAS_OFFSETS: ClassVar[bool]
     INPUTS: ClassVar[int]
     OUTPUTS: ClassVar[int]
     EVENTS: ClassVar[int]
@@ -93,7 +95,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         _instances.add(self)
         if sys.orig_argv:  # else the wrapper started this interpreter, and it must be the one to end it
             _libraries.update(map(os.path.abspath, Path(self.resources).parent.glob("binaries/linux64/*.so")))
-        self.matrices = self._matrices or _Matrices(Path(self.resources, "matrices.npz"), len(self.MOORE))
+        self.matrices = self._matrices or _Matrices(Path(self.resources, self.MATRICES), len(self.MOORE))
         type(self)._matrices = self.matrices
         self.clock = Clock()
         self.asked = [0] * (self.EVENTS + bool(self.SELECT_EVENTS))
@@ -104,7 +106,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         """Until the first step, outputs are as if these had been acted on."""
         self.last_transition = -math.inf
         self.warned = False
-        self._enter(self.INITIAL_MODE, np.array([*self.INITIAL_STATE, *[0.0] * self.INPUTS]))
+        self._enter(self.INITIAL_MODE, np.array([*self.INITIAL_STATE, *[1.0] * self.HAS_OFFSETS, *[0.0] * self.INPUTS]))
 
     def _enter(self, mode: int, vector: Any) -> None:
         """Make this the mode and the stacked [x; u]."""
@@ -126,7 +128,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
             if target >= 0:
                 mode, moves = target, moves + 1
                 state = self.matrices.arrays[f"reset_{reset}"] @ state if reset else state
-        return mode, np.concatenate([state, self.vector[-self.INPUTS :]]), moves
+        return mode, np.concatenate([state, self.vector[self.flow.size :]]), moves
 
     def _visible(self) -> tuple[int, Any]:
         return (self.mode, self.vector) if self.shown is None else self._fired(self.shown)[:2]
@@ -243,3 +245,31 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     @classmethod
     def _seal(cls, body: bytes) -> bytes:
         return f"{cls.GUID}{zlib.crc32(body):08x}".encode()
+
+
+class HorizonSlave(HybridSlave):
+    """Also warns once when the run outlasts the horizon. Other models are spared the test at every step."""
+
+    HORIZON: ClassVar[float]
+    deadline: float | None = None
+    """The end of the horizon: None before the first step, and infinite once it has been warned of."""
+
+    def do_step(self, current_time: float, step_size: float) -> bool:
+        super().do_step(current_time, step_size)
+        if self.deadline is None:
+            self.deadline = current_time + self.HORIZON * (1 + 1e-9) + 4 * math.ulp(current_time)
+        if current_time + step_size > self.deadline:
+            self.deadline = math.inf
+            self.log(
+                f"At time {current_time + step_size:g} the run is longer than the horizon of {self.HORIZON:g} s. "
+                "The error bound no longer holds.",
+                Fmi2Status.warning,
+            )
+        return True
+
+    def _get_fmu_state(self) -> dict[str, Any]:
+        return super()._get_fmu_state() | {"deadline": self.deadline}
+
+    def _set_fmu_state(self, state: dict[str, Any]) -> None:
+        super()._set_fmu_state(state)
+        self.deadline = state["deadline"]

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import hybrid2fmu as h
+from hybrid2fmu.model.record import ReductionRecord
 
 STEP = 0.25
 
@@ -160,3 +161,11 @@ def expected(model, fired):
     scenario = h.Scenario([time for time, _ in rows], np.ones((len(rows), len(model.inputs))), [e for _, e in rows])
     result = h.simulate(model, scenario)
     return result.outputs[-1, 0], list(model.modes).index(result.modes[-1]) + 1
+
+
+def claiming(model, original=None, **claim):
+    """``model`` with a record that claims what is given, as if it had been proved."""
+    fields = {"orders": {name: mode.size for name, mode in model.modes.items()}, "singular_values": {}}
+    fields |= {"error_bound": 1.0, "certified": True, "digest": model.digest}
+    record = ReductionRecord(original_digest=(original or model).digest, **fields | claim)
+    return model.replace(reduction=record.sealed())

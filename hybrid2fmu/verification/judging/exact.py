@@ -2,6 +2,7 @@
 
 Over a step with held inputs, ∫|y − ŷ|² = |R z|² for the stacked z = [x; x̂; u]. R is built as a factor,
 by doubling from a very short step, so the small difference of large outputs keeps its digits.
+Offsets are a last entry of u.
 """
 
 from __future__ import annotations
@@ -25,8 +26,11 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 class _Joint:
     """A mode of the original beside a mode of the reduced model."""
 
-    def __init__(self, models: tuple[HybridModel, HybridModel], names: tuple[str, str]) -> None:
+    def __init__(self, models: tuple[HybridModel, HybridModel], names: tuple[str, str], measured: slice) -> None:
         first, second = (model.modes[name] for model, name in zip(models, names, strict=True))
+        if any(model.has_offsets for model in models):
+            first, second = first.homogeneous, second.homogeneous
+        self.measured = measured
         self.size = first.size + second.size
         self.flow = Flow(
             block_diag(first.explicit[0], second.explicit[0]), np.vstack([first.explicit[1], second.explicit[1]])
@@ -51,7 +55,7 @@ class _Joint:
         scale = self.flow.scale
         generator = np.zeros((len(scale),) * 2)
         generator[: self.size] = self.flow.slope * scale / scale[: self.size, None] * step
-        terms = [np.subtract(*np.split(self.readout * scale, 2))]
+        terms = [np.subtract(*np.split(self.readout * scale, 2))[self.measured]]
         for order in range(1, 12):
             terms.append(terms[-1] @ generator / order)
         powers = ((_NODES[:, None] + 1) / 2) ** np.arange(len(terms)) * np.sqrt(_WEIGHTS * step / 2)[:, None]
@@ -86,13 +90,28 @@ class Prediction:
 
 
 class ErrorSystem:
-    """Two models with the same inputs, outputs and events, each following its own automaton."""
+    """Two models with the same inputs, outputs and events, each following its own automaton.
 
-    def __init__(self, original: HybridModel, reduced: HybridModel) -> None:
-        self.models = original, reduced
+    The error is that of the ``measured`` outputs.
+    """
+
+    def __init__(self, original: HybridModel, reduced: HybridModel, measured: slice = slice(None)) -> None:
+        self.models, self.measured = (original, reduced), measured
+        self._has_offsets = original.has_offsets or reduced.has_offsets
+        self._single: ErrorSystem | None = None
         self._joints: dict[tuple[str, str], _Joint] = {}
         self._matrices: dict[tuple[_Joint, float], Array] = {}
         self._bytes = 0
+
+    def of_output(self, index: int) -> ErrorSystem:
+        """The same models with one output measured. Only the last is kept, as each has its own large cache."""
+        if self._single is None or self._single.measured.start != index:
+            self._single = ErrorSystem(*self.models, slice(index, index + 1))
+        return self._single
+
+    def _held(self, plan: Plan, level: float) -> Array:
+        """The plan's inputs, with the offsets at ``level``."""
+        return np.column_stack([plan.inputs, np.full(len(plan.inputs), level)]) if self._has_offsets else plan.inputs
 
     def _matrix(self, joint: _Joint, step: float) -> Array:
         matrix = self._matrices.get((joint, step))
@@ -107,7 +126,7 @@ class ErrorSystem:
 
     def _joint(self, names: tuple[str, str]) -> _Joint:
         if names not in self._joints:
-            self._joints[names] = _Joint(self.models, names)
+            self._joints[names] = _Joint(self.models, names, self.measured)
         return self._joints[names]
 
     def _stretches(self, plan: Plan) -> Iterator[tuple[list[Array], _Joint, range]]:
@@ -131,18 +150,19 @@ class ErrorSystem:
     def predict(self, plan: Plan) -> Prediction:
         """Play the plan from the models' initial states."""
         state = np.concatenate([model.initial_state for model in self.models])
+        inputs = self._held(plan, 1.0)
         first = self._joint((self.models[0].initial_mode, self.models[1].initial_mode))
         outputs = np.empty((len(plan.steps) + 1, len(first.readout)))
-        outputs[0] = first.readout @ np.concatenate([state, plan.inputs[0]])
+        outputs[0] = first.readout @ np.concatenate([state, inputs[0]])
         energy, magnitude, lengths = np.empty(len(plan.steps)), 0.0, plan.steps.tolist()
         doubt = 0.0
         for resets, joint, steps in self._stretches(plan):
             doubt += 1e-15 * joint.flow.rate * sum(lengths[steps.start : steps.stop])
             for reset in resets:
                 state = reset @ state
-            z, size = np.concatenate([state, plan.inputs[0]]), joint.size
+            z, size = np.concatenate([state, inputs[0]]), joint.size
             for k in steps:
-                z[size:] = plan.inputs[k]
+                z[size:] = inputs[k]
                 moved = self._matrix(joint, lengths[k]).dot(z)
                 z[:size] = moved[:size]
                 energy[k] = moved[size:].dot(moved[size:])
@@ -153,27 +173,42 @@ class ErrorSystem:
         original, reduced = np.split(outputs, 2, axis=1)
         return Prediction(energy, (original, reduced), magnitude, doubt)
 
-    def worse_input(self, plan: Plan) -> tuple[float, Array]:
-        """One turn of power iteration from a zero state: the plan's gain, and inputs that give no less."""
+    def worse_input(self, plan: Plan, free_energy: float = 0.0) -> tuple[float, Array]:
+        """One turn of power iteration: the plan's gain, and inputs that give no less.
+
+        With no ``free_energy`` it is from a zero state and without offsets. Else those count as one more input of
+        that energy, and the inputs come in the size that is worst beside it.
+        """
         stretches = list(self._stretches(plan))
         lengths = plan.steps.tolist()
-        state = np.zeros(sum(len(model.initial_state) for model in self.models))
+        level = float(free_energy > 0)
+        inputs = self._held(plan, level)
+        state = start = level * np.concatenate([model.initial_state for model in self.models])
         errors = []
         for resets, joint, steps in stretches:
             for reset in resets:
                 state = reset @ state
             for k in steps:
-                moved = self._matrix(joint, lengths[k]).dot(np.concatenate([state, plan.inputs[k]]))
+                moved = self._matrix(joint, lengths[k]).dot(np.concatenate([state, inputs[k]]))
                 state = moved[: joint.size]
                 errors.append(moved[joint.size :])
-        costate, gradient = np.zeros_like(state), np.empty_like(plan.inputs)
+        costate, gradient = np.zeros_like(state), np.empty_like(inputs)
         for resets, joint, steps in reversed(stretches):
             for k in reversed(steps):
                 pulled = np.concatenate([costate, errors[k]]).dot(self._matrix(joint, lengths[k]))
                 costate, gradient[k] = pulled[: joint.size], pulled[joint.size :]
             for reset in reversed(resets):
                 costate = costate @ reset
-        gain = float(np.linalg.norm(np.concatenate(errors)) / np.sqrt(plan.input_energy.sum()))
-        worse = gradient / plan.steps[:, None]
+        gain = float(np.linalg.norm(np.concatenate(errors)) / np.sqrt(plan.input_energy.sum() + free_energy))
+        width = plan.inputs.shape[1]
+        worse = gradient[:, :width] / plan.steps[:, None]
         largest = np.abs(worse).max()
-        return (gain, worse / largest) if 0 < largest < np.inf else (0.0, plan.inputs)
+        if free_energy and largest:
+            share = (gradient[:, width:].sum() + costate @ start) / free_energy
+            least = 1e-2 * np.sqrt(plan.steps @ np.square(worse).sum(axis=1) / free_energy)
+            worse = worse * largest / np.copysign(max(abs(share), least), share)
+        return (
+            (gain, worse / largest)
+            if 0 < largest < np.inf
+            else (gain if free_energy and not largest else 0.0, plan.inputs)
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -24,10 +25,30 @@ _ALLOWANCE = {"cs": 1e-9, "me": 1e-6}
 """Round-off, or CVode's error, as a share of ‖y‖."""
 _FIDELITY = {"cs": 1e-6, "me": 1e-3}
 """How far an FMU may stray from the model that it carries, as a share of the largest output."""
+_SUSPECT = 0.9
+"""The share of its bound that an output's error must reach at the samples to be integrated."""
+_MOST_SUSPECTS = 3
 
 
 def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
-    """Compare modes and discrete outputs exactly, and the L2 error with the bound."""
+    """Compare modes and discrete outputs exactly, and the L2 error with the bound as far as the horizon."""
+    whole = _judged(bench, system, run, plan)
+    if not _is_too_long(bench, plan):
+        return whole
+    assert bench.horizon
+    head = _judged(bench, system, run, plan.until(bench.horizon))
+    remark = f"Its error is judged only up to the horizon of {bench.horizon:g} s."
+    if head.passed and not whole.passed:
+        return replace(head, status="failed", message=whole.message, trace=whole.trace)
+    message = f"{head.message} {remark}".strip()
+    return replace(head, message=message, steps=whole.steps, events=whole.events, trace=whole.trace)
+
+
+def _is_too_long(bench: Bench, plan: Plan) -> bool:
+    return bool(bench.horizon and plan.count_within(bench.horizon) < len(plan.steps))
+
+
+def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
     samples = run("original", plan), run("reduced", plan)
     steps, events = len(plan.steps), len(plan.firings)
     breach = _breach(bench, plan)
@@ -46,11 +67,13 @@ def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> 
         remarks += [] if is_settled else ["The error oscillates too fast to be integrated to 0.1 %."]
     error, input_energy = math.sqrt(energy.sum()), float(plan.input_energy.sum())
     error = 0.0 if error <= 1e-3 * allowance else error
-    size = math.sqrt(input_energy + bench.initial_energy)
+    size = math.sqrt(input_energy + bench.free_energy(plan.duration))
     gain = error / size if size else None if error else 0.0
     if bench.bound is not None and not breach and not error <= bench.bound * size + allowance:
         found = f"The gain {gain:.4g}" if gain is not None else f"An error of {error:.4g} with no input"
         faults.append(f"{found} exceeds the bound {rounded_up(bench.bound)}.")
+    if size and not (faults or breach):
+        faults += _output_faults(bench, system, run, plan, samples, error, size, allowance)
     status: Status = "failed" if faults else "outside the guarantee" if breach else "passed"
     if status == "passed" and bench.bound is None:
         status = "not judged"
@@ -61,12 +84,41 @@ def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> 
     return ScenarioResult(plan.name, status, message, gain, error, math.sqrt(input_energy), steps, events, trace)
 
 
+def _output_faults(
+    bench: Bench,
+    system: ErrorSystem | None,
+    run: Runner,
+    plan: Plan,
+    samples: tuple[Samples, Samples],
+    error: float,
+    size: float,
+    allowance: float,
+) -> list[str]:
+    """Hold outputs to their own bounds. An integral for each is dear, so the samples choose which get one."""
+    sampled = np.sqrt(plan.steps @ np.square(samples[0].outputs - samples[1].outputs)[1:])
+    allowed = {index: bound * size + allowance for index, bound in bench.output_bounds.items()}
+    suspects = [index for index, most in allowed.items() if error > most and sampled[index] > _SUSPECT * most]
+
+    def measured(index: int) -> float:
+        if system is not None:
+            return math.sqrt(system.of_output(index).predict(plan).energy.sum())
+        return math.sqrt(sampled_energy(plan, lambda fine: _difference(run, fine)[:, [index]], allowance**2)[0].sum())
+
+    for index in sorted(suspects, key=lambda index: allowed[index] / sampled[index])[:_MOST_SUSPECTS]:
+        if (own := measured(index)) > allowed[index]:
+            name, bound = bench.original.outputs[index].name, rounded_up(bench.output_bounds[index])
+            return [f"The gain {own / size:.4g} of the output {name} exceeds its bound {bound}."]
+    return []
+
+
 def _difference(run: Runner, plan: Plan) -> Array:
     return np.asarray(run("original", plan).outputs - run("reduced", plan).outputs)
 
 
 def _breach(bench: Bench, plan: Plan) -> str:
     """Why the guarantee does not cover this plan; empty if it does."""
+    if _is_too_long(bench, plan):
+        return f"Outside the guarantee: it is longer than the horizon of {bench.horizon:g} s."
     times = [time for time, _, _ in bench.walk(plan)]
     if bench.most_transitions and len(times) > bench.most_transitions:
         return f"Outside the guarantee: it has more than {bench.most_transitions:,} transitions."

@@ -42,6 +42,9 @@ class Recipe:
         step = bench.steps[self.scale % len(bench.steps)]
         if system is not None and self.family == "search":
             return worst_case(bench, system, step, random, self.name, _DOMINANT)
+        # A tour that is cut off would miss transitions, so it takes shorter steps.
+        while self.family == "transitions" and (8 * len(self.events) + 16) * step > bench.span / 2:
+            step /= 2
         script = Script(bench, step, random)
         _FAMILIES[self.family](script, self)
         return script.plan(self.name, _DOMINANT if self.family == "resonance" else 1.0)
@@ -51,10 +54,11 @@ def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
     """The default campaign, and ``extra`` more random scenarios."""
     guide, scales, has_events = bench.guide, range(len(bench.steps)), bool(bench.original.events)
     yield Recipe("steps")
-    if bench.initial_energy:
+    if bench.moves_freely:
         yield Recipe("free response")
     if guide is not None and has_events:
-        for number, tour in enumerate(_tours(guide), 1):
+        room = bench.span / bench.dwell_time / 3 if bench.dwell_time else math.inf
+        for number, tour in enumerate(_tours(guide, min(_TOUR_EVENTS, room)), 1):
             yield Recipe("transitions", str(number), 0, tour)
     for scale in scales:
         yield Recipe("chirp", str(scale + 1), scale)
@@ -74,12 +78,12 @@ def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
         yield Recipe("random", str(number + 1), number)
 
 
-def _tours(model: HybridModel) -> Iterator[tuple[str, ...]]:
-    """Walks from the initial mode that together try every event in every reachable mode."""
+def _tours(model: HybridModel, length: float) -> Iterator[tuple[str, ...]]:
+    """Walks of about ``length`` from the initial mode that together try every event in every reachable mode."""
     left = {name: list(model.events) for name in model.reachable}
     while any(left.values()):
         mode, tour = model.initial_mode, list[str]()
-        while len(tour) < _TOUR_EVENTS:
+        while len(tour) < length:
             routes = {mode: ()} if left[mode] else model.routes_from(mode)
             goal = next((name for name in routes if left[name]), None)
             if goal is None:
@@ -145,12 +149,12 @@ def _resonance(script: Script, recipe: Recipe) -> None:
     poles = np.concatenate([first.poles, second.poles])
     for event in recipe.events:
         script.fire(event)
-    if not is_stable(poles):  # there is no steady response to aim at
-        script.noise(_ROWS)
-        return
-    worst = peak(first, second)
-    duration = 60 / np.abs(poles - 1j * worst.frequency).min()
-    step = power_of_two(2 * np.pi / worst.frequency / 14 if worst.frequency else duration / _ROWS)
+    span = script.bench.span
+    # Poles that do not decay may be in both models. Then the error alone has a steady response to aim at.
+    clearance = 0.0 if is_stable(poles) else 1 / min(span, _ROWS * script.step)
+    worst = peak(first, second, clearance)
+    duration = min(span, 60 / max(clearance, np.abs(poles - 1j * worst.frequency).min()))
+    step = power_of_two(min(span / 150, 2 * np.pi / worst.frequency / 14 if worst.frequency else duration / _ROWS))
     rows = int(np.clip(math.ceil(duration / step), 300, 3000 if script.bench.is_large else 40_000))
     direction = worst.direction / worst.direction[np.argmax(np.abs(worst.direction))]
     script.hold(np.outer(np.exp(1j * worst.frequency * step * np.arange(rows)), direction).real, step)

@@ -1,6 +1,7 @@
 """Write a scenario row by row, following the automaton and keeping the dwell time."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -34,7 +35,9 @@ class Script:
     def fire(self, event: str) -> None:
         """Fire an event now or, under a dwell time, as soon as that allows."""
         while self.time < self.free_at:
-            self.hold(self.held, max(self.step, power_of_two(self.bench.dwell_time / 8)))
+            self.hold(self.held, max(self.step, power_of_two(min(self.bench.dwell_time, self.bench.span) / 8)))
+            if self.time > self.bench.span:  # the rest is cut off
+                return
         self.rows.append((self.time, self.held, event))
         self.free_at = self.time + self.bench.dwell_time
         if self.guide and (move := self.guide.table.get((self.mode, event))):
@@ -56,10 +59,14 @@ class Script:
             self.hold(row)
 
     def plan(self, name: str, dominance: float = 1.0) -> Plan:
-        """The steps. Inputs are scaled to ``dominance`` times the energy of an initial state, if there is one."""
+        """The steps within the bench's span.
+
+        Inputs are scaled to ``dominance`` times the energy of the initial state and the offsets, if there is any.
+        """
         times, inputs, events = zip(*self.rows, (self.time, self.held, ""), strict=True)
-        scenario = Scenario(times, inputs, events, name)
-        if self.bench.initial_energy and scenario.input_norm:
-            scale = math.sqrt(dominance * self.bench.initial_energy) / scenario.input_norm
-            scenario = Scenario(times, scale * scenario.inputs, events, name)
-        return plan_for(scenario, self.bench.original.events)
+        plan = plan_for(Scenario(times, inputs, events, name), self.bench.original.events)
+        # Whole steps where there are some, because a step of a new size costs an exponential.
+        count = plan.count_within(self.bench.span)
+        plan = plan.first(count) if count else plan.until(self.bench.span)
+        free, energy = self.bench.free_energy(plan.duration), plan.input_energy.sum()
+        return replace(plan, inputs=math.sqrt(dominance * free / energy) * plan.inputs) if free and energy else plan

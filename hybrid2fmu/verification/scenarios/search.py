@@ -33,10 +33,10 @@ def worst_case(
 
     def climbed(plan: Plan, turns: int, start: Array | None = None) -> tuple[float, Plan]:
         if start is not None and start.shape == plan.inputs.shape:
-            plan = replace(plan, inputs=start + 0.02 * plan.inputs / np.abs(plan.inputs).max())
+            plan = replace(plan, inputs=start + 0.02 * np.abs(start).max() * plan.inputs / np.abs(plan.inputs).max())
         gain = 0.0
         for _ in range(turns):
-            gain, inputs = system.worse_input(plan)
+            gain, inputs = system.worse_input(plan, bench.free_energy(plan.duration) if bench.offset_power else 0.0)
             plan = replace(plan, inputs=inputs)
         return gain, plan
 
@@ -51,6 +51,7 @@ def worst_case(
     def mutated(schedule: Schedule, plan: Plan) -> Schedule:
         """Add, change, move or drop events where the input is strong, since the rest hardly matters."""
         strength = np.interp(np.arange(_ROWS) * len(plan.steps) / _ROWS, np.arange(len(plan.steps)), plan.input_energy)
+        strength += 1e-300
         row = min(_ROWS - 1, int(random.choice(_ROWS, p=strength / strength.sum()) + random.integers(4)))
         nearest = min(schedule, key=lambda other: abs(other - row), default=row)
         changed = {key: value for key, value in schedule.items() if key != nearest}
@@ -71,5 +72,7 @@ def worst_case(
                 best = gain, plan, schedule
         assert best is not None
         plan = climbed(best[1], 4 if bench.is_large else 20)[1]
+    if bench.offset_power:  # the size of the input is part of what was found
+        return plan
     scale = np.sqrt(dominance * bench.initial_energy / plan.input_energy.sum()) or 1.0
     return replace(plan, inputs=scale * plan.inputs)

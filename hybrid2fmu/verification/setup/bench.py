@@ -2,23 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from hybrid2fmu.model.frequency import Response, time_scales
+from hybrid2fmu.model.frequency import Response, is_stable, time_scales
+from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.plan import Plan, power_of_two
 
 _LARGE = 600
+_GROWTH = 10
+"""A generated scenario lets the original grow by e to this power. Beyond, round-off would drown the error."""
+_ROWS_IN_SPAN = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Bench:
-    """The claim is ‖y − ŷ‖ ≤ bound · √(‖u‖² + initial_energy), for transitions ``dwell_time`` apart."""
+    """The claim is ‖y − ŷ‖ ≤ bound · √(‖u‖² + initial_energy + offset_power · t) over [0, t].
+
+    It is for t up to ``horizon`` and transitions ``dwell_time`` apart. ``output_bounds`` claims the same of single
+    outputs, by index.
+    """
 
     original: FmuFile
     reduced: FmuFile
@@ -28,6 +38,19 @@ class Bench:
     seed: int
     timeout: float | None
     most_transitions: int | None = None
+    horizon: float | None = None
+    offset_power: float = 0.0
+    output_bounds: Mapping[int, float] = field(default_factory=dict)
+
+    def free_energy(self, duration: float) -> float:
+        """What the claim adds to ‖u‖² in a run of that length."""
+        return self.initial_energy + self.offset_power * duration
+
+    @property
+    def moves_freely(self) -> bool:
+        """Whether a run with no input tests the bound."""
+        has_offsets = any(file.model and file.model.has_offsets for file in (self.original, self.reduced))
+        return bool(self.initial_energy or self.offset_power or has_offsets)
 
     @property
     def models(self) -> tuple[HybridModel, HybridModel] | None:
@@ -40,7 +63,7 @@ class Bench:
     @property
     def record(self) -> ReductionRecord | None:
         """What the reduced FMU says of its reduction."""
-        return self.reduced.model.reduction if self.reduced.model else None
+        return self.reduced.record
 
     @property
     def guide(self) -> HybridModel | None:
@@ -63,17 +86,28 @@ class Bench:
         return self.timeout or 10 + 3e-8 * self.size**3
 
     @cached_property
+    def _poles(self) -> list[Array]:
+        """Those of all reachable modes, for each FMU that has a model."""
+        known = [file.model for file in (self.original, self.reduced) if file.model is not None]
+        return [np.concatenate([Response(model.modes[name]).poles for name in model.reachable]) for model in known]
+
+    @cached_property
+    def span(self) -> float:
+        """How long a generated scenario may last: within the horizon, and not so long that the original blows up."""
+        growth = float(self._poles[0].real.max()) if self.original.model else 0.0
+        # A bound with a horizon may be all growth, so it is followed further.
+        blow_up = _GROWTH * (2 if self.horizon else 1) / growth if growth > 0 else math.inf
+        return min(self.horizon or math.inf, blow_up)
+
+    @cached_property
     def steps(self) -> list[float]:
         """Step sizes for the model's time scales, from the slowest to the fastest."""
         slow, fast = self.original.stop_time / 5, self.original.stop_time / 2000
-        known = [file.model for file in (self.original, self.reduced) if file.model is not None]
-        if known:
-            scales = [
-                time_scales(np.concatenate([Response(model.modes[name]).poles for name in model.reachable]))
-                for model in known
-            ]
-            slow, fast = scales[0][0], scales[-1][1]
-        longest = slow / 16
+        if self._poles:
+            slow, fast = time_scales(self._poles[0])[0], time_scales(self._poles[-1])[1]
+        longest = min(slow / 16, self.span / _ROWS_IN_SPAN)
+        if self.horizon and not is_stable(np.concatenate([[-1 / slow], *self._poles])):
+            longest = self.span / _ROWS_IN_SPAN  # what does not decay is worst at the end
         ladder = np.geomspace(longest, np.clip(fast / 2, longest * 1e-7, longest / 8), 2 if self.is_large else 4)
         return list(dict.fromkeys(power_of_two(step) for step in ladder))
 

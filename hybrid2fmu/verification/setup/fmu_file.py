@@ -15,6 +15,8 @@ from hybrid2fmu.formats.foreign.fmu_archive import open_fmu
 from hybrid2fmu.formats.native.embedded import embedded_model
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model import names
+from hybrid2fmu.model.descriptor import regular
+from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike
 
@@ -46,6 +48,10 @@ class FmuFile:
     has_select: bool
     stop_time: float
     model: HybridModel | None
+    """What it runs, with no singular E."""
+    digest: str = ""
+    """That of the model as it was given."""
+    record: ReductionRecord | None = None
 
     @property
     def events(self) -> list[str]:
@@ -87,7 +93,8 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
     if kind not in get_args(Kind):
         raise unknown("kind", kind, get_args(Kind))
     with located(file), open_fmu(file) as archive:
-        model = embedded_model(archive)
+        given = embedded_model(archive)
+        model = given and regular(given)
         content = file.read_bytes()
         with parsing("FMU"):
             description = read_model_description(io.BytesIO(content), validate=False)
@@ -122,4 +129,6 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         any(port.name == "select" for port in triggers),
         stop_time if 0 < stop_time < 1e15 else 10.0,
         model,
+        given.digest if given else "",
+        given.reduction if given else None,
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -39,6 +39,11 @@ class Plan:
         return np.asarray(self.start + np.append(0.0, np.cumsum(self.steps)))
 
     @property
+    def duration(self) -> float:
+        """The length of the run."""
+        return float(self.steps.sum())
+
+    @property
     def input_energy(self) -> Array:
         """∫|u|² over each step."""
         return np.asarray(self.steps * np.square(self.inputs).sum(axis=1))
@@ -55,6 +60,23 @@ class Plan:
         """The plan with step k cut into ``counts[k]`` parts, whose lengths are ``steps``."""
         firings = np.column_stack([(np.cumsum(counts) - counts)[self.firings[:, 0]], self.firings[:, 1]])
         return Plan(self.name, self.start, steps, np.repeat(self.inputs, counts, axis=0), firings)
+
+    def first(self, count: int) -> Plan:
+        """The plan's first ``count`` steps."""
+        firings = self.firings[self.firings[:, 0] < count]
+        return Plan(self.name, self.start, self.steps[:count], self.inputs[:count], firings)
+
+    def count_within(self, duration: float) -> int:
+        """How many steps end within ``duration`` of the start, up to round-off."""
+        return int(np.searchsorted(np.cumsum(self.steps), duration * (1 + 1e-9), "right"))
+
+    def until(self, duration: float) -> Plan:
+        """The plan cut off ``duration`` after its start."""
+        count = self.count_within(duration)
+        rest = duration - self.steps[:count].sum()
+        if count == len(self.steps) or rest <= 1e-9 * duration:
+            return self.first(count)
+        return replace(self.first(count + 1), steps=np.append(self.steps[:count], rest))
 
     def scenario(self, events: Sequence[str]) -> Scenario:
         """The plan as a scenario again."""

@@ -31,7 +31,7 @@ class Trace:
 
 @dataclass(frozen=True)
 class ScenarioResult:
-    """``gain`` is ``error_norm`` over the size of the input, which counts the initial state too."""
+    """``gain`` is ``error_norm`` over the size of the input, which counts the initial state and the offsets too."""
 
     name: str
     status: Status
