@@ -260,6 +260,12 @@ def import_(
     parameters: Annotated[
         list[str] | None, option("Linearise an FMU at these values. Repeat for more modes.", metavar="K=1,C=2")
     ] = None,
+    keep_operating_point: Annotated[
+        bool, option("Take and give absolute signals, not deviations.", "--keep-operating-point")
+    ] = False,
+    drop_states: Annotated[
+        list[str] | None, option("Hold these states at their operating values, by name or number.", metavar="5,NAME")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Turn other tools' files into a model file."""
@@ -279,6 +285,8 @@ def import_(
             states_as_outputs=states_as_outputs,
             parameters=[pairs(text, "--parameters") for text in parameters or ()],
             account=account,
+            keep_operating_point=keep_operating_point,
+            drop_states=_listed(drop_states),
         )
         api.save(model, output)
         outcome.data = {"file": str(output), "modes": {label: mode.size for label, mode in model.modes.items()}}

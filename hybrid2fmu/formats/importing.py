@@ -10,7 +10,8 @@ import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.account import Account, unused, warn
+from hybrid2fmu.formats.foreign import azimuths, operating_point, second_order
+from hybrid2fmu.formats.foreign.account import Account, shortened, unused, warn
 from hybrid2fmu.formats.foreign.assembly import (
     NamedMode,
     assemble,
@@ -31,6 +32,8 @@ from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)
 
+_AZIMUTH = "DOF_GeAz"
+
 
 def import_model(
     files: PathLike | Sequence[PathLike],
@@ -44,12 +47,17 @@ def import_model(
     states_as_outputs: bool = False,
     parameters: Sequence[Mapping[str, float]] = (),
     account: Account | None = None,
+    keep_operating_point: bool = False,
+    drop_states: Sequence[str | int] = (),
 ) -> HybridModel:
     """Read one mode or several from each file. Several modes make a switched system.
 
     ``modes`` names the modes, after ``pick`` has chosen among those found. Each of ``variables`` is
     "sys", for one struct or set of matrices, or "A=K" for one matrix. ``inputs`` and ``outputs`` select
     by name or by number from 1. An FMU gives one mode for each set of ``parameters``.
+
+    ``keep_operating_point`` makes inputs and outputs absolute, by offsets. ``drop_states`` removes states, by name
+    or number; they stay at their operating values, as do the inputs that are not selected.
 
     What was taken and what was left goes into ``account``, or without one to the log.
     """
@@ -63,13 +71,14 @@ def import_model(
         raise InputError("parameters are for an FMU, and no file is one. Leave them out.")
     sources = read_sources(paths, parameters)
     told = Account() if account is None else account
-    if len(sources) == 1 and not (modes or pick or variables or inputs or outputs or states_as_outputs):
+    if len(sources) == 1 and not (modes or pick or variables or inputs or outputs or states_as_outputs or drop_states):
         with located(sources[0].place):
             if (whole := saved_in(sources[0].variables)) is not None:
                 told.taken |= {label: {"file": sources[0].place, "all": "as saved"} for label in whole.modes}
                 return whole if name is None else whole.replace(name=name)
     pairs = [(source, system) for source in sources for system in _systems(source, variables)]
-    found = [system for _, system in pairs]
+    groups = azimuths.revolutions([system for _, system in pairs], [source.place for source, _ in pairs])
+    found = [azimuths.averaged([pairs[index][1] for index in group]) for group in groups]
     limits.require(len(found), limits.MODES, "modes", "Import fewer files.")
     labels = _distinct([system.label for system in found])
     picked = chosen(pick, labels, "mode")
@@ -78,15 +87,28 @@ def import_model(
     members: dict[str, NamedMode] = {}
     for label, index in zip(modes or [labels[index] for index in picked], picked, strict=True):
         with located(found[index].place):
-            members[label] = _fitted(assemble(found[index], states_as_outputs), members, inputs, outputs)
-        mode = members[label].mode
+            named = assemble(found[index], states_as_outputs, keep_operating_point)
+            if states_as_outputs and drop_states and not outputs:
+                outputs = [named.outputs[state].name for state in _kept_states(named.mode, drop_states)]
+            members[label] = _fitted(named, members, inputs, outputs)
+        told.taken[label] = _taken(pairs[groups[index][0]][0], found[index], members[label], states_as_outputs)
+        if len(groups[index]) > 1:
+            told.taken[label]["file"] = "the mean of " + ", ".join(pairs[one][0].place for one in groups[index])
+    model = switched_system(name or paths[0].stem, members, drop_states)
+    for (label, mode), index in zip(model.modes.items(), picked, strict=True):
         log.info("Mode %s: %d states, %d inputs, %d outputs.", label, mode.size, *mode.D.shape[::-1])
         _warn_if_discrete(label, mode)
-        told.taken[label] = _taken(*pairs[index], members[label], states_as_outputs)
-    model = switched_system(name or paths[0].stem, members)
+        if "K" in found[index].matrices and "damping" not in found[index].matrices:
+            log.warning("Mode %s has no damping. A model file can add it: damping = { ratio, at_hz }.", label)
+    if any(len(groups[index]) > 1 for index in picked) and _AZIMUTH in (model.modes[model.initial_mode].states or ()):
+        log.warning("The rotor's azimuth is still a state, though it is averaged out. Add --drop-states %s.", _AZIMUTH)
     _report_singular(model)
-    for source in sources:
-        systems = [found[index] for index in picked if pairs[index][0] is source]
+    # Files of one run leave the same things unsaid, so the first speaks for them all.
+    silent = {id(pairs[one][0]) for group in groups for one in group[1:]} - {id(pairs[g[0]][0]) for g in groups}
+    for source in (source for source in sources if id(source) not in silent):
+        systems = [pairs[one][1] for index in picked for one in groups[index] if pairs[one][0] is source]
+        if keep_operating_point:
+            systems = [replace(one, operating_point={}) for one in systems]
         if states_as_outputs:
             systems = [replace(one, used=one.used - {one.sources.get(key) for key in "CD"}) for one in systems]
         _tell_what_is_left(source, systems, told)
@@ -95,13 +117,31 @@ def import_model(
     return model
 
 
-def switched_system(name: str, members: dict[str, NamedMode]) -> HybridModel:
+def switched_system(name: str, members: dict[str, NamedMode], drop_states: Sequence[str | int] = ()) -> HybridModel:
     """The model of these modes, matched by their names, with the signals and the initial state of the first."""
     first = next(iter(members))
     members = switchable(in_step(members), first)
+    if drop_states:
+        lead = next((named.mode for named in members.values() if named.mode.states), members[first].mode)
+        kept = _kept_states(lead, drop_states)
+        gone = sorted(set(range(lead.size)) - set(kept))
+        log.info("Dropped states: %s.", shortened([lead.states[at] if lead.states else str(at + 1) for at in gone]))
+        members = {label: named.with_states(kept) for label, named in members.items()}
     ins, outs = signals(members[first], list(members))
     modes = {label: named.mode for label, named in members.items()}
+    if members[first].point:
+        origin = members[first].point["x_op"]
+        modes = {label: operating_point.absolute(one.mode, one.point, origin) for label, one in members.items()}
+        log.info("Inputs and outputs are absolute. States are counted from the operating point of %s.", first)
     return HybridModel(name, modes, inputs=ins, outputs=outs, initial_state=starting_state(members, first))
+
+
+def _kept_states(mode: Mode, dropped: Sequence[str | int]) -> list[int]:
+    with located("--drop-states"):
+        kept = sorted(set(range(mode.size)) - set(chosen(dropped, mode.states or [""] * mode.size, "state")))
+        if not kept:
+            raise InputError("no state is left. Keep at least one.")
+    return kept
 
 
 def _report_singular(model: HybridModel) -> None:
@@ -115,12 +155,17 @@ def _report_singular(model: HybridModel) -> None:
 
 def _taken(source: Source, system: System, named: NamedMode, states_as_outputs: bool) -> dict[str, str]:
     taken = {"file": source.place} | dict.fromkeys("ABC", "") | {"D": "zero", "E": "identity"}
+    if "K" in system.matrices:
+        taken = {"file": source.place, "form": "second order", "M": "", "damping": "zero", "K": "", "B": ""}
+        taken |= {"C": "zero", "D": "zero"}
     for key, name in system.sources.items():
         if 0 not in system.matrices[key].shape:
             bare = name.removeprefix("-")
             taken[key] = name.removesuffix(bare) + source.files.get(bare, bare)
     if states_as_outputs:
         taken |= {"C": "identity", "D": "zero"}
+    if named.point:
+        taken["operating point"] = "the file's"
     if system.seconds != 1:
         taken["unit of time"] = f"{system.seconds:g} s, converted to seconds"
     if named.initial_state is not None and named.initial_state.any():
@@ -141,11 +186,14 @@ def _tell_what_is_left(source: Source, systems: Sequence[System], account: Accou
 
 def _systems(source: Source, options: Sequence[str]) -> list[System]:
     place, label, variables = source.place, source.label, source.variables
-    letters = {
-        letter.strip().upper(): value.strip() for letter, _, value in (o.partition("=") for o in options if "=" in o)
-    }
-    if not letters.keys() <= set("ABCDE"):
-        raise InputError(f"cannot read --variable {', '.join(options)}. Write NAME, or one of A to E as in A=NAME.")
+    keys = {key.lower(): key for key in (*"ABCDE", *second_order.KEYS)}
+    given = {key.strip().lower(): value.strip() for key, _, value in (o.partition("=") for o in options if "=" in o)}
+    if not given.keys() <= keys.keys():
+        raise InputError(
+            f"cannot read --variable {', '.join(options)}. Write NAME, or one of A to E as in A=NAME, or for a "
+            "second-order model one of M, K, damping and C_velocity."
+        )
+    letters = {keys[key]: value for key, value in given.items()}
     with located(place):
         choices: list[str | None] = [option for option in options if "=" not in option]
         systems = [system for choice in choices or [None] for system in find_systems(variables, choice, letters)]

@@ -13,7 +13,7 @@ from hybrid2fmu.formats.foreign.variables import NOTE, Variables, is_numeric, lo
 log = logging.getLogger(__name__)
 
 _LISTED = 12
-_WEIGHTY = re.compile(r"(?i:.*mass.*|x_?0|initial_?state)|M|Mc|[DE](_.*|mat.*)?")
+_WEIGHTY = re.compile(r"(?i:.*mass.*|x_?0|initial_?state|(output_)?offset)|M|Mc|[DE](_.*|mat.*)?")
 
 
 @dataclass
@@ -79,7 +79,8 @@ def warn(place: str, variables: Variables, systems: Sequence[System], left: Sequ
     points = [system.operating_point for system in systems]
     if keys := dict.fromkeys(key for point in points for key, vector in point.items() if vector.any()):
         log.warning(
-            "%s: The operating point (%s) is dropped: states, inputs and outputs are deviations from it.",
+            "%s: The operating point (%s) is dropped: states, inputs and outputs are deviations from it. "
+            "import --keep-operating-point keeps it.",
             place,
             ", ".join(keys),
         )
@@ -93,4 +94,4 @@ def _is_nonzero(variables: Variables, path: str) -> bool:
         value = lookup(variables, path)
     except ValueError:
         return True
-    return is_numeric(value) and bool((value != 0).sum())
+    return any(is_numeric(item) and (item != 0).sum() for item in (value if isinstance(value, list) else [value]))

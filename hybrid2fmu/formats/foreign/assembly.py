@@ -2,14 +2,16 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
+from hybrid2fmu.formats.foreign import operating_point
 from hybrid2fmu.formats.foreign.layouts import System
 from hybrid2fmu.formats.foreign.matching import aligned, are_names, order_of
+from hybrid2fmu.formats.foreign.second_order import first_order
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import Array, as_matrix, dense, require_shape
 from hybrid2fmu.model.mode import Mode, mass_matrix
@@ -34,6 +36,8 @@ class NamedMode:
     inputs: list[Channel]
     outputs: list[Channel]
     initial_state: Array | None = None
+    point: operating_point.Point = field(default_factory=dict)
+    """The whole operating point, if it is to be kept. ``mode`` describes the deviations from it."""
 
     def selected(self, inputs: Sequence[int], outputs: Sequence[int]) -> "NamedMode":
         """The mode with only these inputs and outputs, by index, in this order."""
@@ -41,7 +45,8 @@ class NamedMode:
         part = mode.replace(
             B=mode.B[:, columns], C=mode.C[rows], D=mode.D[rows][:, columns], output_offset=mode.output_offset[rows]
         )
-        return NamedMode(part, [self.inputs[k] for k in columns], [self.outputs[k] for k in rows], self.initial_state)
+        ins, outs = [self.inputs[k] for k in columns], [self.outputs[k] for k in rows]
+        return NamedMode(part, ins, outs, self.initial_state, operating_point.part(self.point, u=columns, y=rows))
 
     def with_signals_of(self, inputs: Sequence[str], outputs: Sequence[str], whose: str) -> "NamedMode":
         """The mode with its inputs and outputs in the order of these names."""
@@ -58,13 +63,16 @@ class NamedMode:
         if order is None:
             agree = other.mode.states in (None, mode.states) or mode.size != other.mode.size
             return self if agree else replace(self, mode=mode.replace(states=None))
+        return self.with_states(order)
+
+    def with_states(self, order: list[int]) -> "NamedMode":
+        """The mode with only these states, by index, in this order. The others stay at their operating values."""
+        mode = self.mode
         square = {key: part[order][:, order] for key, part in (("A", mode.A), ("E", mode.E)) if part is not None}
-        moved = mode.replace(
-            **square, B=mode.B[order], C=mode.C[:, order], offset=mode.offset[order], states=other.mode.states
-        )
-        return replace(
-            self, mode=moved, initial_state=None if self.initial_state is None else self.initial_state[order]
-        )
+        states = mode.states and [mode.states[index] for index in order]
+        moved = mode.replace(**square, B=mode.B[order], C=mode.C[:, order], offset=mode.offset[order], states=states)
+        start = None if self.initial_state is None else self.initial_state[order]
+        return replace(self, mode=moved, initial_state=start, point=operating_point.part(self.point, x=order))
 
     def labels(self) -> tuple[list[str], list[str]]:
         """The names of the inputs and of the outputs."""
@@ -103,8 +111,10 @@ def starting_state(members: dict[str, NamedMode], initial: str) -> Array | None:
     return state
 
 
-def assemble(system: System, states_as_outputs: bool = False) -> NamedMode:
+def assemble(system: System, states_as_outputs: bool = False, keep_operating_point: bool = False) -> NamedMode:
     """Check the matrices, allowing what MATLAB does: an empty D or E, D = 0, and vectors either way round."""
+    if "K" in system.matrices:
+        system = replace(system, matrices=first_order(system.matrices, system.headings, system.seconds), sources={})
     parts = {letter: as_matrix(value, letter) for letter, value in system.matrices.items() if 0 not in value.shape}
     if "A" not in parts:
         raise InputError("A is empty, so there are no states to reduce.")
@@ -149,9 +159,14 @@ def assemble(system: System, states_as_outputs: bool = False) -> NamedMode:
         default = [f"x{number}" for number in range(1, count + 1)] if kind == "state" else [""] * count
         return [Channel(label or other, unit) for label, other, unit in zip(labels, default, units, strict=True)]
 
-    return NamedMode(
-        mode, channels(kinds[0], mode.B.shape[1]), channels(kinds[1], mode.C.shape[0]), system.initial_state
-    )
+    point = dict(system.operating_point)
+    if states_as_outputs:
+        point.pop("y_op", None)
+        point |= {"y_op": point["x_op"]} if "x_op" in point else {}
+    point |= {"xdot_op": point["xdot_op"] / system.seconds} if "xdot_op" in point else {}
+    point = operating_point.completed(point, mode, system.place) if keep_operating_point else {}
+    ins, outs = channels(kinds[0], mode.B.shape[1]), channels(kinds[1], mode.C.shape[0])
+    return NamedMode(mode, ins, outs, system.initial_state, point)
 
 
 def chosen(wanted: Sequence[str | int], labels: Sequence[str], what: str) -> list[int]:

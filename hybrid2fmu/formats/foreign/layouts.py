@@ -10,6 +10,7 @@ from typing import Any
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign import letters as naming
+from hybrid2fmu.formats.foreign import second_order, structures
 from hybrid2fmu.formats.foreign.marks import Marks, Scope, joined, strings
 from hybrid2fmu.formats.foreign.matching import Headings
 from hybrid2fmu.formats.foreign.matlab_objects import SavedObject
@@ -54,6 +55,8 @@ def find_systems(
     letters, nodes = letters or {}, dict(walk({k: v for k, v in variables.items() if not k.startswith(" ")}))
     if "A" in letters:
         return _named_by_hand(variables, nodes, letters)
+    if letters.keys() & {"M", "K"}:
+        return _structures(variables, nodes, choice, letters) or [_structure(variables, "", letters)]
     candidates: dict[str, list[tuple[str, str, dict[str, naming.Group]]]] = {}
     for path, node in nodes.items():
         for affix in (found := naming.groups(node) if isinstance(node, dict) else {}):
@@ -62,7 +65,10 @@ def find_systems(
                 candidates.setdefault(family, []).append((path, affix, found))
     whole = {family: sets for family, sets in candidates.items() if "B" in {*letters, *sets[0][2][sets[0][1]].names}}
     if not candidates or (not whole and naming.structural(variables)):
-        raise _nothing_found(nodes, choice)
+        if not (structural := _structures(variables, nodes, choice, letters)):
+            raise _nothing_found(nodes, choice)
+        return structural
+    _require_first_order(letters)
     # A saved workspace often holds ss(A, B, C, D), or a controller, beside the matrices themselves.
     whole = {name: sets for name, sets in whole.items() if not isinstance(nodes[sets[0][0]], SavedObject)} or whole
     if choice in candidates:  # the exact name, before those that differ in case
@@ -72,6 +78,45 @@ def find_systems(
             family: [system for one in sets for system in _from_group(variables, nodes, letters, *one)]
             for family, sets in (whole or candidates).items()
         }
+    )
+
+
+def _require_first_order(letters: Mapping[str, str]) -> None:
+    if keys := [key for key in second_order.KEYS if key in letters]:
+        raise InputError(f"{keys[0]} is for a second-order model, and this one has an A. Give M and K in place of A.")
+
+
+def _structures(
+    variables: Variables, nodes: Mapping[str, Any], choice: str | None, letters: Mapping[str, str]
+) -> list[System]:
+    """A second-order system for each struct that holds a mass and a stiffness matrix."""
+    paths = [path for path, node in nodes.items() if isinstance(node, dict) and naming.structural(node)]
+    paths = [path for path in paths if choice is None or _is_chosen(choice, path, "", re.sub(r"\{\d+\}", "{:}", path))]
+    return [_structure(variables, path, letters) for path in paths]
+
+
+def _structure(variables: Variables, path: str, letters: Mapping[str, str]) -> System:
+    node, given = lookup(variables, path) if path else variables, _given(variables, letters)
+    stiffness = given.get("K", node.get(naming.structural(node).get("stiffness", "K")))
+    roles = structures.roles(node, letters, max(getattr(stiffness, "shape", ()), default=0))
+    sources = {key: joined(path, name) for key, name in roles.items()} | {key: letters[key] for key in given}
+    structures.require_whole(sources, letters)
+    matrices = {key: node[name] for key, name in roles.items()} | given
+    for key, matrix in matrices.items():
+        if isinstance(matrix, list):
+            raise InputError(f"{sources[key]} is a cell. Name one matrix, as in --variable {key}={sources[key]}{{1}}.")
+    marks = marks_around(variables, sources["K"])
+    paths = {key: _path(variables, source) for key, source in sources.items()}
+    lists = {key: entries for key, entries in marks.lists().items() if not key.startswith("state")}
+    return System(
+        matrices,
+        sources["K"],
+        path.rpartition(".")[2] * (not path.endswith("}")),
+        lists,
+        {key: headings(variables, name) for key, name in paths.items()},
+        marks.seconds(),
+        sources=sources,
+        used=frozenset(marks.used | set(paths.values())),
     )
 
 
@@ -142,6 +187,7 @@ def _given(variables: Variables, letters: Mapping[str, str]) -> dict[str, Any]:
 def _named_by_hand(variables: Variables, nodes: Mapping[str, Any], letters: Mapping[str, str]) -> list[System]:
     if letters["A"] == NONE:
         raise InputError("a model needs an A. Name its variable.")
+    _require_first_order(letters)
     marks, given = marks_around(variables, letters["A"]), _given(variables, letters)
     path, node = marks.scopes[0]
     beside = {key: (joined(path, name), node[name]) for key, name in naming.plain(node, given["A"]).items()}
@@ -149,7 +195,11 @@ def _named_by_hand(variables: Variables, nodes: Mapping[str, Any], letters: Mapp
     beside = {key: found for key, found in beside.items() if key not in letters}
     roles = naming.structural(node)
     if roles.get("damping") in beside and letters["A"].removeprefix("-") == joined(path, roles["stiffness"]):
-        raise naming.second_order(roles)
+        M, D, K = (roles[role] for role in ("mass", "damping", "stiffness"))
+        raise InputError(
+            f"{M}, {D}, {K} are named like a second-order model. To read it as one, leave out --variable A and E. "
+            f"If {D} is no damping, add --variable {D}={D}."
+        )
     return _systems(variables, beside, letters, marks, "", letters["A"])
 
 
@@ -300,8 +350,6 @@ def _nothing_found(nodes: Mapping[str, Any], choice: str | None) -> InputError:
         ):
             return node.refusal(path)
     for node in nodes.values():
-        if isinstance(node, dict) and (roles := naming.structural(node)):
-            return naming.second_order(roles)
         if isinstance(node, dict) and "B" in node and "A" in node and not isinstance(node["A"], dict):
             naming.require_matrices(node["A"], "A", "A")
         spelt = {key.lower() for key in node} if isinstance(node, dict) else set()

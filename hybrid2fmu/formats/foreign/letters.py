@@ -9,6 +9,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.foreign.variables import Damaged, Variables, is_numeric
 
 _DISCRETE_AFFIXES = ("d", "dt", "disc", "discrete", "z")
+DAMPING = r"[cde]|[cd]_?[dv]|.*(damp|dmp).*"
 _COMSOL_MASSES = ("Mc", "MC", "M")
 
 
@@ -148,7 +149,7 @@ def has_discrete_twin(node: Variables, name: str) -> bool:
 
 def structural(node: Variables) -> dict[str, str]:
     """The square matrices of one size that are named as a mass, a stiffness and a damping matrix."""
-    patterns = {"mass": r"m|.*mass.*", "stiffness": r"k|.*stif.*", "damping": r"[cde]|[cd]_?[dv]|.*(damp|dmp).*"}
+    patterns = {"mass": r"m|.*mass.*", "stiffness": r"k|.*stif.*", "damping": DAMPING}
     found: dict[str, str] = {}
     for role, pattern in patterns.items():
         for name in sorted(node):
@@ -158,17 +159,6 @@ def structural(node: Variables) -> dict[str, str]:
         if role not in found:
             break
     return found if "stiffness" in found else {}
-
-
-def second_order(names: dict[str, str]) -> InputError:
-    """The refusal of a model that ``structural`` found."""
-    M, K, D = names["mass"], names["stiffness"], names.get("damping")
-    text = (
-        f"{', '.join(filter(None, (M, D, K)))} are named like a second-order model, M q'' + D q' + K q = F u, which "
-        "is not read. Save its first-order form: E = [I 0; 0 M], A = [0 I; -K -D], B = [0; F], and a C."
-    )
-    options = f"--variable A=-{K} --variable E={M}" + " --variable C=C" * (D == "C")
-    return InputError(f"{text} If it is M x' + K x = F u instead, use {options}, and name any B or C likewise.")
 
 
 def _is_empty_cell(value: Any) -> bool:

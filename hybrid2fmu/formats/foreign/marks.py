@@ -18,6 +18,8 @@ _KIND_OF_TIME = r"(time)?(domain|base)|(system|model|time)?(type|kind)|time"
 _DELAY = r"(input|output|io|internal|transport|time)?delay(s|matrix)?|deadtimes?"
 _METADATA = r"meta(data)?|info|attrs|attributes"
 _LISTS = {"input": "u|inputs?|controls?", "output": "y|outputs?", "state": "x|states?", "mode": "modes?"}
+OFFSETS = {"x": "x_op", "dx": "xdot_op", "u": "u_op", "y": "y_op"}
+"""The fields of MATLAB's Offsets, and the parts of the operating point that they are."""
 _SECONDS = {
     "ns|nanoseconds?": 1e-9,
     "[uµμ]s|microseconds?": 1e-6,
@@ -98,7 +100,7 @@ class Marks:
                 yield name, word[0] in ("discrete", "z")
 
     def require_no_delay(self) -> None:
-        """Refuse delays and offsets, which a mode cannot hold."""
+        """Refuse delays, which a mode cannot hold."""
         for name, value in self._named(_DELAY):
             self.used.add(name)
             if _is_set(value):
@@ -106,13 +108,22 @@ class Marks:
                     f"the model has a delay, by {name}, and a mode cannot hold one. Approximate it by states first "
                     f"(pade in MATLAB), or set {name} to 0 and delay the signal outside the FMU."
                 )
+
+    def _offsets(self, index: int, count: int) -> dict[str, Array]:
+        """The operating point in a struct such as MATLAB's linearize gives."""
         for name, value in self._named("offsets"):
-            self.used.add(name)
-            if isinstance(value, dict | list) and _is_set(value):
+            own = value[index] if isinstance(value, list) and len(value) == count else value
+            if not isinstance(own, dict | list) or not _is_set(value):
+                continue
+            if not isinstance(own, dict) or not any(is_numeric(own.get(key)) for key in OFFSETS):
                 raise InputError(
-                    f"the model has offsets, by {name}, and a mode cannot hold them. Save it with {name} empty, "
-                    "for the deviations from them."
+                    f"the model has offsets, by {name}, in a form that is not read. Save one struct for each mode, "
+                    "with the fields x, dx, u and y."
                 )
+            self.used.add(name)
+            parts = {key: own[key] for key in OFFSETS if is_numeric(own.get(key)) and 0 not in own[key].shape}
+            return {OFFSETS[key]: dense(as_matrix(part, f"{name}.{key}")).ravel() for key, part in parts.items()}
+        return {}
 
     def seconds(self) -> float:
         """The length of the matrices' unit of time."""
@@ -150,12 +161,13 @@ class Marks:
             patterns = {key: f"{pattern}|{key[:-3]}0" for key, pattern in patterns.items()}
         point = {key: self._vector(pattern, index, count) for key, pattern in patterns.items()}
         state = self._vector("initial(state|condition)s?|xinit(ial)?" + "|x0" * (not is_point), index, count, size)
-        return state, {key: vector for key, vector in point.items() if vector is not None}
+        found = {key: vector for key, vector in point.items() if vector is not None}
+        return state, found | self._offsets(index, count)
 
     def facts(self) -> dict[str, float]:
         """Numbers that say where a linearisation was taken."""
         found = {}
-        for key in ("wind_speed", "azimuth"):
+        for key in ("wind_speed", "azimuth", "rotor_speed", "rotating_states"):
             value = self.scopes[0][1].get(key)
             if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf":
                 found[key] = float(value.item())

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from hybrid2fmu.formats.foreign.marks import OFFSETS
 from hybrid2fmu.formats.foreign.variables import Opaque, Text, Variables, is_numeric
 
 _TEXTS = ("Name", "TimeUnit", "InputName", "InputUnit", "OutputName", "OutputUnit", "StateName", "StateUnit")
-_OFFSETS = {"x": "x_op", "dx": "xdot_op", "u": "u_op", "y": "y_op"}
 
 
 def public_properties(saved: Variables) -> Variables | list[Variables] | Opaque:
@@ -36,7 +36,10 @@ def _model(shared: Variables, data: Any) -> Variables:
         if any(rows := _rows(data.get(key, shared.get(key)))):
             found[key] = Text(rows)
     if isinstance(offsets := data.get("Offsets"), dict):
-        found |= {_OFFSETS[key]: value.ravel() for key, value in offsets.items() if is_numeric(value) and value.size}
+        point = {OFFSETS[key]: value.ravel() for key, value in offsets.items() if is_numeric(value) and value.size}
+        if point:  # an empty offset is zero
+            sizes = {"x_op": found["A"].shape[0], "u_op": found["B"].shape[1], "y_op": found["C"].shape[0]}
+            found |= {key: np.zeros(size) for key, size in sizes.items()} | point
     return found
 
 

@@ -21,9 +21,9 @@ _TABLES = {
     "inputs": ("u", "input"),
     "outputs": ("y", "output"),
 }
-_FACTS = {"wind_speed": "Wind Speed", "azimuth": "Azimuth"}
+_FACTS = {"wind_speed": "Wind Speed", "azimuth": "Azimuth", "rotor_speed": "Rotor Speed"}
 # Older versions have no column for the order of the derivative.
-_ROW = re.compile(r"\s*([0-9]{1,9})\s+((?:[^\s,]+,\s*)*+[^\s,]+)\s+[TF]\s+(?:[0-9]\s+)?(\S.*)")
+_ROW = re.compile(r"\s*([0-9]{1,9})\s+((?:[^\s,]+,\s*)*+[^\s,]+)\s+([TF])\s+(?:[0-9]\s+)?(\S.*)")
 
 
 def read_lin(path: Path) -> Variables:
@@ -73,11 +73,13 @@ def _table(lines: list[str], start: int, count: int, letter: str, kind: str) -> 
         raise InputError(f"line {start - 2}: the table below does not list {count} rows in order. {_AGAIN}")
     found: Variables = {}
     if any("," in row[2] for row in rows):
-        found[NOTE] = "The operating point holds orientations as matrices; a vector that has one is left out."
-    else:
-        found[f"{letter}_op"] = np.array(numbers((row[2] for row in rows), f"the table at line {start - 2}"))
+        found[NOTE] = "The operating point holds orientations as matrices. Their angles are deviations from those."
+    values = ("0" if "," in row[2] else row[2] for row in rows)
+    found[f"{letter}_op"] = np.array(numbers(values, f"the table at line {start - 2}"))
+    if letter == "x" and (rotating := sum(row[3] == "T" for row in rows)):
+        found["rotating_states"] = np.array([[rotating]])
     if kind:
-        described = [_without_unit(row[3]) for row in rows]
+        described = [_without_unit(row[4]) for row in rows]
         found[f"{kind}_names"] = Text(_names([description for description, _ in described]))
         found[f"{kind}_units"] = Text(tuple(unit for _, unit in described))
     return found

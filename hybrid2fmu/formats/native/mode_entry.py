@@ -7,6 +7,7 @@ from typing import Any
 from scipy import sparse
 
 from hybrid2fmu.errors import InputError, located
+from hybrid2fmu.formats.foreign import second_order
 from hybrid2fmu.formats.foreign.account import shortened, unused, warn
 from hybrid2fmu.formats.foreign.assembly import (
     NamedMode,
@@ -48,37 +49,63 @@ def read_mode(table: dict[str, Any], opener: Opener) -> NamedMode:
 
 
 def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
-    given = [key for key in "ABCDE" if key in table and (key, table[key]) != ("D", 0)]
+    rayleigh = _rayleigh(table.get("damping"))
+    unset = [("D", 0), ("damping", table["damping"] if rayleigh else 0)]
+    given = [key for key in (*"ABCDE", *second_order.KEYS) if key in table and (key, table[key]) not in unset]
+    is_second_order = any(key in table for key in second_order.KEYS)
     parts = {key: read_matrix_entry(table[key], key, opener) for key in given}
     if table.keys() & {"file", "variable", "index"}:
         require_keys(table, ["file"])
         with located(table["file"]):
             system = _whole_mode(table, opener(read_name(table, "file")))
     else:
-        require_keys(parts, "ABC")
+        require_keys(parts, "MKB" + "C" * ("C_velocity" not in parts) if is_second_order else "ABC")
         system = System({}, "the mode")
-    units = {system.seconds} if {"A", "B"} - parts.keys() else set()
+    units = {system.seconds} if {"K" if is_second_order else "A", "B"} - parts.keys() else set()
     for key in given:
         if isinstance(table[key], dict):
             with located(key):
                 system, seconds = _with_marks(system, key, table, opener)
         else:
             seconds = 1.0
-        units |= {seconds} if key in "AB" else set()
+        units |= {seconds} if key in ("A", "B", "M", "K") else set()
     if len(units) > 1:
         raise InputError("A and B differ in their unit of time. Take both from one file, or convert both to seconds.")
     matrices = dict(system.matrices) | {key: as_matrix(part, key) for key, part in parts.items()}
-    if not system.matrices:
+    seconds, offsets = units.pop(), _offsets(table, opener)
+    if is_second_order or "K" in matrices:
+        forces = {"offset": offsets.pop("offset")} if "offset" in offsets else {}
+        matrices = second_order.first_order(matrices | forces, system.headings, seconds, rayleigh)
+        system = replace(system, sources={})
+    elif not system.matrices:
         # What is typed is held to its shape, but for a flat B, which is a column.
         is_flat = isinstance(table["B"], list) and not any(isinstance(row, list) for row in table["B"])
         Mode(**matrices | {"B": matrices["B"].T if is_flat and matrices["A"].shape[0] > 1 else matrices["B"]})
-    named = assemble(replace(system, matrices=matrices, seconds=units.pop()))
-    named = replace(named, mode=named.mode.replace(**_offsets(table, opener)))
+    named = assemble(replace(system, matrices=matrices, seconds=seconds))
+    named = replace(named, mode=named.mode.replace(**offsets))
     if "states" in table:
         listed = replace(named, mode=named.mode.replace(states=table["states"]))
         is_ordering = set(named.mode.states or ()) == set(table["states"])
         named = named.with_states_of(listed, "the mode and its file") if is_ordering else listed
     return replace(named, mode=named.mode.replace(output=table["output"])) if "output" in table else named
+
+
+def _rayleigh(entry: Any) -> second_order.Rayleigh | None:
+    """None for damping that is a matrix, or absent."""
+    if not isinstance(entry, dict) or any(key.lower() in REFERENCE_KEYS for key in entry):
+        return None
+
+    def is_amount(value: Any) -> bool:
+        return type(value) in (int, float) and 0 <= value < 1e100
+
+    with located("damping"):
+        table = read_table(entry, ("ratio", "at_hz"), ("ratio", "at_hz"))
+        ratio, at_hz = table["ratio"], table["at_hz"]
+        if not is_amount(ratio):
+            raise InputError("ratio must be a number that is not negative, as in ratio = 0.01 for 1 %.")
+        if not (isinstance(at_hz, list) and len(at_hz) == 2 and all(is_amount(one) and one > 0 for one in at_hz)):
+            raise InputError("at_hz must list two positive frequencies, as in at_hz = [1.4, 100].")
+    return second_order.Rayleigh(ratio, (at_hz[0], at_hz[1]))
 
 
 def _offsets(table: dict[str, Any], opener: Opener) -> dict[str, Any]:
@@ -102,7 +129,7 @@ def _with_marks(system: System, key: str, table: dict[str, Any], opener: Opener)
     name = reference.get("variable") or only_matrix(variables) or key
     with located(reference["file"]):
         marks = marks_around(variables, name)
-        kind = {"A": "state", "B": "input", "C": "output"}.get(key)
+        kind = {"A": "state", "B": "input", "C": "output", "C_velocity": "output"}.get(key)
         lists = {label: entries for label, entries in marks.lists().items() if label == f"{kind}_names"}
         system = replace(
             system, lists={**system.lists, **lists}, headings={**system.headings, key: headings(variables, name)}
@@ -123,7 +150,7 @@ def _with_marks(system: System, key: str, table: dict[str, Any], opener: Opener)
 def _whole_mode(table: dict[str, Any], variables: Variables) -> System:
     """The system in a file. Matrices given beside ``file`` take the place of its own."""
     choice = read_name(table, "variable") if "variable" in table else None
-    systems = find_systems(variables, choice, {key: NONE for key in "BCDE" if key in table})
+    systems = find_systems(variables, choice, {key: NONE for key in (*"BCDE", "damping", "C_velocity") if key in table})
     index = table.get("index", 1 if len(systems) == 1 else None)
     if type(index) is not int or not 1 <= index <= len(systems):
         raise InputError(f"it holds {len(systems)} modes. Choose one with index = 1 to {len(systems)}.")

@@ -10,6 +10,7 @@ from typing import Any
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
+from hybrid2fmu.formats.foreign import second_order
 from hybrid2fmu.formats.foreign.assembly import (
     Channel,
     NamedMode,
@@ -38,7 +39,21 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
 MODEL_KEYS += ["switched", "modes", "transitions", "reduction", "$schema"]
-MODE_KEYS = ("A", "B", "C", "D", "E", "offset", "output_offset", "output", "states", "file", "variable", "index")
+MODE_KEYS = (
+    "A",
+    "B",
+    "C",
+    "D",
+    "E",
+    "offset",
+    "output_offset",
+    "output",
+    "states",
+    "file",
+    "variable",
+    "index",
+    *second_order.KEYS,
+)
 TRANSITION_KEYS = ("from", "event", "to", "reset")
 SIGNAL_KEYS = ("name", "unit", "description")
 

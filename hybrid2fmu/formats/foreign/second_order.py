@@ -1,0 +1,101 @@
+"""The first-order form of M q'' + damping q' + K q = B u + offset, y = C q + C_velocity q' + D u."""
+
+import logging
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats.foreign.matching import Headings, are_names
+from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
+
+log = logging.getLogger(__name__)
+
+KEYS = ("M", "K", "damping", "C_velocity")
+"""The matrices that only a second-order model has."""
+_FIXED = 1e30
+
+
+@dataclass(frozen=True)
+class Rayleigh:
+    """Damping a M + b K that has the damping ratio ``ratio`` at two frequencies."""
+
+    ratio: float
+    at_hz: tuple[float, float]
+
+    def matrix(self, M: Matrix, K: Matrix) -> Matrix:
+        """The ratio of a vibration at ω is (a / ω + b ω) / 2."""
+        low, high = (2 * math.pi * frequency for frequency in self.at_hz)
+        b = 2 * self.ratio / (low + high)
+        return b * low * high * M + b * K
+
+
+def first_order(
+    given: Mapping[str, Matrix], headings: Mapping[str, Headings], seconds: float, rayleigh: Rayleigh | None = None
+) -> dict[str, Matrix]:
+    """E = diag(I, M), A = [0 I; -K -damping] and the rest, for the state [q; q']. Entries are only moved."""
+    parts = {key: as_matrix(value, key) for key, value in given.items() if 0 not in value.shape}
+    if extra := sorted(parts.keys() & {"A", "E"}):
+        raise InputError(f"a second-order mode has M and K in place of E and A. Remove {extra[0]}.")
+    if missing := [key for key in "MKB" if key not in parts]:
+        raise InputError(f"a second-order mode needs M, K and B, and {missing[0]} is missing or empty. Add it.")
+    if seconds != 1:
+        raise InputError("a second-order model must be in seconds. Convert M and the damping, and drop the time unit.")
+    full = parts["K"].shape[0]
+    require_shape(parts["K"], (full, full), "K", "it is square")
+    _require_one_order(headings)
+    is_free = parts["K"].diagonal() <= _FIXED
+    size = int(is_free.sum())
+    if not size:
+        raise InputError("every diagonal entry of K is over 1e30, which marks a fixed node. Rescale the model.")
+    if size < full:
+        log.warning("%d of %d degrees of freedom are fixed, by a stiffness over 1e30, and removed.", full - size, full)
+    is_sparse = any(sparse.issparse(parts.get(key)) for key in KEYS[:3])
+    square = {key: _free(_free(parts[key], key, is_free, 0), key, is_free, 1) for key in KEYS[:3] if key in parts}
+    M, K = sparse.csr_array(square["M"]), sparse.csr_array(square["K"])
+    damping = rayleigh.matrix(M, K) if rayleigh else sparse.csr_array(square.get("damping", (size, size)))
+    identity = sparse.csr_array(sparse.identity(size))
+    found = {"E": sparse.block_diag([identity, M], "csr"), "A": sparse.bmat([[None, identity], [-K, -damping]], "csr")}
+    for matrix in found.values():
+        matrix.eliminate_zeros()
+    found = found if is_sparse else {key: dense(matrix) for key, matrix in found.items()}
+    for key in parts.keys() & {"B", "offset"}:
+        forces = dense(_free(parts[key], key, is_free, 0, may_turn=True))
+        found[key] = np.vstack([np.zeros_like(forces), forces])
+    read = {key: dense(_free(parts[key], key, is_free, 1, may_turn=True)) for key in parts.keys() & {"C", "C_velocity"}}
+    if len({len(matrix) for matrix in read.values()}) > 1:
+        raise InputError("C and C_velocity differ in their number of rows. Give each one row for each output.")
+    if read:
+        zero = np.zeros_like(next(iter(read.values())))
+        found["C"] = np.hstack([read.get("C", zero), read.get("C_velocity", zero)])
+    return found | {key: parts[key] for key in parts.keys() & {"D"}}
+
+
+def _free(matrix: Matrix, key: str, is_free: Array, axis: int, may_turn: bool = False) -> Matrix:
+    """The rows or columns of the free degrees of freedom, from a matrix that has those or all."""
+    counts = dict.fromkeys((len(is_free), int(is_free.sum())))
+    if may_turn and matrix.shape[axis] == 1 and matrix.shape[1 - axis] in counts:
+        matrix = matrix.T
+    if matrix.shape[axis] not in counts:
+        raise InputError(
+            f"{key} has {matrix.shape[axis]} {('rows', 'columns')[axis]}. Give {' or '.join(map(str, counts))}: one "
+            f"for each degree of freedom of K{', or for each free one' * (len(counts) > 1)}."
+        )
+    if matrix.shape[axis] != len(is_free):
+        return matrix
+    return matrix[:, np.flatnonzero(is_free)] if axis else matrix[np.flatnonzero(is_free)]
+
+
+def _require_one_order(headings: Mapping[str, Headings]) -> None:
+    """Rows are matched by position, which named ones must bear out."""
+    wanted = list(headings.get("K", ((), ()))[0])
+    for key, axis in (("M", 0), ("damping", 0), ("B", 0), ("C", 1), ("C_velocity", 1)):
+        own = list(headings.get(key, ((), ()))[axis])
+        is_about_them = key in ("M", "damping") or set(own) <= set(wanted)
+        if are_names(wanted) and are_names(own) and is_about_them:
+            named = set(own)
+            if own != [label for label in wanted if label in named]:
+                raise InputError(f"{key} and K name other degrees of freedom, or in another order. Give both the same.")
