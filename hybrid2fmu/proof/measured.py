@@ -11,8 +11,9 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.chain import Link, dwell_time_for
 from hybrid2fmu.proof.definite import witness
+from hybrid2fmu.proof.projection import side_by_side
 from hybrid2fmu.proof.storage import jump_excess, storages
-from hybrid2fmu.proof.system import BallMode, System
+from hybrid2fmu.proof.system import BallMode, Jump, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,25 +49,46 @@ def error_system(system: System, reduced: System, given: Mapping[int, Array]) ->
 
     Any K will do. A good one takes the difference of the two models here, where no digit is lost.
     """
-    K, modes, jumps = {}, {}, []
+    K, modes = {}, {}
     for number, mode in system.modes.items():
         full, small = mode.explicit, reduced.modes[number].explicit
         link = K[number] = Ball.of(witness(given.get(number), (full.size, small.size), f"K_{number}"))
         A = _triangular(full.A, full.A @ link - link @ small.A, small.A)
         B = Ball.block([[full.B - link @ small.B], [small.B]])
         modes[number] = BallMode(mode.name, A, B, Ball.block([[full.C, full.C @ link - small.C]]), full.D - small.D)
-    for jump, twin in zip(system.jumps, reduced.jumps, strict=True):
-        before, after = K[jump.source], K[jump.target]
-        if jump.reset is None and twin.reset is None and before.is_exactly(after):
-            jumps.append(jump)
-        else:
-            M, small_M = (
-                one.reset or Ball.of(np.eye(size)) for one, size in zip((jump, twin), before.shape, strict=True)
-            )
-            jumps.append(replace(jump, reset=_triangular(M, M @ before - after @ small_M, small_M)))
     start = Ball.block([[system.start - K[system.initial] @ reduced.start], [reduced.start]])
-    return System(modes, jumps, system.initial, start)
+    return System(modes, _jumps(system, reduced, K), system.initial, start)
+
+
+def _jumps(system: System, reduced: System, K: Mapping[int, Ball]) -> list[Jump]:
+    """The jumps at one mode share their products, as n modes may have n² jumps."""
+    jumps = list(system.jumps)
+    resets: dict[int, list[Ball]] = {}
+    exits: dict[int, list[int]] = {}
+    arrivals: dict[int, list[int]] = {}
+    for index, (jump, twin) in enumerate(zip(jumps, reduced.jumps, strict=True)):
+        if not (jump.reset is None and twin.reset is None and K[jump.source].is_exactly(K[jump.target])):
+            sizes = zip((jump, twin), K[jump.source].shape, strict=True)
+            resets[index] = [one.reset or Ball.of(np.eye(size)) for one, size in sizes]
+            exits.setdefault(jump.source, []).append(index)
+            arrivals.setdefault(jump.target, []).append(index)
+    carried: dict[int, Ball] = {}
+    for number, indices in exits.items():
+        turned = side_by_side(K[number].T.__matmul__, [resets[index][0].T for index in indices])
+        carried |= {index: product.T for index, product in zip(indices, turned, strict=True)}
+    for number, indices in arrivals.items():
+        lifted = side_by_side(K[number].__matmul__, [resets[index][1] for index in indices])
+        for index, product in zip(indices, lifted, strict=True):
+            M, small_M = resets[index]
+            jumps[index] = replace(jumps[index], reset=_triangular(M, carried[index] - product, small_M))
+    return jumps
 
 
 def _triangular(first: Ball, corner: Ball, second: Ball) -> Ball:
-    return Ball.block([[first, corner], [np.zeros((second.shape[0], first.shape[1])), second]])
+    """[[first, corner], [0, second]]."""
+    (rows, columns), parts = first.shape, []
+    for top, right, bottom in zip(*(vars(ball.dense).values() for ball in (first, corner, second)), strict=True):
+        part = np.zeros((rows + second.shape[0], columns + second.shape[1]))
+        part[:rows, :columns], part[:rows, columns:], part[rows:, columns:] = top, right, bottom
+        parts.append(part)
+    return Ball(*parts)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -37,8 +38,7 @@ def project(system: System, bases: Mapping[int, Basis], match_dc: bool = False) 
     for number, mode in system.modes.items():
         basis = bases[number]
         modes[number] = _residualised(mode, basis) if match_dc and basis.W else _truncated(mode, basis)
-    jumps = [_jump(jump, bases[jump.source], bases[jump.target]) for jump in system.jumps]
-    return System(modes, jumps, system.initial, bases[system.initial].kept(system.start))
+    return System(modes, _jumps(system.jumps, bases), system.initial, bases[system.initial].kept(system.start))
 
 
 def _truncated(mode: BallMode, basis: Basis) -> BallMode:
@@ -61,7 +61,22 @@ def _residualised(mode: BallMode, basis: Basis) -> BallMode:
     return BallMode(mode.name, A, B, seen[:, :order] @ A, mode.D - seen[:, order:] + seen[:, :order] @ B)
 
 
-def _jump(jump: Jump, source: Basis, target: Basis) -> Jump:
-    if (jump.reset is None and source is target) or (source.is_identity and target.is_identity):
-        return jump
-    return replace(jump, reset=target.kept(jump.moved(source.V)))
+def _jumps(jumps: Sequence[Jump], bases: Mapping[int, Basis]) -> list[Jump]:
+    """The jumps into one mode share one solve, as n modes may have n² jumps."""
+    found = list(jumps)
+    arrivals: dict[int, list[int]] = {}
+    for index, jump in enumerate(jumps):
+        source, target = bases[jump.source], bases[jump.target]
+        if not ((jump.reset is None and source is target) or (source.is_identity and target.is_identity)):
+            arrivals.setdefault(jump.target, []).append(index)
+    for number, indices in arrivals.items():
+        moved = [jumps[index].moved(bases[jumps[index].source].V) for index in indices]
+        for index, reset in zip(indices, side_by_side(bases[number].kept, moved), strict=True):
+            found[index] = replace(jumps[index], reset=reset)
+    return found
+
+
+def side_by_side(linear: Callable[[Ball], Ball], parts: Sequence[Ball]) -> list[Ball]:
+    """A map that acts on columns, applied to each of ``parts`` in one call."""
+    whole, edges = linear(Ball.block([parts])), np.cumsum([0, *(part.shape[1] for part in parts)])
+    return [whole[:, first:end] for first, end in pairwise(edges)]

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.proof.allowances import FEWEST_TRANSITIONS
+from hybrid2fmu.proof.allowances import FEWEST_TRANSITIONS, UNIT
 from hybrid2fmu.proof.ball import Ball
-from hybrid2fmu.proof.definite import Definite, symmetric_witness
+from hybrid2fmu.proof.definite import Definite, is_definite, symmetric_witness
 from hybrid2fmu.proof.system import Jump, System
 
 Witnesses = Mapping[int, Array | Ball]
@@ -52,7 +54,7 @@ def jump_excess(jumps: Iterable[Jump], stored: Mapping[int, Storage], jump_gain:
     worst = 0.0
     for jump in jumps:
         before, after = stored[jump.source], stored[jump.target]
-        if jump.reset is None and before is after:
+        if (jump.reset is None and before is after) or _has_room(before.S, jump.reset, after.S, jump_gain):
             continue
         image = after.S if jump.reset is None else jump.reset.T @ after.S @ jump.reset
         excess = before.definite.multiple(image - before.S * jump_gain) / jump_gain
@@ -60,3 +62,20 @@ def jump_excess(jumps: Iterable[Jump], stored: Mapping[int, Storage], jump_gain:
             raise CheckError(f"{before.label} violates the jump inequality of {jump.name}, by a share of {excess:.2g}.")
         worst = max(worst, excess)
     return worst
+
+
+def _has_room(before: Ball, reset: Ball | None, after: Ball, jump_gain: float) -> bool:
+    """Whether plain doubles, with their round-off as a radius, prove the jump strictly. Most of n² jumps pass so.
+
+    With |M| ≤ m + d and |S⁺| ≤ s + e for midpoints m, s and doubts d, e, the image is within
+    (m + d)ᵀ (s + e) (m + d) − mᵀ s m of that of the midpoints, and two products round that by 2 n units of mᵀ s m.
+    """
+    image, size, doubt = after.high, np.abs(after.high), after.doubt
+    if reset is not None:
+        m, d = np.abs(reset.high), reset.doubt
+        image, cross = reset.high.T @ image @ reset.high, d.T @ size @ (m + d)
+        size, doubt = m.T @ size @ m, (m + d).T @ doubt @ (m + d) + cross + cross.T
+    allowed, rounding = jump_gain * before.high, (4 * after.shape[0] + 16) * UNIT
+    room = allowed - image
+    radius = (doubt + jump_gain * before.doubt + rounding * (size + np.abs(allowed))) * (1 + rounding)
+    return is_definite(Ball((room + room.T) / 2, np.zeros(room.shape), np.maximum(radius, radius.T)))

@@ -81,6 +81,10 @@ class DenseSolver:
         Y = self.problem.dual.averaged([np.linalg.inv(matrix) for matrix in X])
         return X, Y if self.problem.dual.has_slack(Y) else self._interior(self.problem.dual)
 
+    def require_feasible(self) -> None:
+        """Raise Stalled unless Gramians are found to exist."""
+        self.interior  # noqa: B018
+
     def _interior(self, side: Problem) -> Gramians:
         for guess in (side.identity, side.modal_metric) if self.jump_gain > 1 else (side.identity,):
             X = side.averaged(guess())
@@ -111,7 +115,7 @@ class DenseSolver:
             ).solution
         found: list[_Attempt] = []
         failure = Stalled("no solver was tried")
-        self.interior  # noqa: B018  (without it there is nothing to repair with, so find it first)
+        self.require_feasible()  # without an interior point there is nothing to repair with
         if self.iterates:
             try:
                 found.append(self._by_iteration(goal, problem.work <= _CHEAP_WORK if refine is None else refine))

@@ -4,13 +4,14 @@ import logging
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY, DenseSolver
+from hybrid2fmu.reduction.gramians.hub import HubSolver, as_one_node
 from hybrid2fmu.reduction.gramians.solution import DwellTime, Settings, Solution
-from hybrid2fmu.reduction.inequalities.problem import Stalled
+from hybrid2fmu.reduction.inequalities.problem import Problem, Stalled
 from hybrid2fmu.reduction.orders import Goal
 
 log = logging.getLogger(__name__)
@@ -18,6 +19,8 @@ log = logging.getLogger(__name__)
 _LARGEST_LOG_GAIN = 30.0
 _FIRST_TRIES = (0.0, 1.2, -1.2, 2.5, -2.5, 0.6, -0.6, 4.0)
 """Logits of α as a share of the largest that makes sense."""
+_MANY_JUMPS = 150
+_MOST_SWEPT_JUMPS = 1000
 
 
 class DwellSolver:
@@ -26,25 +29,49 @@ class DwellSolver:
     def __init__(self, model: HybridModel, settings: Settings, dwell_time: DwellTime, slowest: float) -> None:
         self.model, self.settings, self.dwell_time, self.slowest = model, settings, dwell_time, slowest
         self.is_small = (len(model.reachable) + len(model.live_transitions)) * model.size**3 < 5e6
+        jumps = model.live_transitions
+        self.has_hub = (
+            len(jumps) > max(_MANY_JUMPS, 4 * len(model.reachable))
+            and all(step.reset is None for step in jumps)
+            and settings.solver != "clarabel"
+        )
         self._hint = 0.0
         self._solver = lru_cache(maxsize=32 if model.size < 300 else 2)(self._new_solver)
 
     def solve(self, goal: Goal, refine: bool | None) -> Solution:
         """With "auto", the first goal settles the dwell time."""
+        try:
+            dwell_time = self.settled(goal)
+            return replace(self._best(dwell_time, goal, refine, self._hint), dwell_time=dwell_time)
+        except Stalled:
+            if not self.has_hub or len(self.model.live_transitions) > _MOST_SWEPT_JUMPS:
+                raise
+        self.has_hub = False  # the pairs of modes may allow what the hub does not
+        self._solver.cache_clear()
+        return self.solve(goal, refine)
+
+    def settled(self, goal: Goal) -> float:
+        """The dwell time, which is searched for if it is still "auto"."""
         if self.dwell_time == "auto":
             self.dwell_time = self._shortest(goal)
-        return replace(self._best(self.dwell_time, goal, refine, self._hint), dwell_time=self.dwell_time)
+        return self.dwell_time
 
-    def _new_solver(self, dwell_time: float, logit: float) -> DenseSolver:
+    @cached_property
+    def _flows(self) -> Problem:
+        return as_one_node(self.model)
+
+    def _new_solver(self, dwell_time: float, logit: float) -> DenseSolver | HubSolver:
         decay = min(self.slowest, _LARGEST_LOG_GAIN / (2 * dwell_time)) / (1 + math.exp(-logit))
         gain = math.exp(2 * decay * dwell_time * (1 - 1e-9))
         log.info("Trying a dwell time of %.4g s with decay %.3g and jump gain %.4g.", dwell_time, decay, gain)
+        if self.has_hub:
+            return HubSolver(self.model, self._flows, self.settings, decay, gain)
         quick = replace(self.settings, solver="iteration" if self.settings.solver == "iteration" else "auto")
         return DenseSolver(self.model, quick, decay, gain, patience=0.5)
 
     def _best(self, dwell_time: float, goal: Goal, refine: bool | None, hint: float) -> Solution:
         """The best bound found for this dwell time, by a pattern search from the first α that works."""
-        tried: dict[float, tuple[Solution, DenseSolver] | None] = {}
+        tried: dict[float, tuple[Solution, DenseSolver | HubSolver] | None] = {}
 
         def rank(logit: float) -> tuple[float, float]:
             if logit not in tried:
@@ -76,7 +103,7 @@ class DwellSolver:
             nonlocal hint
             for logit in dict.fromkeys((hint, hint + 1.2, hint - 1.2) if self.is_small else (hint, 1.2)):
                 with suppress(Stalled):
-                    self._solver(dwell_time, logit).interior  # noqa: B018  (raises if there is none)
+                    self._solver(dwell_time, logit).require_feasible()
                     hint = logit
                     return True
             return False

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array, dense
-from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.system import HybridModel, Transition
 from hybrid2fmu.reduction.algebra import congruence, drift, flow_scale, symmetric
 from hybrid2fmu.threads import checkpoint
 
@@ -19,9 +19,10 @@ _EQUAL_JUMPS = 8e-14
 
 
 def _largest(matrix: Array, scale: Array) -> float:
+    """The largest eigenvalue of one scaled matrix, or of a stack of them."""
     with np.errstate(all="ignore"):
         scaled = matrix / scale / scale[:, None]
-    return float(np.linalg.eigvalsh(scaled)[-1]) if np.isfinite(scaled).all() else math.inf
+    return float(np.linalg.eigvalsh(scaled)[..., -1].max()) if np.isfinite(scaled).all() else math.inf
 
 
 def objection(model: HybridModel, given: Mapping[int, Array], letter: str, decay: float, jump_gain: float) -> str:
@@ -37,11 +38,15 @@ def objection(model: HybridModel, given: Mapping[int, Array], letter: str, decay
         A = A + decay * np.eye(mode.size)
         if not _largest(drift(A, symmetric(P)) + B @ B.T, flow_scale(A, P)) < -_HEADROOM:
             return f"{letter} violates the flow inequality of mode {name!r}"
+    pending: dict[int, list[tuple[Transition, Array]]] = {}
     for step in model.live_transitions:
-        before, after = (given[number[end]] for end in (step.source, step.target)[:: 1 if letter == "P" else -1])
-        if step.reset is None and np.array_equal(before, after):
-            continue
-        M = None if step.reset is None else dense(step.reset if letter == "P" else step.reset.T)
-        if not _largest(congruence(M, before) / jump_gain - after, np.sqrt(after.diagonal())) <= _EQUAL_JUMPS:
+        source, target = (number[end] for end in (step.source, step.target)[:: 1 if letter == "P" else -1])
+        if step.reset is not None or given[source] is not given[target]:
+            M = None if step.reset is None else dense(step.reset if letter == "P" else step.reset.T)
+            pending.setdefault(target, []).append((step, congruence(M, given[source])))
+    for target, arrivals in pending.items():
+        after, images = given[target], np.array([image for _, image in arrivals])
+        if not _largest(images / jump_gain - after, np.sqrt(after.diagonal())) <= _EQUAL_JUMPS:
+            step = max(arrivals, key=lambda one: _largest(one[1] / jump_gain - after, np.sqrt(after.diagonal())))[0]
             return f"{letter} violates the jump inequality of {step}"
     return ""
