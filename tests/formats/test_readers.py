@@ -58,6 +58,24 @@ def test_the_marks_of_an_ss_object_count(tmp_path, marks, cause):
         h.import_model(writers.objects(tmp_path / "m.mat", {"sys": writers.ss(PLAIN, **marks)}))
 
 
+def test_a_workspace_with_an_object_of_its_matrices_is_one_mode(tmp_path):
+    model = h.import_model(writers.objects(tmp_path / "m.mat", PLAIN | {"sys": writers.ss(PLAIN)}))
+    assert_array_equal([dense(mode.A) for mode in model.modes.values()], [A])
+
+
+def test_an_empty_offset_of_an_ss_object_is_zero(tmp_path):
+    data = writers.ss_data(PLAIN)
+    data.properties["Offsets"] = {
+        "dx": np.ones((2, 1)),
+        "x": np.ones((2, 1)),
+        "u": np.ones((1, 1)),
+        "y": np.zeros((0, 0)),
+    }
+    files = writers.objects(tmp_path / "m.mat", {"sys": MatlabOpaque({"Data_": data}, "ss")})
+    mode = h.import_model(files, keep_operating_point=True).modes["m"]
+    assert (mode.offset.tolist(), mode.output_offset.tolist()) == ([0, -1], [-0.5])
+
+
 def test_other_model_classes_stay_closed(tmp_path):
     system = MatlabOpaque({"Data_": writers.ss_data(PLAIN)}, "genss")
     assert read_variables(*writers.objects(tmp_path / "m.mat", {"sys": system})) == {"sys": Opaque("genss")}

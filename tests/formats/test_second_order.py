@@ -56,7 +56,7 @@ def test_fixed_nodes_go(caplog, b, c):
     stiffness[0, 0] = 1e36
     assert_allclose(response(loaded(M=mass, K=stiffness, damping=V, B=b, C=c)), C @ MOTION)
     assert "1 of 3 degrees of freedom are fixed" in caplog.text
-    with pytest.raises(h.InputError, match="B has 4 rows. Give 3 or 2"):
+    with pytest.raises(h.InputError, match=r"B has 4 rows\. Give 3 or 2"):
         loaded(M=mass, K=stiffness, B=np.ones((4, 1)), C=c)
 
 
