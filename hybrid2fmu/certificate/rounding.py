@@ -105,19 +105,29 @@ def _metrics(truncated: Link, power: float, side: int, decay: float, jump_gain: 
             strict |= dict.fromkeys(numbers, solution)
     except (np.linalg.LinAlgError, ValueError):
         return
+    stacks = _stacked_resets(system)
     for blend in _BLENDS:
         X = {number: means[number] + blend * strict[number] for number in flows}
         with suppress(np.linalg.LinAlgError, ValueError):
             losses = {n: np.linalg.cholesky(-(X[n] @ A + A.T @ X[n])) for n, A in flows.items()}
-            for jump in system.jumps if blend else ():
-                M = np.eye(len(X[jump.source])) if jump.reset is None else jump.reset.high
-                np.linalg.cholesky(jump_gain * (1 + 1e-9) * X[jump.source] - M.T @ X[jump.target] @ M)
+            for (source, _), (targets, M) in stacks.items() if blend else ():
+                images = M.swapaxes(1, 2) @ np.array([X[target] for target in targets]) @ M
+                np.linalg.cholesky(jump_gain * (1 + 1e-9) * X[source] - images)
             ports = {n: mode.C.high if side > 0 else mode.explicit.B.high.T @ X[n] for n, mode in system.modes.items()}
             gain = max(_against(losses[n], ports[n]) for n in flows)
             # A metric that barely loses energy in some direction magnifies the rounding of A.
             slack = min(1 / _against(losses[n], np.linalg.cholesky(X[n]).T) for n in flows)
             size = np.sqrt(1 + blend)
             yield _Metric({n: X[n] / size**2 for n in X}, {n: losses[n] / size for n in X}, gain * size**side, slack)
+
+
+def _stacked_resets(system: System) -> dict[tuple[int, int], tuple[list[int], Array]]:
+    """The targets and the resets of the jumps, by their source and the size of their target."""
+    found: dict[tuple[int, int], list[tuple[int, Array]]] = {}
+    for jump in system.jumps:
+        M = np.eye(system.modes[jump.source].size) if jump.reset is None else jump.reset.high
+        found.setdefault((jump.source, len(M)), []).append((jump.target, M))
+    return {key: ([target for target, _ in pairs], np.array([M for _, M in pairs])) for key, pairs in found.items()}
 
 
 def _lyapunov_pair(T: Array, A: Array, weights: Array, side: int) -> tuple[Array, Array]:

@@ -85,9 +85,9 @@ def _jumps(system: System, reduced: System, K: Mapping[int, Ball]) -> list[Jump]
 
 
 def _triangular(first: Ball, corner: Ball, second: Ball) -> Ball:
-    """[[first, corner], [0, second]]."""
+    """[[first, corner], [0, second]], all dense."""
     (rows, columns), parts = first.shape, []
-    for top, right, bottom in zip(*(vars(ball.dense).values() for ball in (first, corner, second)), strict=True):
+    for top, right, bottom in zip(*(vars(ball).values() for ball in (first, corner, second)), strict=True):
         part = np.zeros((rows + second.shape[0], columns + second.shape[1]))
         part[:rows, :columns], part[:rows, columns:], part[rows:, columns:] = top, right, bottom
         parts.append(part)

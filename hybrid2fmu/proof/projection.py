@@ -77,6 +77,7 @@ def _jumps(jumps: Sequence[Jump], bases: Mapping[int, Basis]) -> list[Jump]:
 
 
 def side_by_side(linear: Callable[[Ball], Ball], parts: Sequence[Ball]) -> list[Ball]:
-    """A map that acts on columns, applied to each of ``parts`` in one call."""
-    whole, edges = linear(Ball.block([parts])), np.cumsum([0, *(part.shape[1] for part in parts)])
+    """A map that acts on columns, applied to each of the dense ``parts`` in one call."""
+    whole = linear(Ball(*(np.hstack(layers) for layers in zip(*(vars(part).values() for part in parts), strict=True))))
+    edges = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
     return [whole[:, first:end] for first, end in pairwise(edges)]

@@ -4,13 +4,14 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from hybrid2fmu.errors import CertificationError
 from hybrid2fmu.model.frequency import Response, is_stable
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.diagnosis import refusals
 from hybrid2fmu.reduction.diagnosis.growth import GrowthSearch
+from hybrid2fmu.reduction.diagnosis.remedies import Remedies
 from hybrid2fmu.reduction.gramians.dense import DenseSolver
 from hybrid2fmu.reduction.gramians.dwell import DwellSolver
 from hybrid2fmu.reduction.gramians.low_rank import LARGEST_BASIS, LowRankSolver
@@ -54,10 +55,19 @@ def require_dense(model: HybridModel, dwell_time: DwellTime = 0.0) -> None:
 
 
 class GramianSearch:
-    """The solver that suits one model. Making one refuses a model that is too large, or has an unstable mode."""
+    """The solver that suits one model. Making one refuses a model that is too large, or has an unstable mode.
+
+    A refusal numbers the states as the ``original`` does, from which the model was prepared. Without that,
+    it gives only the names of named states.
+    """
 
     def __init__(
-        self, model: HybridModel, responses: Mapping[str, Response], settings: Settings, dwell_time: DwellTime
+        self,
+        model: HybridModel,
+        responses: Mapping[str, Response],
+        settings: Settings,
+        dwell_time: DwellTime,
+        original: HybridModel | None = None,
     ) -> None:
         self.model, self.settings = model, settings
         self.dwell_time = dwell_time if model.live_transitions else 0.0
@@ -71,14 +81,19 @@ class GramianSearch:
             self.poles = {name: response.all_poles() for name, response in responses.items()}
             if not settings.explains and not all(map(is_stable, self.poles.values())):
                 raise CertificationError("None found: a mode does not decay.")
-            refusals.require_stable_modes(model, self.poles)
             self.growth = GrowthSearch(model, self.poles)
+            self.remedies = Remedies(model, self.poles, original)
+            refusals.require_stable_modes(self.growth, self.remedies)
             slowest = -max(poles.real.max() for poles in self.poles.values())
             self._slow_switching: GramianSolver = DwellSolver(model, settings, self.dwell_time, slowest)
 
     @cached_property
     def _any_switching(self) -> DenseSolver:
         return DenseSolver(self.model, self.settings)
+
+    @cached_property
+    def _has_tame_resets(self) -> bool:
+        return not self.growth.amplifying_resets()
 
     def solve(self, goal: Goal, refine: bool | None) -> Solution:
         """As any ``GramianSolver``, but a failure is explained, as a CertificationError."""
@@ -88,17 +103,20 @@ class GramianSearch:
         if self.dwell_time:
             return self._with_dwell_time(goal, refine)
         if not self.settings.explains:
+            if not self._has_tame_resets:
+                raise CertificationError("None found: a cycle of resets amplifies the state.")
             try:
                 return self._any_switching.solve(goal, refine)
             except Stalled as error:
                 raise CertificationError(f"None found: {error}.") from None
-        refusals.require_tame_resets(self.growth)
+        refusals.require_tame_resets(self.growth, partial(self.remedies.for_switching, goal, 0.0, False))
+        remedy = partial(self.remedies.for_switching, goal, 0.0, True)
         solver = self._any_switching
         try:
             return solver.solve(goal, refine)
         except Stalled as error:
             failure = error
-        refusals.require_no_growth(self.growth, 0.0)
+        refusals.require_no_growth(self.growth, 0.0, remedy)
         if self.settings.solver == "auto" and not solver.has_clarabel and solver.cost.seconds <= _FALLBACK_SECONDS:
             log.warning("Falling back on Clarabel, about %.0f s a solve, as %s.", solver.cost.seconds, failure)
             self._any_switching = DenseSolver(self.model, replace(self.settings, solver="clarabel"))
@@ -106,12 +124,12 @@ class GramianSearch:
                 return self._any_switching.solve(goal, refine)
             except Stalled as error:
                 failure = error
-        raise refusals.no_certificate(failure, solver.problem, 0.0)
+        raise refusals.no_certificate(failure, solver.problem, remedy)
 
     def _with_dwell_time(self, goal: Goal, refine: bool | None) -> Solution:
         """No dwell time is used if that gives as good a bound."""
         found = []
-        if not self.growth.amplifying_resets():
+        if self._has_tame_resets:
             with suppress(Stalled):
                 found.append(self._any_switching.solve(goal, refine))
         given = 0.0 if self.dwell_time == "auto" else float(self.dwell_time)
@@ -122,7 +140,10 @@ class GramianSearch:
             if not found:
                 if not self.settings.explains:
                     raise CertificationError(f"None found: {failure}.") from None
+                remedy = partial(self.remedies.for_switching, goal, given, self._has_tame_resets)
                 if given:
-                    refusals.require_no_growth(self.growth, given)
-                raise refusals.no_certificate(failure, None, given) from None
+                    refusals.require_no_growth(self.growth, given, remedy)
+                else:
+                    remedy = partial(self.remedies.after_dwell_search, self._has_tame_resets)
+                raise refusals.no_certificate(failure, None, remedy) from None
         return min(found, key=lambda solution: solution.rank)

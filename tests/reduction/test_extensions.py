@@ -95,8 +95,10 @@ def test_a_stable_system_without_gramians_is_told_from_one_where_none_were_found
     ],
 )
 def test_a_mode_that_is_not_stable_is_named(A, words, cause):
-    with pytest.raises(h.CertificationError, match=f"'lone'.*{words}") as caught:
-        h.reduce(h.HybridModel("m", {"lone": h.Mode(A, [0, 1], [1, 0])}), 1)
+    """The other mode keeps the pole from being split off."""
+    modes = {"lone": h.Mode(A, [1, 1], [1, 1]), "other": h.Mode([[-1, 0.5], [0.3, -2]], [1, 1], [1, 1])}
+    with pytest.raises(h.CertificationError, match=f"'lone'.*{words}.*--horizon") as caught:
+        h.reduce(h.HybridModel("m", modes), 1)
     assert caught.value.cause == cause
 
 

@@ -32,7 +32,7 @@ class Growth:
 
 
 class GrowthSearch:
-    """The search for one model whose modes have these ``poles`` and are all stable."""
+    """The search for one model whose modes have these ``poles``. Only ``periodic`` needs them to be stable."""
 
     def __init__(self, model: HybridModel, poles: Mapping[str, Array]) -> None:
         self.model, self.poles = model, poles

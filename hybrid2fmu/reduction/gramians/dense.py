@@ -57,6 +57,7 @@ class DenseSolver:
     ) -> None:
         self.settings, solver = settings, settings.solver
         self._untuned: dict[object, _Attempt | Stalled] = {}
+        self._failure: Stalled | None = None
         self.model, self.decay, self.jump_gain = model, decay, jump_gain
         plain = eliminate(equilibrate(formulate(model, decay, jump_gain), model))
         self.problem = plain.covering(model.initial_mode, model.initial_state)
@@ -82,8 +83,14 @@ class DenseSolver:
         return X, Y if self.problem.dual.has_slack(Y) else self._interior(self.problem.dual)
 
     def require_feasible(self) -> None:
-        """Raise Stalled unless Gramians are found to exist."""
-        self.interior  # noqa: B018
+        """Raise Stalled unless Gramians are found to exist. A failure is remembered for later goals."""
+        if self._failure is not None:
+            raise self._failure
+        try:
+            self.interior  # noqa: B018
+        except Stalled as failure:
+            self._failure = failure
+            raise
 
     def _interior(self, side: Problem) -> Gramians:
         for guess in (side.identity, side.modal_metric) if self.jump_gain > 1 else (side.identity,):

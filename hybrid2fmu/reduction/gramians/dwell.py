@@ -56,6 +56,14 @@ class DwellSolver:
             self.dwell_time = self._shortest(goal)
         return self.dwell_time
 
+    def allows(self, dwell_time: float, goal: Goal) -> bool:
+        """Whether a search that is given this dwell time finds Gramians."""
+        for logit in _FIRST_TRIES:
+            with suppress(Stalled):
+                self._solver(dwell_time, logit).solve(goal, refine=False)
+                return True
+        return False
+
     @cached_property
     def _flows(self) -> Problem:
         return as_one_node(self.model)
