@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.model.descriptor_terms import NEARLY_SINGULAR, Tracked
+from hybrid2fmu.model.descriptor_terms import NEARLY_SINGULAR, SINGULAR, Tracked
 from hybrid2fmu.model.matrices import Array
 
 
@@ -71,7 +71,7 @@ def kernel(E: Tracked, states: Array, dependent: Array) -> Tracked:
 def deflate(E: Tracked, A: Tracked, B: Tracked, C: Tracked, D: Tracked, has_offset: bool, choose: Chooser) -> Deflated:
     """The mode's ordinary differential equation. If it ``has_offset``, the last input is constant."""
     constant, (size, inputs) = E.arithmetic.constant, B.nearest.shape
-    # To start from a state x is to be driven by E x δ, so E joins B, and jumps and impulses need no algebra of their own.
+    # To start from a state x is to be driven by E x δ, so with E beside B the same algebra gives jumps and impulses.
     forces, width = Tracked.block([[B, E]]), inputs + size
     left, rounds = np.arange(size), list[tuple[Array, Tracked, Tracked]]()
     while pivots := choose(len(rounds), E, A):
@@ -84,7 +84,7 @@ def deflate(E: Tracked, A: Tracked, B: Tracked, C: Tracked, D: Tracked, has_offs
         rounds.append((pivots.states, K.rows(kept), giving))
         left = left[kept]
     order = len(left)
-    rates = E.solve(Tracked.block([[A, forces]]))
+    rates = E.solve(Tracked.block([[A, forces]]), SINGULAR)  # no rank is decided from this one
     # The states in terms of v, the forces, and their derivatives. Each round adds one derivative.
     X = constant(np.eye(order, order + width))
     for number, (states, K, giving) in enumerate(reversed(rounds)):
@@ -147,7 +147,8 @@ def require_plain_jump(source: Deflated, reset: Tracked | None, target: Deflated
     if not (target.L @ (driven if reset is None else reset @ driven)).vanishing.all():
         raise InputError(
             "the jump of the state would depend on an input or an offset, through an algebraic variable. "
-            "Give the transition a reset that does not read that variable."
+            "Give the transition a reset that does not read that variable. For an offset, measure the states from "
+            "a point that meets the constraints."
         )
 
 

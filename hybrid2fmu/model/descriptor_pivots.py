@@ -70,8 +70,8 @@ def _independent(matrix: Tracked, scales: Array) -> tuple[Array, Array]:
     values, terms = values[rest], np.maximum(matrix.terms * scales, np.abs(values))[rest]
     while values.any():
         row, column = np.unravel_index(np.abs(values).argmax(), values.shape)
-        rows.append(open_rows[row])
-        columns.append(open_columns[column])
+        rows.append(open_rows[int(row)])
+        columns.append(open_columns[int(column)])
         touched = np.flatnonzero(values[:, column])
         factors, pivot = values[touched, column] / values[row, column], values[row].copy()
         inherited = np.maximum(

@@ -14,7 +14,8 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array, Matrix, dense, solver
 
 _PATTERNS = 3
-_WORST_CONDITION = 1e10
+_CREDITED_CONDITION = 1e6
+SINGULAR = 1e14
 NEARLY_SINGULAR = (
     "the pencil sE - A is too near to one of another index for double precision. "
     "Write each algebraic equation as a row of E that is exactly zero."
@@ -119,20 +120,24 @@ class Tracked:
         changes = self.changes @ right + left @ other.changes + self.arithmetic.shaken(np.abs(left) @ np.abs(right))
         return Tracked(self.value @ other.value, changes, self.arithmetic)
 
-    def solve(self, columns: Tracked) -> Tracked:
-        """self⁻¹ · columns. A matrix so near to singular that any residual would pass for round-off is refused."""
+    def solve(self, columns: Tracked, worst_condition: float = 1e10) -> Tracked:
+        """self⁻¹ · columns. The condition is taken entry by entry, so units do not change it."""
         arithmetic, pattern = self.arithmetic, _inverse_pattern((self.nearest != 0) | (self.terms != 0))
         try:
             inverse = Arithmetic.solve(arithmetic, self.nearest, np.eye(len(pattern)), pattern)
         except RuntimeError:
             raise InputError(NEARLY_SINGULAR) from None
-        if not (np.abs(inverse.T) * self.terms).max() < _WORST_CONDITION:
-            raise InputError(NEARLY_SINGULAR)
+        conditions = (np.abs(inverse.T) * self.terms).max(axis=1)
         possible = pattern.astype(float) @ ((columns.nearest != 0) | (columns.terms != 0)) != 0
+        is_used = self.terms @ possible.any(axis=1) != 0
+        if not (conditions < np.where(is_used, worst_condition, SINGULAR)).all():
+            raise InputError(NEARLY_SINGULAR)
         value = arithmetic.solve(self.value, columns.value, possible)
         solution = arithmetic.nearest(value)
         own = arithmetic.shaken(np.abs(self.nearest) @ np.abs(solution))
-        return Tracked(value, inverse @ (columns.changes - self.changes @ solution + own), arithmetic)
+        # With all its condition in the terms, a nearly singular matrix would let any residual pass for round-off.
+        credited = inverse / np.maximum(conditions / _CREDITED_CONDITION, 1)
+        return Tracked(value, credited @ (columns.changes - self.changes @ solution + own), arithmetic)
 
 
 def _inverse_pattern(pattern: Array) -> Array:

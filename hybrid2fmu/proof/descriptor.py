@@ -100,11 +100,12 @@ class Descriptor:
                     found = deflated[k] = deflate(E, A, B, C, D, system.has_offsets, self._chooser(k))
                 modes[k] = BallMode(mode.name, found.A.value, found.B.value, found.C.value, found.D.value)
             for jump in system.jumps:
-                ends = deflated[jump.source], jump.reset and balls.given(jump.reset), deflated[jump.target]
+                given = None if jump.reset is None else balls.given(jump.reset)
+                ends = deflated[jump.source], given, deflated[jump.target]
                 with located(jump.name):
                     require_plain_jump(*ends)
                 reset = carried(*ends)
-                jumps.append(replace(jump, reset=reset and reset.value))
+                jumps.append(replace(jump, reset=None if reset is None else reset.value))
         except InputError as error:
             raise CheckError(f"the certificate does not remove the singular E: {error}") from None
         start = deflated[system.initial].L.value @ system.start
