@@ -21,7 +21,8 @@ from hybrid2fmu.formats.foreign.assembly import (
     starting_state,
     switchable,
 )
-from hybrid2fmu.formats.foreign.layouts import System, find_systems
+from hybrid2fmu.formats.foreign.found import System
+from hybrid2fmu.formats.foreign.layouts import find_systems
 from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.native.model_file import saved_in
 from hybrid2fmu.model import names
@@ -82,6 +83,11 @@ def import_model(
     limits.require(len(found), limits.MODES, "modes", "Import fewer files.")
     labels = _distinct([system.label for system in found])
     picked = chosen(pick, labels, "mode")
+    full = [
+        str(index + 1) for index, system in enumerate(found) if 0 not in getattr(system.matrices.get("A"), "shape", ())
+    ]
+    if full and (empty := [index for index in picked if str(index + 1) not in full]):
+        raise InputError(f"{found[empty[0]].place}: A is empty. Choose with --pick among the others: {','.join(full)}.")
     if modes and (len(modes) != len(picked) or len(set(modes)) != len(modes)):
         raise InputError(f"{len(picked)} modes were found. Give as many different names, or choose with --pick.")
     members: dict[str, NamedMode] = {}

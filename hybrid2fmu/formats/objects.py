@@ -12,7 +12,8 @@ import numpy as np
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign.account import warn
 from hybrid2fmu.formats.foreign.assembly import assemble
-from hybrid2fmu.formats.foreign.layouts import System, find_systems
+from hybrid2fmu.formats.foreign.found import System
+from hybrid2fmu.formats.foreign.layouts import find_systems
 from hybrid2fmu.formats.foreign.variables import Text, Variables
 from hybrid2fmu.formats.importing import switched_system
 from hybrid2fmu.model.descriptor import regular

@@ -121,6 +121,7 @@ def test_options_choose_where_the_guess_cannot(tmp_path):
         ({"A": A, "B": B}, "--states-as-outputs"),
         ({"A": cell(A, A, A), "B": cell(B, B), "C": C}, "B has 2 modes"),
         (PLAIN | {"A": np.zeros((2, 2, 1001))}, "over the limit"),
+        ({"A": cell(A, np.zeros((0, 0)), A), "B": B, "C": C}, "--pick among the others: 1,3"),
         ({"K": A}, "no state-space matrices"),
     ],
 )

@@ -305,7 +305,7 @@ def test_the_remedies_of_refusals_work():
         h.import_model(write("m.npz", {"M": M, "C": M / 10, "K": -A, "B": B}), variables=["A=-K", "E=M"])
 
 
-@pytest.mark.parametrize(("poles", "advice"), [([0.9, 0.5], "discrete-time"), ([3.0, -1.0], "Check the signs")])
+@pytest.mark.parametrize(("poles", "advice"), [([0.9, 0.5], "discrete-time"), ([3.0, 2.0], "Check the signs")])
 def test_an_unstable_model_gets_the_advice_that_fits(poles, advice):
     with pytest.raises(h.CertificationError, match=advice) as caught:
         h.reduce(h.HybridModel("m", {"m": h.Mode(np.diag(poles), B, [1, 1])}), 1)

@@ -11,7 +11,7 @@ from scipy.io import loadmat, savemat
 
 import hybrid2fmu as h
 from hybrid2fmu.formats.foreign.azimuths import averaged, revolutions
-from hybrid2fmu.formats.foreign.layouts import System
+from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.formats.native.embedded import MATRICES, MODEL, embed
 from tests.formats.files import NEW_MO, PLAIN, A, B, C, D, cell, write_dymola
 

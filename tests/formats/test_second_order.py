@@ -97,6 +97,16 @@ def test_import_says_which_matrix_is_the_damping(variables, options, damping, ou
     assert (account.taken["m"]["damping"], account.unused) == (damping, {})
 
 
+def test_sums_and_ports_at_every_degree_of_freedom():
+    savemat("m.mat", {"own": M - np.eye(2), "added": np.eye(2), "G": K, "D": V})
+    names, account = ["M=own+added", "K=G"], Account()
+    with pytest.raises(h.InputError, match="B=identity"):
+        h.import_model("m.mat", variables=names)
+    model = h.import_model("m.mat", variables=[*names, "B=identity", "C=identity"], inputs=[2], account=account)
+    assert_allclose(response(model.modes["m"]), MOTION)
+    assert not account.unused
+
+
 def test_a_whole_mode_may_get_other_damping():
     savemat("m.mat", {"M": M, "D": V, "K": K, "B": B, "C": C})
     assert_allclose(response(loaded(file="m.mat")), C @ MOTION)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from hybrid2fmu.formats.foreign.layouts import System
+from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.formats.foreign.marks import joined, strings
 from hybrid2fmu.formats.foreign.variables import NOTE, Variables, is_numeric, lookup
 

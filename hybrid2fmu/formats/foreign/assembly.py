@@ -9,7 +9,7 @@ import numpy as np
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.foreign import operating_point
-from hybrid2fmu.formats.foreign.layouts import System
+from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.formats.foreign.matching import aligned, are_names, order_of
 from hybrid2fmu.formats.foreign.second_order import first_order
 from hybrid2fmu.model import names

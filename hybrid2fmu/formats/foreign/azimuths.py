@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.foreign.layouts import System
+from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.model.matrices import Array
 
 log = logging.getLogger(__name__)

@@ -4,44 +4,27 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign import letters as naming
-from hybrid2fmu.formats.foreign import second_order, structures
-from hybrid2fmu.formats.foreign.marks import Marks, Scope, joined, strings
-from hybrid2fmu.formats.foreign.matching import Headings
+from hybrid2fmu.formats.foreign import second_order
+from hybrid2fmu.formats.foreign.found import (
+    NONE,
+    System,
+    checked,
+    given_matrices,
+    headings,
+    is_chosen,
+    marks_around,
+    path_of,
+)
+from hybrid2fmu.formats.foreign.marks import Marks, joined
 from hybrid2fmu.formats.foreign.matlab_objects import SavedObject
-from hybrid2fmu.formats.foreign.variables import Opaque, Variables, is_numeric, lookup, pages, walk
-from hybrid2fmu.model.matrices import Array
-
-HEADINGS = " headings"
-"""The key of the row and column names, by variable, of one-matrix files that were put together."""
-NONE = "none"
-"""In place of a variable's name: do not take this matrix from the file."""
-
-
-@dataclass(frozen=True)
-class System:
-    """The matrices of one mode as found, where they were, and what the file says about them."""
-
-    matrices: Mapping[str, Any]
-    place: str
-    label: str = ""
-    lists: Mapping[str, list[str]] = field(default_factory=dict)
-    """By keys such as ``input_names`` and ``output_units``."""
-    headings: Mapping[str, Headings] = field(default_factory=dict)
-    seconds: float = 1.0
-    """The length of the unit of time that ``matrices`` and ``operating_point`` are in."""
-    initial_state: Array | None = None
-    operating_point: dict[str, Array] = field(default_factory=dict)
-    facts: dict[str, float] = field(default_factory=dict)
-    sources: Mapping[str, str] = field(default_factory=dict)
-    """The variable that each matrix came from."""
-    used: frozenset[str] = frozenset()
-    """The paths of all variables that were taken into account."""
+from hybrid2fmu.formats.foreign.structures import find_structures, structure_at
+from hybrid2fmu.formats.foreign.variables import Opaque, Variables, pages, walk
 
 
 def find_systems(
@@ -56,16 +39,16 @@ def find_systems(
     if "A" in letters:
         return _named_by_hand(variables, nodes, letters)
     if letters.keys() & {"M", "K"}:
-        return _structures(variables, nodes, choice, letters) or [_structure(variables, "", letters)]
+        return find_structures(variables, nodes, choice, letters) or [structure_at(variables, "", letters)]
     candidates: dict[str, list[tuple[str, str, dict[str, naming.Group]]]] = {}
     for path, node in nodes.items():
         for affix in (found := naming.groups(node) if isinstance(node, dict) else {}):
             family = re.sub(r"\{[0-9]+\}", "{:}", f"{path}.{affix}".strip(".")) or "A"
-            if choice is None or _is_chosen(choice, path, affix, family):
+            if choice is None or is_chosen(choice, path, affix, family):
                 candidates.setdefault(family, []).append((path, affix, found))
     whole = {family: sets for family, sets in candidates.items() if "B" in {*letters, *sets[0][2][sets[0][1]].names}}
     if not candidates or (not whole and naming.structural(variables)):
-        if not (structural := _structures(variables, nodes, choice, letters)):
+        if not (structural := find_structures(variables, nodes, choice, letters)):
             raise _nothing_found(nodes, choice)
         return structural
     _require_first_order(letters)
@@ -86,109 +69,11 @@ def _require_first_order(letters: Mapping[str, str]) -> None:
         raise InputError(f"{keys[0]} is for a second-order model, and this one has an A. Give M and K in place of A.")
 
 
-def _structures(
-    variables: Variables, nodes: Mapping[str, Any], choice: str | None, letters: Mapping[str, str]
-) -> list[System]:
-    """A second-order system for each struct that holds a mass and a stiffness matrix."""
-    paths = [path for path, node in nodes.items() if isinstance(node, dict) and naming.structural(node)]
-    paths = [path for path in paths if choice is None or _is_chosen(choice, path, "", re.sub(r"\{\d+\}", "{:}", path))]
-    return [_structure(variables, path, letters) for path in paths]
-
-
-def _structure(variables: Variables, path: str, letters: Mapping[str, str]) -> System:
-    node, given = lookup(variables, path) if path else variables, _given(variables, letters)
-    stiffness = given.get("K", node.get(naming.structural(node).get("stiffness", "K")))
-    roles = structures.roles(node, letters, max(getattr(stiffness, "shape", ()), default=0))
-    sources = {key: joined(path, name) for key, name in roles.items()} | {key: letters[key] for key in given}
-    structures.require_whole(sources, letters)
-    matrices = {key: node[name] for key, name in roles.items()} | given
-    for key, matrix in matrices.items():
-        if isinstance(matrix, list):
-            raise InputError(f"{sources[key]} is a cell. Name one matrix, as in --variable {key}={sources[key]}{{1}}.")
-    marks = marks_around(variables, sources["K"])
-    paths = {key: _path(variables, source) for key, source in sources.items()}
-    lists = {key: entries for key, entries in marks.lists().items() if not key.startswith("state")}
-    return System(
-        matrices,
-        sources["K"],
-        path.rpartition(".")[2] * (not path.endswith("}")),
-        lists,
-        {key: headings(variables, name) for key, name in paths.items()},
-        marks.seconds(),
-        sources=sources,
-        used=frozenset(marks.used | set(paths.values())),
-    )
-
-
-def only_matrix(variables: Variables) -> str | None:
-    """The name of the file's matrix, if it holds nothing else."""
-    names = [name for name in variables if not name.startswith(" ")]
-    return names[0] if len(names) == 1 and is_numeric(variables[names[0]]) else None
-
-
-def headings(variables: Variables, name: str) -> Headings:
-    """The names that a one-matrix file gives its rows and columns."""
-    if name in variables.get(HEADINGS, {}):
-        rows, columns = variables[HEADINGS][name]
-    else:
-        rows, columns = (strings(variables.get(key)) or [] for key in (" row_names", " column_names"))
-    return rows, columns
-
-
-def marks_around(variables: Variables, expression: str) -> Marks:
-    """What is said beside one matrix, once it is known to be continuous-time and free of delays."""
-    path = _path(variables, expression)
-    parent, _, name = ("", "", path) if path in variables else path.rpartition(".")
-    scopes = _scopes(variables, parent)
-    name, node = re.sub(r"[({].*", "", name), scopes[0][1]
-    found = naming.groups(node)
-    owners = [affix for affix, group in found.items() if name in group.names.values()]
-    marks = Marks(scopes, owners[0], found) if len(owners) == 1 else Marks(scopes)
-    # A matrix that modes share is as continuous as the first of them.
-    return _checked(marks, node, found[owners[0]].names["A"] if owners else name)
-
-
-def _checked(marks: Marks, node: Variables, name: str) -> Marks:
-    if not naming.has_discrete_twin(node, name):
-        marks.require_continuous()
-    marks.require_no_delay()
-    return marks
-
-
-def _path(variables: Variables, expression: str) -> str:
-    """The expression as ``walk`` spells it."""
-    name = expression.removeprefix("-")
-    return name if name in variables else re.sub(r"\(([0-9]+)\)", r"{\1}", name.replace(" ", ""))
-
-
-def _scopes(variables: Variables, path: str) -> list[Scope]:
-    """The struct at ``path`` and those around it, nearest first."""
-    wanted = path.lower() + "."
-    around = [(name, node) for name, node in walk(variables) if isinstance(node, dict)]
-    exact = any(name == path for name, _ in around)
-    return [
-        (name, node)
-        for name, node in reversed(around)
-        if not name or ((path + ".").startswith((f"{name}.", f"{name}{{")) if exact else wanted == f"{name.lower()}.")
-    ]
-
-
-def _given(variables: Variables, letters: Mapping[str, str]) -> dict[str, Any]:
-    found = {}
-    for letter, expression in letters.items():
-        if expression != NONE:
-            value = naming.require_matrices(lookup(variables, expression.removeprefix("-")), expression, letter)
-            if expression.startswith("-"):
-                value = [-1.0 * item for item in value] if isinstance(value, list) else -1.0 * value
-            found[letter] = value
-    return found
-
-
 def _named_by_hand(variables: Variables, nodes: Mapping[str, Any], letters: Mapping[str, str]) -> list[System]:
     if letters["A"] == NONE:
         raise InputError("a model needs an A. Name its variable.")
     _require_first_order(letters)
-    marks, given = marks_around(variables, letters["A"]), _given(variables, letters)
+    marks, given = marks_around(variables, letters["A"]), given_matrices(variables, letters)
     path, node = marks.scopes[0]
     beside = {key: (joined(path, name), node[name]) for key, name in naming.plain(node, given["A"]).items()}
     beside = {key: (name, nodes[name]) for key, name in naming.plain(variables, given["A"]).items()} | beside
@@ -217,7 +102,7 @@ def _from_group(
             raise InputError(re.sub(r"=(?!none)", lambda _: f"={joined(path, '')}", doubt))
     around = [path[: step.start()] for step in re.finditer(r"[.{]", path)] + [path]
     scopes = [(name, nodes[name]) for name in dict.fromkeys([*around[::-1], ""]) if isinstance(nodes.get(name), dict)]
-    marks = _checked(Marks(scopes, affix, groups), node, group.names["A"])
+    marks = checked(Marks(scopes, affix, groups), node, group.names["A"])
     found = {key: (joined(path, name), node[name]) for key, name in sorted(group.names.items()) if key not in letters}
     if naming.is_named_discrete(affix, groups):
         options = " ".join(f"--variable {key}={name}" for key, (name, _) in found.items())
@@ -239,9 +124,9 @@ def _systems(
 ) -> list[System]:
     """The modes of the matrices that were ``found``, each with its path, and of those that the user named."""
     matrices = {key: naming.require_matrices(value, name, key) for key, (name, value) in found.items()}
-    matrices |= _given(variables, letters)
+    matrices |= given_matrices(variables, letters)
     sources = {key: name for key, (name, _) in found.items()} | {k: v for k, v in letters.items() if v != NONE}
-    paths = {key: _path(variables, source) for key, source in sources.items()}
+    paths = {key: path_of(variables, source) for key, source in sources.items()}
     titles = {key: headings(variables, path) for key, path in paths.items()}
     systems = _expand(matrices, sources, marks, label, place)
     whole = {re.sub(r"\(:,:,[0-9]+\)$", "", path) for key, path in paths.items() if not isinstance(matrices[key], list)}
@@ -249,18 +134,10 @@ def _systems(
         replace(
             system,
             headings=titles,
-            used=frozenset(marks.used | whole | {_path(variables, s) for s in system.sources.values()}),
+            used=frozenset(marks.used | whole | {path_of(variables, s) for s in system.sources.values()}),
         )
         for system in systems
     ]
-
-
-def _is_chosen(choice: str, path: str, affix: str, family: str) -> bool:
-    wanted = re.sub(r"\(([0-9]+)\)", r"{\1}", choice).lower()
-    return (
-        wanted in (path.lower(), family.lower(), family.lower().replace("{:}", ""))
-        or wanted.strip("_") == affix.lower() != ""
-    )
 
 
 def _expand(found: Mapping[str, Any], sources: Mapping[str, str], marks: Marks, label: str, place: str) -> list[System]:
@@ -361,5 +238,6 @@ def _nothing_found(nodes: Mapping[str, Any], choice: str | None) -> InputError:
     listed = ", ".join(list(nodes[""])[:30]) or "nothing"
     return InputError(
         f"no state-space matrices A, B, C were found{f' in {choice!r}' if choice else ''}. The file holds: {listed}. "
-        "If some of these are the matrices of x' = A x + B u, y = C x, name each as in --variable A=NAME."
+        "If some of these are the matrices of x' = A x + B u, y = C x, name each as in --variable A=NAME. "
+        "For M q'' + damping q' + K q = B u, name M, K and damping likewise."
     )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign.data_files import read_variables
-from hybrid2fmu.formats.foreign.layouts import HEADINGS, headings, only_matrix
+from hybrid2fmu.formats.foreign.found import HEADINGS, headings, only_matrix
 from hybrid2fmu.formats.foreign.letters import groups
 from hybrid2fmu.formats.foreign.matrix_text import shared_decimal
 from hybrid2fmu.formats.foreign.variables import NOTE, Variables

@@ -1,19 +1,87 @@
-"""Which variables of one struct are the matrices of a second-order model, by their names."""
+"""Recognise second-order models among the variables of a file, by their names."""
+
+from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from typing import Any
 
+from scipy import sparse
+
+from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.foreign.letters import DAMPING, structural
-from hybrid2fmu.formats.foreign.variables import Variables, is_numeric
+from hybrid2fmu.formats.foreign import letters as naming
+from hybrid2fmu.formats.foreign.found import (
+    NONE,
+    System,
+    given_matrices,
+    headings,
+    is_chosen,
+    marks_around,
+    path_of,
+)
+from hybrid2fmu.formats.foreign.marks import joined
+from hybrid2fmu.formats.foreign.variables import Variables, is_numeric, lookup
+from hybrid2fmu.model.matrices import as_matrix
 
 _PORTS = {"B": ("b", "f"), "C": ("c_?[pq]", "c"), "C_velocity": ("c_?v(el(ocity)?)?",), "D": ("d",)}
+_IDENTITY = "identity"
 
 
-def roles(node: Variables, letters: Mapping[str, str], size: int) -> dict[str, str]:
+def find_structures(
+    variables: Variables, nodes: Mapping[str, Any], choice: str | None, letters: Mapping[str, str]
+) -> list[System]:
+    """A second-order system for each struct that holds a mass and a stiffness matrix."""
+    paths = [path for path, node in nodes.items() if isinstance(node, dict) and naming.structural(node)]
+    paths = [path for path in paths if choice is None or is_chosen(choice, path, "", re.sub(r"\{\d+\}", "{:}", path))]
+    return [structure_at(variables, path, letters) for path in paths]
+
+
+def structure_at(variables: Variables, path: str, letters: Mapping[str, str]) -> System:
+    """The second-order system of one struct, with the matrices that ``letters`` names."""
+    node = lookup(variables, path) if path else variables
+    terms = {key: [text] if text in variables else text.split("+") for key, text in letters.items() if text != NONE}
+    ports = [key for key in ("B", "C", "C_velocity") if letters.get(key) == _IDENTITY and _IDENTITY not in variables]
+    given = {key: _sum(variables, key, parts) for key, parts in terms.items() if key not in ports}
+    stiffness = given.get("K", node.get(naming.structural(node).get("stiffness", "K")))
+    size = max(getattr(stiffness, "shape", ()), default=0)
+    roles = _roles(node, letters, size)
+    if ports:
+        limits.require(size, limits.SIGNALS, "inputs or outputs", f"Give a matrix {ports[0]}.")
+        given |= dict.fromkeys(ports, sparse.identity(size))
+    sources = {key: joined(path, name) for key, name in roles.items()} | {key: letters[key] for key in given}
+    _require_whole(sources, letters)
+    matrices = {key: node[name] for key, name in roles.items()} | given
+    marks = marks_around(variables, terms.get("K", [sources["K"]])[0].strip())
+    paths = {key: path_of(variables, source) for key, source in sources.items()}
+    lists = {key: entries for key, entries in marks.lists().items() if not key.startswith("state")}
+    return System(
+        matrices,
+        sources["K"],
+        path.rpartition(".")[2] * (not path.endswith("}")),
+        lists,
+        {key: headings(variables, name) for key, name in paths.items()},
+        marks.seconds(),
+        sources=sources,
+        used=frozenset(
+            marks.used | {*paths.values(), *(path_of(variables, t.strip()) for ts in terms.values() for t in ts)}
+        ),
+    )
+
+
+def _sum(variables: Variables, key: str, terms: list[str]) -> Any:
+    """A structure's mass is often saved in parts, such as a ship's own and that of the water that it moves."""
+    parts = [given_matrices(variables, {key: term.strip()}).get(key) for term in terms]
+    if not all(map(is_numeric, parts)) or len({getattr(part, "shape", ()) for part in parts}) > 1:
+        raise InputError(f"{'+'.join(terms)} is not one matrix, or a sum of matrices of one size. Name {key} as one.")
+    matrices = [as_matrix(part, key) for part in parts]
+    return sum(matrices[1:], matrices[0])
+
+
+def _roles(node: Variables, letters: Mapping[str, str], size: int) -> dict[str, str]:
     """The variable for each matrix that ``letters`` does not give. ``size`` is that of K."""
     taken = {expression.removeprefix("-") for expression in letters.values()}
-    known = structural(node)
+    known = naming.structural(node)
     found = {key: known[role] for key, role in (("M", "mass"), ("K", "stiffness")) if known and key not in letters}
     left = [name for name in sorted(node) if is_numeric(node[name]) and name not in {*taken, *found.values()}]
     if "damping" not in letters and (damping := _damping(node, left, size, "C" in letters)):
@@ -29,7 +97,7 @@ def roles(node: Variables, letters: Mapping[str, str], size: int) -> dict[str, s
 
 
 def _damping(node: Variables, left: list[str], size: int, has_output: bool) -> str | None:
-    fitting = [name for name in left if node[name].shape == (size, size) and re.fullmatch(DAMPING, name, re.I)]
+    fitting = [name for name in left if node[name].shape == (size, size) and re.fullmatch(naming.DAMPING, name, re.I)]
     fitting = [name for name in fitting if len(name) > 3] or fitting
     if len(fitting) > 1 and not has_output and not any(re.fullmatch(_PORTS["C"][0], name, re.I) for name in left):
         fitting = [name for name in fitting if name.lower() != "c"]
@@ -38,7 +106,7 @@ def _damping(node: Variables, left: list[str], size: int, has_output: bool) -> s
     return fitting[0] if fitting else None
 
 
-def require_whole(names: Mapping[str, str], letters: Mapping[str, str]) -> None:
+def _require_whole(names: Mapping[str, str], letters: Mapping[str, str]) -> None:
     """Refuse a structure with no input, or one that may as well be of first order."""
     if missing := [key for key in "MK" if key not in names]:
         raise InputError(f"a second-order model needs M and K. Name it with --variable {missing[0]}=NAME.")
@@ -52,7 +120,8 @@ def require_whole(names: Mapping[str, str], letters: Mapping[str, str]) -> None:
     if "B" not in names and "B" not in letters:
         raise InputError(
             f"{M} and {K} are a second-order model with no B, so no input. Give the files B.csv, with a column of "
-            "forces for each input, and C.csv, with a row for each output, too; or name them with --variable B=NAME "
-            '--variable C=NAME. For Rayleigh damping, write a model file whose mode has M = { file = "..." }, K, B '
+            "forces for each input, and C.csv, with a row for each output, too. Or use --variable B=identity "
+            "--variable C=identity, and choose degrees of freedom by number with --inputs and --outputs. "
+            'For Rayleigh damping, write a model file whose mode has M = { file = "..." }, K, B '
             "and C likewise, and damping = { ratio = 0.01, at_hz = [1, 100] }."
         )

@@ -14,7 +14,8 @@ from hybrid2fmu.formats.foreign.assembly import (
     assemble,
     state_order,
 )
-from hybrid2fmu.formats.foreign.layouts import NONE, System, find_systems, headings, marks_around, only_matrix
+from hybrid2fmu.formats.foreign.found import NONE, System, headings, marks_around, only_matrix
+from hybrid2fmu.formats.foreign.layouts import find_systems
 from hybrid2fmu.formats.foreign.marks import joined
 from hybrid2fmu.formats.foreign.variables import Variables, lookup
 from hybrid2fmu.formats.native.entries import (
