@@ -15,6 +15,7 @@ from hybrid2fmu.model.matrices import Array, Matrix, dense, solver
 
 _PATTERNS = 3
 _CREDITED_CONDITION = 1e6
+_TERMS_PER_RESIDUAL = 1e14
 SINGULAR = 1e14
 NEARLY_SINGULAR = (
     "the pencil sE - A is too near to one of another index for double precision. "
@@ -92,6 +93,11 @@ class Tracked:
         return np.asarray(np.abs(self.changes).max(axis=0))
 
     @property
+    def sizes(self) -> Array:
+        """How large each entry may be. One whose terms cancel is noise, even where it came out as zero."""
+        return np.asarray(np.abs(self.nearest) + self.arithmetic.round_off * self.terms)
+
+    @property
     def vanishing(self) -> Array:
         """Which entries are round-off."""
         terms = self.terms
@@ -117,7 +123,7 @@ class Tracked:
 
     def __matmul__(self, other: Tracked) -> Tracked:
         left, right = self.nearest, other.nearest
-        changes = self.changes @ right + left @ other.changes + self.arithmetic.shaken(np.abs(left) @ np.abs(right))
+        changes = self.changes @ right + left @ other.changes + self.arithmetic.shaken(self.sizes @ other.sizes)
         return Tracked(self.value @ other.value, changes, self.arithmetic)
 
     def solve(self, columns: Tracked, worst_condition: float = 1e10) -> Tracked:
@@ -134,7 +140,9 @@ class Tracked:
             raise InputError(NEARLY_SINGULAR)
         value = arithmetic.solve(self.value, columns.value, possible)
         solution = arithmetic.nearest(value)
-        own = arithmetic.shaken(np.abs(self.nearest) @ np.abs(solution))
+        # Where a solution cancels to zero, the solver's own noise is all that is left, and shows in the residual.
+        residual = np.abs(columns.nearest - self.nearest @ solution)
+        own = arithmetic.shaken(np.abs(self.nearest) @ np.abs(solution) + _TERMS_PER_RESIDUAL * residual)
         # With all its condition in the terms, a nearly singular matrix would let any residual pass for round-off.
         credited = inverse / np.maximum(conditions / _CREDITED_CONDITION, 1)
         return Tracked(value, credited @ (columns.changes - self.changes @ solution + own), arithmetic)
