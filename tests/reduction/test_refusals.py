@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 
 import hybrid2fmu as h
 from hybrid2fmu.model.frequency import Response
@@ -15,6 +16,8 @@ from hybrid2fmu.reduction.diagnosis.participation import advice_on_states, parti
 from hybrid2fmu.reduction.gramian_search import GramianSearch
 from hybrid2fmu.reduction.gramians.solution import Settings
 from hybrid2fmu.reduction.orders import Goal
+from hybrid2fmu.reduction.prepare.exact import exactly_reduced
+from hybrid2fmu.reduction.prepare.horizon import discounted
 from tests.samples import assert_sound, gosea_with, pumped
 
 
@@ -110,3 +113,12 @@ def test_the_quick_jump_test_passes_nothing_that_exact_arithmetic_refutes():
     doubtful = Ball(np.eye(1), np.zeros((1, 1)), np.full((1, 1), 0.1))
     assert not _has_room(Ball.of(1.2 * np.eye(1)), doubtful, Ball.of(np.eye(1)), 1.0)
     assert not _has_room(Ball.of(1.05 * np.eye(1)), None, doubtful, 1.0)
+
+
+@pytest.mark.parametrize("shift", [0.1, 0.3])
+def test_the_shifted_grid_has_gramians_once_its_dead_states_are_gone(shared, shift):
+    data = loadmat(shared / "data/field/grid.mat")
+    grid = h.HybridModel("grid", {f"m{k}": h.Mode(data["A"][:, :, k], data["B"], data["C"]) for k in range(2)})
+    prepared = discounted(exactly_reduced(grid, False), 1.0, shift)
+    search = GramianSearch(prepared.model, prepared.responses, Settings(explains=False), 0.0)
+    assert search.solve(Goal(dict.fromkeys(grid.modes, 26)), False).bound < 1e-3

@@ -129,7 +129,8 @@ class DenseSolver:
             except Stalled as error:
                 failure = error
         cheap = self.cost.seconds <= _CHEAP_SDP_SECONDS * (25 if refine else 1)
-        if self.cost.seconds <= 30 * self.patience and (cheap or not found):
+        is_trial = not (self.settings.explains or self.settings.least_margin)
+        if self.cost.seconds <= (1 if is_trial else 30) * self.patience and (cheap or not found):
             if self.iterates and not found:
                 log.info("Falling back on Clarabel, about %.0f s a solve: %s.", self.cost.seconds, failure)
             try:
