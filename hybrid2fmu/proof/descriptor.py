@@ -22,14 +22,18 @@ from hybrid2fmu.proof.system import BallMode, System
 
 @dataclass(frozen=True, eq=False)
 class IndexOne:
-    """The zero rows of E are solved for the variables of its zero columns. It is exact, and needs no witness."""
+    """The zero rows of E are solved for the variables of its zero columns, which leaves ``states``. It is exact."""
 
     kind: ClassVar[str] = "index_one"
+    states: Mapping[int, Array]
 
     def prove(self, system: System, reduced: System | None) -> Link:
         """The algebraic block stays sparse."""
         parts = {k: Partition.of(mode.E and _support(mode.E), mode.size) for k, mode in system.modes.items()}
         modes = {k: _complement(mode, parts[k]) for k, mode in system.modes.items()}
+        for k, part in parts.items():
+            if not np.array_equal(self.states.get(k, ()), part.states):
+                raise CheckError(f"states_{k} does not list the columns of E that are not zero.")
         jumps = []
         for jump in system.jumps:
             mode, source, target = system.modes[jump.source], parts[jump.source], parts[jump.target]

@@ -155,6 +155,7 @@ def test_what_has_no_ordinary_form_is_refused_by_name(reason):
         regular(REFUSED[reason])
 
 
+@pytest.mark.slow
 def test_the_power_grid_has_its_published_pole_and_gains(shared):
     mode = regular(published(shared, "bips98_606")).modes["only"]
     assert mode.size == 606

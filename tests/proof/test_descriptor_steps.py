@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import hybrid2fmu
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.matrices import dense
@@ -49,11 +50,12 @@ def test_an_invertible_e_needs_no_step():
         (REFUSED["irregular"], "index 1"),
         (single(Mode(-np.eye(2), [1, 1], [1, 1], E=np.ones((2, 2)))), "index 1"),
         (REFUSED["would depend on an input"], "may depend on an input"),
+        (ACCEPTED["offsets"][0], "states_2 does not list"),
     ],
 )
 def test_index_one_is_not_taken_on_trust(model, reason):
     with pytest.raises(CheckError, match=reason):
-        IndexOne().prove(System.of(model), None)
+        IndexOne({1: np.arange(2.0), 2: np.arange(3.0)}).prove(System.of(model), None)
 
 
 @pytest.mark.parametrize(
@@ -81,3 +83,11 @@ def test_true_pivots_do_not_excuse_an_impulse():
     modes = {name: mode.replace(C=np.eye(7)[6]) for name, mode in rods().modes.items()}
     with pytest.raises(CheckError, match="impulse in output 1"):
         step.prove(System.of(rods().replace(modes=modes)), None)
+
+
+@pytest.mark.parametrize("name", ["offsets", "length"])
+def test_a_stored_certificate_is_checked(name, tmp_path):
+    model = ACCEPTED[name][0]
+    result = hybrid2fmu.reduce(model, order=regular(model).size - 1)
+    hybrid2fmu.save_certificate(result.certificate, tmp_path / "certificate.npz")
+    hybrid2fmu.check(model, result.model, hybrid2fmu.load_certificate(tmp_path / "certificate.npz"))

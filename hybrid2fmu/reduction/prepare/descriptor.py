@@ -4,6 +4,7 @@ import numpy as np
 
 from hybrid2fmu.model.descriptor import pivots_of, regular
 from hybrid2fmu.model.descriptor_deflation import Pivots
+from hybrid2fmu.model.descriptor_index_one import Partition
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.chain import Step
@@ -16,7 +17,8 @@ def steps_for(model: HybridModel) -> list[Step]:
         return []
     pivots = pivots_of(model)
     if pivots is None:
-        return [IndexOne()]
+        modes = {model.numbers[name]: model.modes[name] for name in model.reachable}
+        return [IndexOne({k: Partition.of(mode.E, mode.size).states.astype(float) for k, mode in modes.items()})]
     return [Descriptor({model.numbers[name]: _table(pivots[name]) for name in model.reachable if pivots[name]})]
 
 
