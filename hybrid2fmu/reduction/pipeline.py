@@ -116,7 +116,7 @@ def _with_given(
 
 
 def _solver(prepared: Prepared, options: Options, settings: Settings) -> GramianSolver:
-    return GramianSearch(prepared.model, prepared.responses, settings, options.dwell_time)
+    return GramianSearch(prepared.model, prepared.responses, settings, options.dwell_time, prepared.original)
 
 
 def _rank(goal: Goal, options: Options, prepared: Prepared) -> tuple[int, float]:

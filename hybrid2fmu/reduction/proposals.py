@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 _TAIL_SHARES = (0.01, 0.15, 0.5, 1.5, 5.0)
 """What the truncation to the middle model may add, in lower bounds. More makes the measured step cheaper."""
 _CHEAP_WORK = 1.5e6
+_TOO_LONG = "measuring the error would take too long; --refine allows ten times as much"
 _WIDEST_PROBE = 250
 _WORTH_A_TRY = 0.6
 """Another candidate is measured only if its lower bound is below this share of the truncation's."""
@@ -86,6 +87,8 @@ class Proposer:
         found, best, reason = self.solution, self.paper, ""
         if not found.bound or any(found.orders[name] > own.usable for name, own in found.balancings.items()):
             return [best]
+        if not self.can_measure(effort):
+            return [replace(best, notes=[f"The paper's bound stands, and may be loose: {_TOO_LONG}."])]
         # A mode held for ever may err little although switching errs much. Then the bound gives a better scale.
         scale = max(self.lower_bound, 1e-3 * found.bound)
         tries = [(False, scale)]
@@ -102,6 +105,15 @@ class Proposer:
         if best is not self.paper:
             return [best, self.paper]
         return [replace(best, notes=[f"The paper's bound stands, and may be loose: {reason}."] if reason else [])]
+
+    def can_measure(self, effort: Effort) -> bool:
+        """Whether the inequalities are few enough to be measured at any order at all."""
+        return self._work(dict.fromkeys(self.solution.orders, 0)) <= 3 * effort.work / FEWEST_EVALUATIONS
+
+    def _work(self, sizes: Mapping[str, int]) -> int:
+        has_dwell_time = self.solution.dwell_time
+        jumps = [step.source for step in self.model.live_transitions if has_dwell_time or step.reset is not None]
+        return sum(max(sizes[name], 45) ** 3 for name in [*sizes, *jumps])
 
     def _projected(self, bases: Bases) -> HybridModel:
         everywhere = {**self.unreachable, **bases}
@@ -141,16 +153,15 @@ class Proposer:
 
     def _middle_orders(self, lower: float, effort: Effort) -> dict[str, int]:
         found = self.solution
-        jumps = [step.source for step in self.model.live_transitions if found.dwell_time or step.reset is not None]
         for share in _TAIL_SHARES:
             widths = self._widths(Goal(None, share * lower).choose(found.balancings, found.certificate.jump_gain))
             sizes = {name: widths[name] + found.orders[name] + len(self.model.inputs) for name in widths}
-            work = sum(max(sizes[name], 45) ** 3 for name in [*widths, *jumps])
+            work = self._work(sizes)
             if not self.model.live_transitions:  # one Riccati equation, and no iteration
                 work //= 20
             if work <= (_CHEAP_WORK if share == _TAIL_SHARES[0] else 3 * effort.work / FEWEST_EVALUATIONS):
                 return widths
-        raise Stalled("measuring the error would take too long; --refine allows ten times as much")
+        raise Stalled(_TOO_LONG)
 
     @cached_property
     def _probe(self) -> float:

@@ -49,7 +49,8 @@ class Search:
         found = self.solver.solve(self.goal, self.options.refine)
         if self.goal.orders is not None:
             return self._proved(self._proposals(found))
-        if self.options.is_free and (tight := self._by_measuring(found)):
+        can_measure = self._proposer(found).can_measure(self.options.effort)
+        if self.options.is_free and can_measure and (tight := self._by_measuring(found)):
             return tight
         while True:
             proved = self._proved(self._proposals(found))

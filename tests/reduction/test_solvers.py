@@ -130,10 +130,10 @@ def test_a_tolerance_that_allows_no_reduction_says_so():
     assert "allows no reduction" in reduction.notes[0]
 
 
-def test_the_default_aim_is_a_hundredth_of_the_largest_norm():
+def test_the_papers_default_aim_is_a_hundredth_of_the_largest_norm():
     model = example("oven")
     norm = np.linalg.norm(model.modes["closed"].C @ np.linalg.solve(*model.modes["closed"].explicit))
-    reduction = h.reduce(model)
+    reduction = h.reduce(model, method="paper")
     assert f"{norm / 100:.4g}: 1 %" in reduction.notes[0]
     assert 0 < reduction.error_bound <= norm / 100
 
