@@ -87,7 +87,7 @@ def reduce(
         if horizon is not None:
             prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))
         try:
-            return _best(_searches(prepared, goal, options), goal)
+            return _best(prepared, goal, options)
         except CertificationError as error:
             if error.scenario is not None and model.has_offsets:  # its last input stands for the offsets
                 run = error.scenario
@@ -123,47 +123,53 @@ def _rank(goal: Goal, options: Options, prepared: Prepared) -> tuple[int, float]
     return _solver(prepared, options, Settings(options.solver, explains=False)).solve(goal, False).rank
 
 
-def _searches(prepared: Prepared, goal: Goal, options: Options) -> Iterator[Search]:
-    """The plain search, and then others for a model that round-off gets in the way of."""
-    yield Search(prepared, goal, options, _solver(prepared, options, Settings(options.solver)))
-    ways = [(prepared, _WIDE_MARGIN)]
+def _other_ways(prepared: Prepared, was_refused: bool) -> Iterator[tuple[Prepared, float]]:
+    """Coordinates and margins for a model that round-off gets in the way of, the most promising first."""
+    if was_refused:  # the Gramians were all but right
+        yield prepared, _WIDE_MARGIN
     if prepared.model.size <= _LARGEST_SEPARATED:
         log.info("Round-off is in the way. Trying other coordinates.")
         with suppress(CheckError):
             separated = replace(prepared.then(separating(prepared.model)), names={})
-            ways = [(separated, 0.0), (separated, _WIDE_MARGIN), (separated, 1e3 * _WIDE_MARGIN), *ways]
-    for way, margin in ways:
-        with suppress(CertificationError):
-            yield Search(way, goal, options, _solver(way, options, Settings(options.solver, margin, explains=False)))
+            yield from ((separated, margin) for margin in (0.0, _WIDE_MARGIN, 1e3 * _WIDE_MARGIN))
+    yield prepared, 1e2 * _WIDE_MARGIN
 
 
-def _best(searches: Iterator[Search], goal: Goal) -> Reduction:
-    """The first result that round-off has not spoilt. After one that it may have, one more search is tried."""
-    found: list[Reduction] = []
-    failures: list[CertificationError] = []
-    has_given_up = False
-    for search in searches:
-        is_last = bool(found)
+def _best(prepared: Prepared, goal: Goal, options: Options) -> Reduction:
+    """The plain search's result, unless round-off has spoilt it or may have. Then other ways are tried."""
+
+    def attempt(way: Prepared, settings: Settings) -> Reduction:
+        search = Search(way, goal, options, _solver(way, options, settings))
+        return recorded(search, search.run())
+
+    found, failure, was_refused = [], None, False
+    # An eliminated algebraic part leaves doubt in A, which Gramians with the least margin may not cover.
+    least = _WIDE_MARGIN if any(mode.is_singular for mode in prepared.original.modes.values()) else 0.0
+    try:
+        found.append(attempt(prepared, Settings(options.solver, least)))
+        record = found[0].record
+        is_loose = prepared.physical is None and (record.error_bound or 0) > _LOOSE * (record.lower_bound or 0)
+        if not (is_loose and options.is_free and _is_stiff(prepared)):
+            return found[0]
+    except CheckError as refusal:
+        failure, was_refused = refusals.refused_by_the_proof(refusal), True
+    except CertificationError as error:
+        if error.cause not in ("none_found", "solver_failure") or not _is_stiff(prepared):
+            raise
+        failure = error
+    for way, margin in _other_ways(prepared, was_refused):
         try:
-            found.append(recorded(search, search.run()))
-            record = found[-1].record
-            is_loose = search.prepared.physical is None and (record.error_bound or 0) > _LOOSE * (
-                record.lower_bound or 0
-            )
-            is_last |= not (is_loose and search.options.is_free and _is_stiff(search))
-        except CheckError as refusal:
-            failures.append(refusals.refused_by_the_proof(refusal))
-        except CertificationError as failure:
-            is_last |= failure.cause not in ("none_found", "solver_failure") or not _is_stiff(search) or has_given_up
-            has_given_up = True
-            failures.append(failure)
-        if is_last:
-            break
-    if not found:
-        raise failures[0]
+            found.append(attempt(way, Settings(options.solver, margin, explains=False)))
+        except (CheckError, CertificationError) as error:
+            # A wider margin helps against a refusal by the proof, but not where no Gramians were found.
+            if not found and (was_refused or isinstance(error, CheckError)):
+                continue
+        break
+    if failure is not None and not found:
+        raise failure
     return min(found, key=lambda one: (0 if goal.orders else sum(one.orders.values()), one.error_bound or 0))
 
 
-def _is_stiff(search: Search) -> bool:
-    sizes = np.abs(np.concatenate([response.poles for response in search.prepared.responses.values()]))
-    return bool(sizes.max() > _STIFF * sizes.min() and search.prepared.model.size <= _LARGEST_SEPARATED)
+def _is_stiff(prepared: Prepared) -> bool:
+    sizes = np.abs(np.concatenate([response.poles for response in prepared.responses.values()]))
+    return bool(sizes.max() > _STIFF * sizes.min() and prepared.model.size <= _LARGEST_SEPARATED)

@@ -68,7 +68,7 @@ class Search:
 
         def bound(orders: Orders) -> float:
             log.info("Trying %d states.", max(orders.values()))
-            with suppress(CertificationError, CheckError):
+            with suppress(CertificationError):
                 proposals = self._proposals(self.solver.solve(Goal(orders), self.options.refine), tolerance)
                 if proposals[0].bound > tolerance:
                     return proposals[0].bound

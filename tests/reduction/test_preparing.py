@@ -117,7 +117,9 @@ def test_a_horizon_keeps_the_steady_state_exact(tmp_path):
 
 def with_offsets():
     modes = rod(8).modes.items()
-    return h.HybridModel("m", {n: m.replace(offset=np.full(8, 300.0 * k), output_offset=[293, k]) for k, (n, m) in enumerate(modes)})
+    return h.HybridModel(
+        "m", {n: m.replace(offset=np.full(8, 300.0 * k), output_offset=[293, k]) for k, (n, m) in enumerate(modes)}
+    )
 
 
 @pytest.mark.parametrize("options", [{"solver": "iteration"}, QUICK | {"match_dc": True, "horizon": 3}])
@@ -132,7 +134,9 @@ def test_offsets_are_reduced_with_the_model_and_enter_the_bound_as_a_held_input(
 
 def responses(model):
     mode = model.modes["a"]
-    return np.array([mode.C @ np.linalg.solve(1j * w * np.eye(mode.size) - mode.A, mode.B) for w in np.geomspace(1e-2, 1e4, 200)])
+    return np.array(
+        [mode.C @ np.linalg.solve(1j * w * np.eye(mode.size) - mode.A, mode.B) for w in np.geomspace(1e-2, 1e4, 200)]
+    )
 
 
 def test_by_default_no_signal_is_sacrificed_to_its_unit():
@@ -198,7 +202,10 @@ def test_the_proof_refuses_a_kept_part_that_differs():
         (changed(small, "B", 0, 0, 1e-9), "B of mode 'fan0' is not the same"),
         (changed(small, "C", 0, 0, 1e-9), "C of mode 'fan0' is not the same"),
         (changed(small, "A", 1, 0, 1e-30), "joins the states that are kept whole"),
-        (small.replace(transitions=[stay, replace(move, reset=np.diag([0.9, 1, 1])), *rest]), "reset of .* not the same"),
+        (
+            small.replace(transitions=[stay, replace(move, reset=np.diag([0.9, 1, 1])), *rest]),
+            "reset of .* not the same",
+        ),
         (small.replace(initial_state=[1e-9, 0, 0]), "initial state is not the same"),
         (small.replace(modes=tiny), "no states beside"),
         (small.replace(reduction=replace(small.reduction, model_round_off=0)), "model_round_off is below"),
@@ -220,9 +227,19 @@ def test_the_proof_refuses_a_longer_horizon_and_weights_that_hide_an_error():
     small, record = reduction.model, reduction.record
     refuses("below 1", model, small, first_step(reduction, outputs=np.array([1, 0.5])))
     refuses("one positive number", model, small, first_step(reduction, inputs=np.ones(1)))
-    refuses("offset_power is below", model, small.replace(reduction=replace(record, offset_power=1e-9)), reduction.certificate)
+    refuses(
+        "offset_power is below",
+        model,
+        small.replace(reduction=replace(record, offset_power=1e-9)),
+        reduction.certificate,
+    )
     halved = {name: bound / 2 for name, bound in record.output_bounds.items()}
-    refuses("bound of output 'y1'", model, small.replace(reduction=replace(record, output_bounds=halved)), reduction.certificate)
+    refuses(
+        "bound of output 'y1'",
+        model,
+        small.replace(reduction=replace(record, output_bounds=halved)),
+        reduction.certificate,
+    )
     with pytest.raises(h.CheckError, match="weighed after a step"):
         goal = System.of(small)
         conclude([Link("measured", goal, 1.0), Link("weights", goal, weights=(np.ones(2), np.ones(2)))], goal, None)
