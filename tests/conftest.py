@@ -1,14 +1,19 @@
+import ctypes
 import json
 import os
 import shutil
 from pathlib import Path
 
 import pytest
+from fmpy import fmi2
+from fmpy.logging import addLoggerProxy
 from typer.testing import CliRunner
 
 import hybrid2fmu as h
 from hybrid2fmu.cli.commands import app
 from tests.samples import example
+
+_PRINTING_LOGGER = fmi2.fmi2CallbackLoggerTYPE(fmi2.printLogMessage)
 
 
 @pytest.fixture(scope="session")
@@ -67,3 +72,11 @@ def cli(tmp_path, monkeypatch):
         return json.loads(result.stdout) if "--json" in words else result
 
     return run
+
+
+@pytest.fixture(autouse=True)
+def _default_fmi2_logger():
+    """FMPy keeps one FMI 2 logger for the whole process. Once a test's own is freed, the next message would crash."""
+    yield
+    fmi2.defaultCallbacks.logger = _PRINTING_LOGGER
+    addLoggerProxy(ctypes.byref(fmi2.defaultCallbacks))
