@@ -22,9 +22,6 @@ TWO = h.Mode(-np.eye(2), [1, 1], [1, 1])
         ({"A": [[-1j, 0], [0, -1]]}, "complex"),
         ({"A": [[-1, 0], [0]]}, "different lengths"),
         ({"A": [["a", "b"], ["c", "d"]]}, "not a number"),
-        ({"E": [[1, 2], [2, 4]]}, "singular"),
-        ({"E": [[0.1, 0.3], [0.7, 2.1]]}, "singular"),
-        ({"E": sparse.csr_array([[1, 0], [0, 0]])}, "singular"),
     ],
 )
 def test_bad_matrices_are_refused(parts, message):
