@@ -21,6 +21,7 @@ class Response:
         self.mode = mode
         filled = sum((part != 0).sum() for part in (mode.A, mode.E) if part is not None) / mode.size**2
         self.is_sparse = mode.size > _SPARSE_FROM and filled < 0.05
+        self._known: dict[float, Array] = {}
 
     @cached_property
     def _pencil(self) -> tuple[Array, Array]:
@@ -57,11 +58,13 @@ class Response:
 
     def __call__(self, frequency: float) -> Array:
         if self.is_sparse:
-            A, E = self._pencil
-            state = sparse_linalg.splu(1j * frequency * E - A, permc_spec="MMD_AT_PLUS_A").solve(
-                self.mode.B.astype(complex)
-            )
-            return np.asarray(self.mode.C @ state + self.mode.D)
+            if frequency not in self._known:  # each costs a factorisation, and grids are sampled more than once
+                A, E = self._pencil
+                # Pivots off the diagonal undo the ordering, and can multiply the fill many times.
+                options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
+                state = sparse_linalg.splu(1j * frequency * E - A, **options).solve(self.mode.B.astype(complex))
+                self._known[frequency] = self.mode.C @ state + self.mode.D
+            return self._known[frequency]
         T, B, C = self._triangular
         shifted = T.copy("F")
         np.fill_diagonal(shifted, T.diagonal() + 1j * frequency)
