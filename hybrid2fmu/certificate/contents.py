@@ -13,6 +13,7 @@ from hybrid2fmu.proof.coordinates import Coordinates
 from hybrid2fmu.proof.dead import Dead
 from hybrid2fmu.proof.descriptor import STEP_KINDS
 from hybrid2fmu.proof.factored import FactoredGramians
+from hybrid2fmu.proof.galerkin import Galerkin
 from hybrid2fmu.proof.horizon import Horizon
 from hybrid2fmu.proof.measured import Measured
 from hybrid2fmu.proof.split import Split
@@ -21,7 +22,7 @@ from hybrid2fmu.proof.truncation import Truncation
 from hybrid2fmu.proof.unused import Unused
 from hybrid2fmu.proof.weights import Weights
 
-_KINDS: tuple[type[Step], ...] = (*STEP_KINDS, Coordinates, Unused, Dead, Split, Weights, Horizon, Measured)
+_KINDS: tuple[type[Step], ...] = (*STEP_KINDS, Coordinates, Unused, Dead, Split, Weights, Horizon, Galerkin, Measured)
 STEPS: Mapping[str, type[Step]] = {step.kind: step for step in _KINDS}
 """The kinds of step that may stand before or after the truncation. Add a new kind here."""
 

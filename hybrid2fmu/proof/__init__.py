@@ -6,7 +6,7 @@ It imports only the model, NumPy and SciPy. Read it in this order, beside ``docs
 - ``ball`` and ``definite``: arithmetic that carries its own rounding error, and the one test on matrices;
 - ``system``: a hybrid model in that arithmetic, and its projection;
 - ``chain``: what a step is, and how the steps' bounds add;
-- the two steps that have an error: ``truncation`` (with ``gramians`` or ``factored``) and ``measured``;
+- the steps that have an error: ``truncation`` (with ``gramians`` or ``factored``), ``measured`` and ``galerkin``;
 - the exact steps, one to a file: ``coordinates``, ``descriptor``, ``unused``, ``dead``, ``split``, ``weights``
   and ``horizon``.
 """

@@ -36,3 +36,9 @@ MODEL_ROUND_OFF = 1e-12
 """Whether a state that does not decay is dead, or a pole of it is the same in two models, turns on the last
 digits of a file, which are noise. A residual counts as zero if it is this small beside the terms that cancel in
 it. Stated: the bound is then for an original that differs from the file's by that much."""
+
+SPARSE_SOLVE = 1e-3
+RESIDUAL_FLOOR = 1e-13
+"""A large system's residual, and its size against the losses, are computed in plain doubles. Paid: its square is
+raised by the first share of itself, and by the second of the small system's own losses. A probe must show the
+sparse solve a hundred times more exact than the first."""

@@ -30,18 +30,23 @@ class Measured:
         """The least γ with (zᵀ S z)' + 2 · decay · zᵀ S z ≤ γ² |u|² − |y − ŷ|², by a Schur complement."""
         dwell_time = dwell_time_for(self.decay, self.jump_gain)
         error = error_system(system, reduced, self.K)
-        stored = storages(self.S, error, "S")
-        gain = 0.0
-        for number, mode in error.modes.items():
-            loss = stored[number].loss(mode.A, mode.C, self.decay, mode.name)
-            coupling = loss.whitened(stored[number].S @ mode.B + mode.C.T @ mode.D)
-            gain = max(gain, Ball.block([[coupling], [mode.D]]).norm())
-        at_start = (error.start.T @ stored[error.initial].S @ error.start).norm()
-        # With no input at all the gain is zero, and any positive number will carry the start.
-        gain = gain or math.sqrt(at_start)
-        excess = jump_excess(error.jumps, stored, self.jump_gain)
-        energy = at_start and at_start / gain / gain
+        gain, energy, excess = storage_gain(error, self.S, "S", self.decay, self.jump_gain)
         return Link(self.kind, reduced, math.sqrt(self.jump_gain) * gain, energy, dwell_time, excess)
+
+
+def storage_gain(
+    system: System, given: Mapping[int, Array], letter: str, decay: float = 0.0, jump_gain: float = 1.0
+) -> tuple[float, float, float]:
+    """The least γ that the storage matrices prove, their value at the start over γ², and their excess in the jumps."""
+    stored, gain = storages(given, system, letter), 0.0
+    for number, mode in system.modes.items():
+        loss = stored[number].loss(mode.A, mode.C, decay, mode.name)
+        coupling = loss.whitened(stored[number].S @ mode.B + mode.C.T @ mode.D)
+        gain = max(gain, Ball.block([[coupling], [mode.D]]).norm())
+    at_start = (system.start.T @ stored[system.initial].S @ system.start).norm()
+    # With no input at all the gain is zero, and any positive number will carry the start.
+    gain = gain or math.sqrt(at_start)
+    return gain, at_start and at_start / gain / gain, jump_excess(system.jumps, stored, jump_gain)
 
 
 def error_system(system: System, reduced: System, given: Mapping[int, Array]) -> System:

@@ -1,5 +1,7 @@
 """Prove a large sparse matrix positive definite, and solve with it."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg as sparse_linalg
@@ -23,8 +25,12 @@ class SparseCholesky:
         # With diagonal pivots LU is L D Lᵀ. A pivot that is all round-off proves nothing.
         if (self._factors.perm_r != order).any() or not (pivots[order] > PIVOT * abs(matrix.diagonal())).all():
             raise np.linalg.LinAlgError("not positive definite")
-        self.upper = sparse.csr_array(sparse.diags_array(pivots**-0.5) @ self._factors.U[:, order])
+
+    @cached_property
+    def upper(self) -> Matrix:
         """R, with Rᵀ R the matrix."""
+        U = self._factors.U
+        return sparse.csr_array(sparse.diags_array(U.diagonal() ** -0.5) @ U[:, self._factors.perm_c])
 
     def solve(self, columns: Array) -> Array:
         """matrix⁻¹ · columns."""

@@ -27,6 +27,7 @@ from hybrid2fmu.reduction.prepare.coordinates import separating
 from hybrid2fmu.reduction.prepare.exact import exactly_reduced
 from hybrid2fmu.reduction.prepare.horizon import best_discounted
 from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.reduction.prepare.projection import projected
 from hybrid2fmu.reduction.recording import recorded
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.search import Search
@@ -84,6 +85,7 @@ def reduce(
         if asked is None and tolerance is None and method == "auto":
             options = replace(options, method="scaled")
         prepared, goal = aimed(exactly_reduced(model, only_if_needed=method == "paper"), asked, tolerance, options)
+        prepared, goal = projected(prepared, goal, options)
         if horizon is not None:
             prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))
         try:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from hybrid2fmu.certificate.check import described, gramian_bound
 from hybrid2fmu.errors import CheckError
-from hybrid2fmu.model.frequency import Response
+from hybrid2fmu.model.frequency import Response, peak
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction import lower_bound
@@ -56,7 +56,7 @@ def recorded(search: Search, proved: Proved) -> Reduction:
     if record.dwell_time < claim.dwell_time:
         raise CheckError(f"the proof needs a dwell time of {claim.dwell_time:.8g} s.")
     return Reduction(
-        reduced.replace(reduction=record), record, [*search.prepared.notes, *_notes(search, proved)], certificate
+        reduced.replace(reduction=record), record, [*search.prepared.notes, *_notes(search, proved, lower)], certificate
     )
 
 
@@ -77,6 +77,7 @@ def _lower_bound(prepared: Prepared, proved: Proved) -> float | None:
         stage.responses if model is stage.model else {name: Response(model.modes[name]) for name in model.reachable}
     )
     lower = lower_bound.confirmed(responses, reduced) if claim.bound else 0.0
+    lower = max(0.0, lower - sum(link.gain for link in proved.links[: len(stage.steps)]))
     if lower > claim.bound and (is_plain or lower > 2 * claim.bound + _ROUNDED_STAGE * _largest_value(proved)):
         raise CheckError(f"a mode errs by {lower:.6g}, which contradicts the bound {claim.bound:.6g}.")
     return lower if lower <= claim.bound else None
@@ -91,7 +92,7 @@ def _without_last_input(model: HybridModel) -> HybridModel:
     return model.replace(modes=modes, inputs=None)
 
 
-def _notes(search: Search, proved: Proved) -> Iterator[str]:
+def _notes(search: Search, proved: Proved, lower: float | None) -> Iterator[str]:
     model, goal, found = search.prepared.original, search.goal, proved.proposal.solution
     if model.reduction is not None:
         yield "This model is a reduced one itself. The new bound is on the error from it, not from its original."
@@ -118,3 +119,10 @@ def _notes(search: Search, proved: Proved) -> Iterator[str]:
     if rounding > 0.01 * proved.claim.bound:
         yield f"Rounding the reduced matrices makes up {rounding:.2g} of the bound."
     yield from proved.proposal.notes
+    if search.prepared.physical is None and not search.prepared.original.has_offsets:
+        gain = max(peak(Response(proved.proposal.reduced.modes[name])).gain for name in model.reachable)
+        if proved.claim.bound > gain + (lower or 0) > 0:
+            yield (
+                f"The bound is useless: it is above the gain of every mode, about {gain:.3g}, so it allows an error larger "
+                "than the output. Keep more states, give a tolerance in place of an order, or try --refine."
+            )

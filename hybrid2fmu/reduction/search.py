@@ -22,7 +22,7 @@ from hybrid2fmu.reduction.options import Options
 from hybrid2fmu.reduction.orders import Goal
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.proposals import Proposal, Proposer
-from hybrid2fmu.reduction.sizing import Orders, ladder, smallest
+from hybrid2fmu.reduction.sizing import Orders, close_in, ladder
 from hybrid2fmu.reduction.truncation import Bases
 
 log = logging.getLogger(__name__)
@@ -54,14 +54,14 @@ class Search:
             return tight
         while True:
             proved = self._proved(self._proposals(found))
-            excess = proved.claim.bound - found.bound
-            if proved.claim.bound <= self.goal.tolerance or not found.bound:
+            excess = self._own_share(proved) - found.bound
+            if self._own_share(proved) <= self.goal.tolerance or not found.bound:
                 return proved
             # Round-off broke the tolerance, so more states are kept.
             found = found.for_goal(Goal(None, max(0.0, min(self.goal.tolerance - excess, 0.999 * found.bound))))
 
     def _by_measuring(self, found: Solution) -> Proved | None:
-        tolerance, results = self.goal.tolerance, {}
+        tolerance, passed = self.goal.tolerance, list[list[Proposal]]()
 
         def lower_bound(orders: Orders) -> float:
             return self._proposer(found.for_goal(Goal(orders))).least_error
@@ -70,14 +70,18 @@ class Search:
             log.info("Trying %d states.", max(orders.values()))
             with suppress(CertificationError):
                 proposals = self._proposals(self.solver.solve(Goal(orders), self.options.refine), tolerance)
-                if proposals[0].bound > tolerance:
-                    return proposals[0].bound
-                results[id(orders)] = self._proved(proposals)
-                return results[id(orders)].claim.bound
+                if proposals[0].bound <= tolerance:
+                    passed.append(proposals)
+                return proposals[0].bound
             return math.inf
 
-        orders = smallest(ladder(found), tolerance, lower_bound, bound)
-        return None if orders is None else results[id(orders)]
+        close_in(ladder(found), tolerance, lower_bound, bound)
+        # Each that passed is smaller than the one before, and only the one that is kept needs its proof.
+        return next((one for one in map(self._proved, reversed(passed)) if self._own_share(one) <= tolerance), None)
+
+    def _own_share(self, proved: Proved) -> float:
+        """The bound without the steps that prepared the model, for which the goal has made room."""
+        return proved.claim.bound - sum(link.gain for link in proved.links[: len(self.prepared.steps)])
 
     def _proposer(self, found: Solution) -> Proposer:
         prepared, match_dc = self.prepared, self.options.match_dc

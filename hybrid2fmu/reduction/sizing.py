@@ -27,10 +27,10 @@ def ladder(found: Solution) -> list[Orders]:
     return rungs
 
 
-def smallest(
+def close_in(
     rungs: list[Orders], tolerance: float, lower_bound: Callable[[Orders], float], bound: Callable[[Orders], float]
-) -> Orders | None:
-    """The lowest rung found whose ``bound`` meets the tolerance.
+) -> None:
+    """Call ``bound`` on a few rungs, closing in on the lowest at which it meets the tolerance.
 
     A bound takes seconds and a lower bound much less. Their ratio changes slowly from rung to rung, so the
     last one predicts where to try next.
@@ -49,4 +49,3 @@ def smallest(
         else:
             failed = guess
         ratio = min(max(found / (lower(guess) or found or 1), 1.0), 1e3)
-    return rungs[passed] if passed < len(rungs) else None

@@ -22,6 +22,7 @@ _STEPS = 40
 _FIRST_PENALTY = 10.0
 _PENALTY_GROWTH = 1.6
 _FIRST_MARGIN = 0.02
+_WORST_COLUMNS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +51,43 @@ class _Preconditioner:
         return _Preconditioner(forward, backward, L, np.linalg.inv(L))
 
 
-class _Lagrangian:
+class Lagrangian:
     """The objective for a vector that holds γ² and then each node's Y."""
 
-    def __init__(self, problem: GainProblem) -> None:
+    def __init__(self, problem: GainProblem, modes_differ_widely: bool = False) -> None:
         self.problem, self.side = problem, problem.side
         self.nodes = [_Preconditioner.of(self.side, node) for node in range(len(self.side.sizes))]
+        # Each flow is stated in the time constants of the mean flow or, where those would not fit it, in its own.
+        self.roots = [
+            root(flow.lyapunov.adjoint().solve_full(np.eye(len(flow.A))))
+            if modes_differ_widely
+            else self.nodes[flow.node].L
+            for flow in self.side.flows
+        ]
         self.penalty, self.margin = _FIRST_PENALTY, _FIRST_MARGIN
         self.multipliers: list[Array | float] = [0.0] * (len(self.side.flows) + len(self.side.jumps) + 1)
         self.next_multipliers = self.multipliers
+        self.vector = np.concatenate([[2.0], *(np.eye(size).ravel() for size in self.side.sizes)])
+        self.evaluations = 0
         self.adjoint = Problem(self.side.sizes, [], mirrors=self.side.dual.mirrors)
 
-    def start(self) -> Array:
-        return np.concatenate([[2.0], *(np.eye(size).ravel() for size in self.side.sizes)])
+    def round(self) -> tuple[Gramians, float]:
+        """Minimise for the present multipliers, and then renew them. Return S, and the γ that it aims at."""
+        accuracy = self.problem.effort.accuracy
+        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 1e-3 * accuracy**2, "gtol": 0, "maxcor": 8}
+        result = minimize(self, self.vector, jac=True, method="L-BFGS-B", options=options)
+        self.vector, self.evaluations = result.x, self.evaluations + max(result.nfev, _STEPS // 2)
+        self.multipliers, self.penalty = self.next_multipliers, self.penalty * _PENALTY_GROWTH
+        return self.storage(self.vector), math.sqrt(abs(self.vector[0]))
+
+    def worst_cases(self) -> list[Array]:
+        """For each flow, columns [x; u] of its multiplier, which is the mean square of the worst run in that mode."""
+        found = []
+        for L, multiplier in zip(self.roots, self.multipliers, strict=False):
+            values, vectors = np.linalg.eigh(np.asarray(multiplier))
+            factor, size = (vectors * np.sqrt(np.abs(values)))[:, -_WORST_COLUMNS:], len(L)
+            found.append(np.vstack([L @ factor[:size], factor[size:]]))
+        return found
 
     def storage(self, vector: Array) -> Gramians:
         parts = np.split(vector[1:], np.cumsum(np.square(self.side.sizes))[:-1])
@@ -81,8 +106,8 @@ class _Lagrangian:
             parts.append(part := np.asarray((vectors * values) @ vectors.T))
             return part
 
-        for flow, D in zip(self.side.flows, self.problem.feedthroughs, strict=True):
-            L, size = self.nodes[flow.node].L, len(flow.A)
+        for flow, D, L in zip(self.side.flows, self.problem.feedthroughs, self.roots, strict=True):
+            size = len(flow.A)
             rate = congruence(L.T, drift(flow.A, S[flow.node]) + flow.B @ flow.B.T) + self.margin * np.eye(size)
             coupling = L.T @ (S[flow.node] @ flow.C.T + flow.B @ D)
             part = positive_part(np.block([[rate, coupling], [coupling.T, D.T @ D - square * np.eye(D.shape[1])]]))
@@ -121,22 +146,16 @@ def applies(problem: GainProblem) -> bool:
 
 def solve(problem: GainProblem) -> Gramians:
     """The best S within the problem's effort. It stops once a round can gain less than the accuracy asked for."""
-    objective, accuracy = _Lagrangian(problem), problem.effort.accuracy
-    evaluations = problem.effort.evaluations(problem.side)
-    vector, best, least = objective.start(), None, math.inf
-    while evaluations > 0:
-        options = {"maxiter": _STEPS, "maxfun": 2 * _STEPS, "ftol": 1e-3 * accuracy**2, "gtol": 0, "maxcor": 8}
-        result = minimize(objective, vector, jac=True, method="L-BFGS-B", options=options)
-        vector, evaluations = result.x, evaluations - max(result.nfev, _STEPS // 2)
-        S = objective.storage(vector)
-        gain, aim = problem.gain(S), math.sqrt(abs(vector[0]))
+    objective, accuracy = Lagrangian(problem), problem.effort.accuracy
+    best, least = None, math.inf
+    while objective.evaluations < problem.effort.evaluations(problem.side):
+        S, aim = objective.round()
+        gain = problem.gain(S)
         is_done = min(gain, least) < 1 + accuracy or least < (1 + accuracy) * aim or aim > problem.ceiling
         if gain < least:
             best, least = S, gain
         if is_done:
             break
-        objective.multipliers = objective.next_multipliers
-        objective.penalty *= _PENALTY_GROWTH
         if gain < (1 + accuracy) * aim:
             objective.margin = max(objective.margin / 3, problem.effort.least_margin)
     if best is None:

@@ -1,0 +1,137 @@
+"""The projection step for a large sparse system: its error is at most the product of two residuals' gains."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from hybrid2fmu.errors import CheckError
+from hybrid2fmu.model.matrices import Array, Matrix
+from hybrid2fmu.proof.allowances import RESIDUAL_FLOOR, SPARSE_SOLVE, UNIT
+from hybrid2fmu.proof.ball import Ball
+from hybrid2fmu.proof.chain import Link
+from hybrid2fmu.proof.definite import witness
+from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.measured import storage_gain
+from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
+from hybrid2fmu.proof.system import BallMode, System
+
+_COLUMNS, _ROWS = 16, 2048
+"""Large products go piece by piece, as a ball needs many times the memory of its matrix."""
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """The ``small`` system, and two whose outputs are its residual and its transpose's, in the norm of the losses.
+
+    The part of the initial state that the basis misses adds at most ``missed`` to the error.
+    """
+
+    small: System
+    forward: System
+    backward: System
+    missed: float
+
+
+@dataclass(frozen=True, eq=False)
+class Galerkin:
+    """The small matrices A, B, C and ``start`` stand for the states x = V x̂, with diag(weights) E as the energy.
+
+    S and T are storage functions for the two residuals. The small matrices may be any: whatever they lack of
+    being the exact projection is measured, and added to both residuals.
+    """
+
+    kind: ClassVar[str] = "projection"
+    weights: Array
+    V: Array
+    A: Mapping[int, Array]
+    B: Mapping[int, Array]
+    C: Mapping[int, Array]
+    start: Array
+    S: Array
+    T: Array
+
+    def prove(self, system: System, reduced: System) -> Link:
+        """The large matrices are needed only for one sparse Cholesky factorisation a mode."""
+        size = system.modes[system.initial].size
+        if self.weights.shape != (size,) or self.V.ndim != 2 or any(m.A.radius.sum() for m in system.modes.values()):
+            raise CheckError(f"the projection is not for the {size} states of the model itself.")
+        witness(self.V, (size, self.V.shape[1]), "the basis V")
+        return self.link(self.residuals(system, Dissipative(system, self.weights)))
+
+    def link(self, residuals: Residuals) -> Link:
+        """The product of the gains that S and T prove."""
+        forward, energy, _ = storage_gain(residuals.forward, dict.fromkeys(self.A, self.S), "S")
+        backward = storage_gain(residuals.backward, dict.fromkeys(self.A, self.T), "T")[0]
+        if residuals.missed and not energy:
+            raise CheckError("the basis holds nothing of the initial state.")
+        gain = forward * backward + (residuals.missed and residuals.missed / math.sqrt(energy))
+        return Link(self.kind, residuals.small, gain, energy)
+
+    def residuals(self, system: System, dissipative: Dissipative) -> Residuals:
+        """All that needs the large matrices."""
+        V, order, w = self.V, self.V.shape[1], self.weights[:, None]
+        E = system.modes[system.initial].E
+        HV = w * (V if E is None else _product(E.high, V))
+        mass, start = _inner(V, HV), witness(self.start, (order, 1), "the projection's start")
+        small, forward, backward, seen = {}, {}, {}, 0.0
+        for (k, mode), flow in zip(system.modes.items(), dissipative.sides[0], strict=True):
+            outputs, inputs = mode.D.shape
+            A = witness(self.A.get(k), (order, order), f"the projection's A_{k}")
+            B = witness(self.B.get(k), (order, inputs), f"the projection's B_{k}")
+            C = witness(self.C.get(k), (outputs, order), f"the projection's C_{k}")
+            small[k] = BallMode(mode.name, Ball.of(A), Ball.of(B), Ball.of(C), mode.D)
+            forces = w * np.hstack([_product(mode.A.high, V), mode.B.high])
+            inside = _inner(V, forces) - mass @ np.hstack([A, B])
+            lack = Ball.block([[inside], [Ball.block([[_inner(V, mode.C.high.T).T - C, np.zeros(mode.D.shape)]])]])
+            rates = np.abs(A.diagonal())
+            right, left = (np.append(rates, np.full(X.shape[1], (X.T**2 / rates).sum() + 1e-200)) for X in (B, C.T))
+            share = (np.diag(left**-0.5) @ lack @ np.diag(right**-0.5)).norm() + RESIDUAL_FLOOR
+            forward[k] = _observed(mode.name, A, B, forces, HV, flow.loss, share * right)
+            forces = np.hstack([_product(mode.A.high.T, w * V), mode.C.high.T])
+            backward[k] = _observed(mode.name, A.T, C.T, forces, HV, flow.loss, share * left)
+            if system.start.high.any():
+                seen = max(seen, float(np.linalg.norm(_gram(mode.C.high.T, flow.loss), 2)))
+        missing = system.start - Ball.of(V) @ start if system.start.high.any() or start.any() else None
+        energy = 0.0 if missing is None else (missing.T @ (dissipative.metric.matrix @ missing.high)).norm()
+        projected = replace(system, modes=small, start=Ball.of(start))
+        at_rest = replace(projected, modes=backward, start=Ball.of(0 * start))
+        return Residuals(projected, replace(projected, modes=forward), at_rest, math.sqrt(energy * seen))
+
+
+def _product(matrix: Matrix, V: Array) -> Array:
+    """matrix · V to the last digit, although a smooth column all but cancels in it."""
+    pieces = ((Ball.of(matrix) @ V[:, at : at + _COLUMNS]).high for at in range(0, V.shape[1], _COLUMNS))
+    return np.hstack(list(pieces))
+
+
+def _inner(V: Array, rounded: Array) -> Ball:
+    """Vᵀ times a matrix whose entries were rounded a few times."""
+    total = Ball.of(np.zeros((V.shape[1], rounded.shape[1])))
+    for at in range(0, len(V), _ROWS):
+        part = rounded[at : at + _ROWS]
+        total = total + V[at : at + _ROWS].T @ Ball(part, np.zeros(part.shape), 8 * UNIT * np.abs(part))
+    return total
+
+
+def _gram(columns: Array, loss: SparseCholesky) -> Array:
+    """At least columnsᵀ K⁻¹ columns, for K = −(A + Aᵀ)/2."""
+    solved = loss.solve(columns)
+    mix = np.cos(np.arange(columns.shape[1]))[:, None] / (np.linalg.norm(columns, axis=0)[:, None] + 1e-200)
+    wrong = (Ball.of(loss.matrix) @ (solved @ mix) - columns @ mix).high
+    if not abs(np.vdot(wrong, loss.solve(wrong))) <= (SPARSE_SOLVE / 100) ** 2 * np.vdot(columns @ mix, solved @ mix):
+        raise CheckError("a mode's losses are too ill-conditioned for a sparse solve in double precision.")
+    gram = columns.T @ solved
+    return np.asarray((gram + gram.T) * (1 + SPARSE_SOLVE))
+
+
+def _observed(name: str, A: Array, B: Array, forces: Array, HV: Array, loss: SparseCholesky, floor: Array) -> BallMode:
+    """The mode x̂' = A x̂ + B u, with an output as large as the residual (forces − H V [A B]) [x̂; u], and the floor."""
+    gram = _gram(forces - HV @ np.hstack([A, B]), loss)
+    gram += np.diag(floor + 1e-3 * SPARSE_SOLVE**2 * gram.diagonal())
+    readout = np.linalg.cholesky(gram).T
+    return BallMode(name, Ball.of(A), Ball.of(B), Ball.of(readout[:, : len(A)]), Ball.of(readout[:, len(A) :]))

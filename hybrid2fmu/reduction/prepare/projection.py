@@ -1,0 +1,61 @@
+"""Project a large sparse model on a basis, where its modes all dissipate one energy."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hybrid2fmu.model.matrices import Matrix
+from hybrid2fmu.reduction.algebra import Lyapunov
+from hybrid2fmu.reduction.balancing import balancing_bases
+from hybrid2fmu.reduction.gramians.low_rank import LowRankSolver
+from hybrid2fmu.reduction.large.basis import Basis
+from hybrid2fmu.reduction.large.search import ProjectionSearch
+from hybrid2fmu.reduction.options import Options
+from hybrid2fmu.reduction.orders import Goal
+from hybrid2fmu.reduction.prepare.prepared import Prepared
+
+PROJECTED_FROM = 2000
+_LARGEST_LOW_RANK = 25_000
+_SHARE = 0.3
+"""The share of a tolerance that the projection may take."""
+_FINEST = 1e-6
+"""The smallest error to aim for, as a share of the largest singular value."""
+
+
+def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepared, Goal]:
+    """The small model and what is left of the goal; or both as they were, if the model is not for this step."""
+    model = prepared.model
+    if model.size <= PROJECTED_FROM or options.method == "paper" or options.solver == "clarabel":
+        return prepared, goal
+    if (found := LowRankSolver.find(model)) is None:
+        return prepared, goal
+    # Pure diffusion suits the low-rank Gramians, which are then the quicker and the tighter, up to this size.
+    if model.size <= _LARGEST_LOW_RANK and all(_is_symmetric(flow.K) for flow in found.system.sides[0]):
+        return prepared, goal
+
+    def aim(basis: Basis) -> float:
+        return _SHARE * goal.tolerance if goal.orders is None else _error_at(basis, max(goal.orders.values()))
+
+    step, link, reason = ProjectionSearch(prepared.system, found.system, aim).run()
+    smaller = replace(prepared.then(step, system=link.system), names={})
+    if reason:
+        smaller = smaller.noting(
+            f"The projection on {step.V.shape[1]} vectors adds {link.gain:.3g} to the bound, more than was aimed for: {reason}."
+        )
+    if goal.orders is not None:
+        return smaller, Goal({name: min(order, smaller.model.modes[name].size) for name, order in goal.orders.items()})
+    # If the projection alone breaks the tolerance, there is no point in being far more exact after it.
+    return smaller, Goal(None, max(goal.tolerance - link.gain, _SHARE * link.gain if reason else 0.0))
+
+
+def _is_symmetric(matrix: Matrix) -> bool:
+    return bool(abs(matrix - matrix.T).max() <= 1e-13 * abs(matrix).max())
+
+
+def _error_at(basis: Basis, order: int) -> float:
+    """About the least error that any model of this order has: the next of the modes' pooled singular values."""
+    if basis.size <= order:
+        return 0.0
+    P, Q = (np.mean([Lyapunov(A).solve(B) for A, B in basis.small(side)], axis=0) for side in (0, 1))
+    values = balancing_bases(P, Q)[0]
+    return float(max(2 * values[order], _FINEST * values[0]))

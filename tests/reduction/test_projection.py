@@ -1,0 +1,94 @@
+"""The projection step, on models that are small enough to be compared densely."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import hybrid2fmu as h
+from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
+from hybrid2fmu.reduction.prepare import projection
+from tests.samples import error_norm, random_scenario, rod, worst_mode_error
+
+
+@pytest.fixture(autouse=True)
+def _small_models_too(monkeypatch):
+    monkeypatch.setattr(projection, "PROJECTED_FROM", 50)
+
+
+def convected(size, E=None, start=None):
+    model = rod(size)
+    flow = sparse.diags_array([np.full(size - 1, 3.0 * size), np.full(size, -3.0 * size)], offsets=[-1, 0])
+    modes = {name: mode.replace(A=mode.A + k * flow, E=E) for k, (name, mode) in enumerate(model.modes.items())}
+    return model.replace(modes=modes, initial_state=start)
+
+
+@cache
+def made():
+    model = convected(100, start=np.linspace(0, 0.1, 100))
+    return model, h.reduce(model, 6, refine=False)
+
+
+def test_the_bound_holds_and_is_checked_from_files(tmp_path):
+    model, reduction = made()
+    h.save_certificate(reduction.certificate, tmp_path / "c.npz")
+    record = h.check(model, reduction.model, h.load_certificate(tmp_path / "c.npz"))
+    first = record.steps[0]
+    assert (first["kind"], record.error_bound) == ("projection", pytest.approx(reduction.error_bound))
+    assert first["states"] < 60
+    step = reduction.certificate.before[0]
+    modes = {name: h.Mode(step.A[k], step.B[k], step.C[k]) for name, k in model.numbers.items()}
+    assert 1e-4 * first["bound"] < worst_mode_error(model, h.HybridModel("small", modes)) <= first["bound"]
+    run = random_scenario(model, 0, 8, 0.02)
+    assert error_norm(model, reduction.model, run, 8) <= record.error_bound * np.sqrt(
+        run.input_norm**2 + record.initial_energy
+    )
+
+
+@pytest.mark.slow
+def test_rates_that_span_ten_decades():
+    model = convected(200, E=sparse.diags_array(np.geomspace(100, 1e-4, 200)))
+    rates = np.abs(np.linalg.eigvals(model.modes["fan0"].explicit[0]))
+    assert rates.max() > 1e9 * rates.min()
+    reduction = h.reduce(model, 10, refine=False)
+    assert reduction.record.steps[0]["kind"] == "projection"
+    assert (
+        worst_mode_error(model, reduction.model) <= reduction.error_bound < 0.1 * reduction.singular_values["fan0"][0]
+    )
+
+
+@pytest.mark.parametrize(
+    ("field", "change", "reason"),
+    [
+        ("V", lambda V: V + 1e-3 * np.cos(np.arange(V.size)).reshape(V.shape), "violates the flow"),
+        ("V", lambda V: V[1:], "basis V is missing"),
+        ("C", lambda C: {k: 1.5 * own for k, own in C.items()}, "violates the flow|below the proved"),
+        ("start", lambda start: 0 * start, "nothing of the initial state"),
+        ("T", lambda T: T / 100, "T_1 violates the flow"),
+        ("weights", lambda w: w[1:], "not for the 100 states"),
+        ("weights", lambda w: -w, "do not dissipate"),
+    ],
+)
+def test_a_damaged_projection_is_refused(field, change, reason):
+    model, reduction = made()
+    (step,) = reduction.certificate.before
+    damaged = replace(reduction.certificate, before=[replace(step, **{field: change(getattr(step, field))})])
+    with pytest.raises(h.CheckError, match=reason):
+        h.check(model, reduction.model, damaged)
+
+
+def test_an_inexact_sparse_solve_is_refused(monkeypatch):
+    model, reduction = made()
+    honest = SparseCholesky.solve
+    monkeypatch.setattr(SparseCholesky, "solve", lambda self, columns: 0.999 * honest(self, columns))
+    with pytest.raises(h.CheckError, match="too ill-conditioned for a sparse solve"):
+        h.check(model, reduction.model, reduction.certificate)
+
+
+def test_a_bound_above_the_gain_is_called_useless():
+    A = np.kron(np.diag([1.0, 2, 3]), [[-0.01, 1], [-1, -0.01]])
+    model = h.HybridModel("m", {"a": h.Mode(A, np.kron([1, 1.4, 1.7], [0, 1]), np.kron([1, 1.4, 1.7], [1, 0]))})
+    assert "useless" in h.reduce(model, 2, refine=False).notes[0]
+    assert not h.reduce(rod(8), 3, refine=False).notes
