@@ -44,7 +44,10 @@ def require_exportable(model: HybridModel, backend: str, fmi: int, platforms: Se
         raise InputError(f"there is no FMI version {fmi}. Use 2 or 3.")
     if backend != "c" and (fmi != 2 or platforms):
         raise InputError(f"the {backend} backend has no choice of FMI version or platform. Use --backend c for that.")
-    limits.require(regular(model).size, limits.DENSE_STATES, "states in an export", "Reduce the model first.")
+    size = regular(model).size
+    if backend != "c":
+        remedy = "Use --backend c, or reduce the model first."
+        limits.require(size, limits.DENSE_STATES, f"states in an export by the {backend} backend", remedy)
     targets = platforms_named([platforms] if isinstance(platforms, str) else platforms) if backend == "c" else []
     for target in targets:
         compiler_for(target)

@@ -1,4 +1,7 @@
-"""The C backend: FMI 2.0 or 3.0, with Model Exchange and Co-Simulation in one file."""
+"""The C backend: FMI 2.0 or 3.0, with Model Exchange and Co-Simulation in one file.
+
+A large model stays sparse, and has Co-Simulation only.
+"""
 
 import logging
 import textwrap
@@ -9,20 +12,33 @@ import numpy as np
 from scipy import sparse
 
 from hybrid2fmu import limits
+from hybrid2fmu.errors import located
 from hybrid2fmu.exporters.compiler import Platform, compile_library
 from hybrid2fmu.exporters.description import Description
+from hybrid2fmu.exporters.elimination import BACKWARD_ERROR, elimination
 from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.exporters.reference import reference_result
 from hybrid2fmu.formats.native.embedded import embed
+from hybrid2fmu.model import sparse_stepping
 from hybrid2fmu.model.matrices import Matrix
+from hybrid2fmu.model.sparse_poles import longest_step
 from hybrid2fmu.model.stepping import balancing_scale
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
 log = logging.getLogger(__name__)
 
-_CORE = ("kernel.h", "instance.h", "flow.h", "events.h", "variables.h", "snapshot.h")
+_CORE = ("kernel.h", "instance.h", "events.h", "variables.h", "snapshot.h")
 _CACHE_BYTES = 2**29
+_INTEGRATOR = {
+    "TOLERANCE": sparse_stepping.TOLERANCE,
+    "TERMS": sparse_stepping.TERMS,
+    "EASY_TERMS": sparse_stepping.EASY_TERMS,
+    "HALVINGS": sparse_stepping.HALVINGS,
+    "ATTEMPTS": sparse_stepping.ATTEMPTS,
+    "N_NODES": len(sparse_stepping.NODES),
+    "BACKWARD_ERROR": BACKWARD_ERROR,
+}
 
 
 @dataclass(frozen=True)
@@ -51,25 +67,36 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
     members = embed(model)
     model = description.model
     main = f"fmi{fmi}.c"
-    sources = {name: verbatim(f"c/{name}") for name in (*_CORE, main)}
+    flow = "sparse_flow.h" if description.is_large else "flow.h"
+    sources = {name: verbatim(f"c/{name}") for name in (*_CORE, flow, main)}
     guid = fingerprint({**members, **sources})
-    tables, scales = {}, []
+    tables, scales, plans = {}, [], []
     for number, mode in enumerate(description.linear_modes, 1):
         tables[f"dynamics_{number}"] = _table(sparse.hstack([sparse.csr_array(mode.A), sparse.csr_array(mode.B)]))
         tables[f"readout_{number}"] = _table(np.hstack([mode.C, mode.D]))
         if mode.E is not None:
             tables[f"mass_{number}"] = _table(mode.E)
-        scales.append(_listed(balancing_scale(mode.explicit[0]).tolist()))
+        if description.is_large:
+            with located(f"mode {list(model.modes)[number - 1]!r}"):
+                plans.append(elimination(mode, description.stop_time / 100))
+        else:
+            scales.append(_listed(balancing_scale(mode.explicit[0]).tolist()))
     for number, step in enumerate(model.transitions, 1):
         if step.reset is not None:
             tables[f"reset_{number}"] = _table(step.reset)
     one_step = 8 * len(model.modes) * model.size * (model.size + 2 * (len(model.inputs) + model.has_offsets))
+    if plans:
+        one_step = sum(8 * len(plan.order) + 16 * int(plan.factor_starts[-1]) for plan in plans)
     sources["model.h"] = render(
         "c/model.h.j2",
         d=description,
         guid=f"{{{guid}}}",
         tables=tables,
         scales=scales,
+        plans=[{name: _listed(part.tolist()) for name, part in vars(plan).items()} for plan in plans],
+        longest_steps=_listed(min(longest_step(mode), 1e300) for mode in description.linear_modes if plans),
+        integrator=_INTEGRATOR,
+        nodes=_listed(sparse_stepping.NODES.tolist()),
         initial_state=_listed(description.padded_initial_state.tolist()),
         nominals=_listed(state.nominal for state in description.states),
         slots=min(8, max(2, _CACHE_BYTES // one_step)),

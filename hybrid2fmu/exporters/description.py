@@ -16,6 +16,8 @@ from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.sparse_poles import slowest_time
+from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.model.system import HybridModel, Signal
 
 _NUMBERS_PER_DESCRIPTION = 50
@@ -54,13 +56,14 @@ def _legend(labels: Sequence[str]) -> str:
 class Description:
     """The interface of ``model``. Value references of inputs and outputs are the same in every backend.
 
-    ``with_states`` adds the states and their derivatives, which Model Exchange needs. ``model`` is what the
-    export runs: the ``given`` one, in other states if its E is singular.
+    ``with_states`` adds the states and their derivatives, which Model Exchange needs, unless the model is large.
+    ``model`` is what the export runs: the ``given`` one, in other states if its E is singular.
     """
 
     def __init__(self, given: HybridModel, with_states: bool = False) -> None:
         model = regular(given)
         self.given, self.model, self.with_states = given, model, with_states
+        self.is_large = is_large(model)
         self.record = given.reduction
         self.identifier = names.identifier(model.name)
         references = count(1)
@@ -86,7 +89,8 @@ class Description:
         self.discrete_output = integer("discrete_output", "output", text, (1, len(moore)))
         self.interface = [*self.inputs, *self.outputs, *self.counters, *self.select, self.mode, self.discrete_output]
         stem = self.unused_name("x")
-        values = zip(self.padded_initial_state.tolist(), self._nominals() if with_states else (), strict=False)
+        nominals = self._nominals() if with_states and not self.is_large else []
+        values = zip(self.padded_initial_state.tolist(), nominals, strict=False)
         self.states = [
             Variable(next(references), f"{stem}[{number}]", "local", start=start, nominal=nominal)
             for number, (start, nominal) in enumerate(values, 1)
@@ -145,8 +149,12 @@ class Description:
     @cached_property
     def stop_time(self) -> float:
         """A default experiment that is long enough to see the slowest mode settle, but within the horizon."""
-        poles = np.concatenate([Response(self.model.modes[name]).poles for name in self.model.reachable])
-        return min(float(f"{max(5 * time_scales(poles)[0], 10 * self.dwell_time):.1g}"), self.horizon or np.inf)
+        modes = [self.model.modes[name] for name in self.model.reachable]
+        if self.is_large:
+            slowest = max(map(slowest_time, modes))
+        else:
+            slowest = time_scales(np.concatenate([Response(mode).poles for mode in modes]))[0]
+        return min(float(f"{max(5 * slowest, 10 * self.dwell_time):.1g}"), self.horizon or np.inf)
 
     @property
     def initial_mode(self) -> int:

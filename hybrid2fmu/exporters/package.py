@@ -7,6 +7,7 @@ from typing import Any
 
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.rendering import render
 from hybrid2fmu.version import __version__
 
@@ -24,7 +25,7 @@ def fingerprint(members: Mapping[str, bytes | str]) -> uuid.UUID:
 def described(description: Description, fmi: int, guid: uuid.UUID, **context: Any) -> Members:
     """The model description, and the page of documentation."""
     context |= {"d": description, "model": description.model, "guid": f"{{{guid}}}", "fmi": fmi}
-    context["rounded_up"] = rounded_up
+    context |= {"rounded_up": rounded_up, "tolerance": TOLERANCE}
     return {
         "modelDescription.xml": render(f"fmu/modelDescription{fmi}.xml.j2", **context),
         "documentation/index.html": render("fmu/index.html.j2", **context),

@@ -12,17 +12,19 @@ from hybrid2fmu.rendering import verbatim
 
 FOLDER = "extra/org.fmi-standard.fmi-ls-ref"
 _STEPS = 100
+_LARGE_STEPS = 10
 
 
 def reference_result(description: Description) -> Members:
     """The simulator's response to unit inputs and up to four events, as Co-Simulation samples it."""
     model = description.model
-    times = np.arange(_STEPS + 1) * (description.stop_time / _STEPS)
+    steps = _LARGE_STEPS if description.is_large else _STEPS
+    times = np.arange(steps + 1) * (description.stop_time / steps)
     events = [""] * len(times)
     mode = model.initial_mode
     # A short horizon may leave room for fewer events under the dwell time.
-    gap = max(_STEPS // 5, math.ceil(description.dwell_time / times[1]))
-    for turn, row in enumerate(range(_STEPS // 5, _STEPS, gap)):
+    gap = max(steps // 5, math.ceil(description.dwell_time / times[1]))
+    for turn, row in enumerate(range(steps // 5, steps, gap)):
         if exits := model.exits(mode):
             events[row], mode = exits[turn % len(exits)].event, exits[turn % len(exits)].target
     # Two rows for each time: an FMU is sampled before the event, which acts in the next step.

@@ -2,7 +2,12 @@
 #ifndef EVENTS_H
 #define EVENTS_H
 
+#include "model.h"
+#if IS_LARGE
+#include "sparse_flow.h"
+#else
 #include "flow.h"
+#endif
 
 /* Take one event, changing `mode` and the stacked `z` in place. Return whether it changed anything. */
 static int take_event(Instance *self, int event, int32_t *mode, double *z) {
@@ -123,10 +128,14 @@ static inline Status do_step(Instance *self, const char *function, double time, 
         status = apply_events(self, time);
         if (status == STATUS_ERROR) return status;
     }
+#if IS_LARGE
+    if (integrate(self, step)) return STATUS_ERROR;
+#else
     if (self->steady && self->steady->step == step)
         apply_slot(self, self->steady);
     else
         advance(self, time, step);
+#endif
     if (HORIZON != 0 && !state->has_started) state->start = time, state->has_started = 1;
     state->time = time + step;
     return watch_horizon(self) ? STATUS_WARNING : status;

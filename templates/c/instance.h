@@ -51,7 +51,8 @@ typedef struct {
     char guid[sizeof MODEL_GUID];
 } State;
 
-/* The matrix that takes [x; u] or, if `ramps`, [x; u; u'] to x one `step` later. */
+/* The matrix that takes [x; u] or, if `ramps`, [x; u; u'] to x one `step` later.
+   In a large model, the factors of E - step A. */
 typedef struct {
     double step;
     int ramps;
@@ -63,6 +64,7 @@ typedef struct {
     double *slope; /* inv(E) [A B], filled when the mode is first used */
     double rate;   /* the norm of the balanced inv(E) A */
     int is_filled;
+    int *rows; /* in a large model, the pattern of the factors */
     Slot slots[CACHE_SLOTS];
 } Flow;
 
@@ -77,6 +79,10 @@ struct Instance {
     Product *product;
     double *work[2];    /* each of ROWS x WIDTH */
     double vectors[3][ROWS + 2 * N_HELD];
+#if IS_LARGE
+    double scratch[6][N_STATES];
+    int marks[3][N_STATES];
+#endif
     void *memory;
     Logger *logger;
     void (*callback)(void); /* the importer's, cast back by `logger` */
@@ -162,6 +168,15 @@ static void free_instance(Instance *self) {
 /* Point every matrix into `memory`, on cache-line boundaries, and return the doubles that this takes. */
 static size_t lay_out(Instance *self, double *memory) {
     size_t used = 0;
+#if IS_LARGE
+    for (int mode = 0; mode < N_MODES; mode++) {
+        const size_t size = (size_t)MODES[mode].size, fill = (size_t)MODES[mode].elimination->factor_starts[size];
+        for (int k = 0; k < CACHE_SLOTS; k++, used += size + 2 * fill)
+            if (memory) self->flows[mode].slots[k].matrix = memory + used;
+        if (memory) self->flows[mode].rows = (int *)(memory + used);
+        used += fill * sizeof(int) / sizeof(double) + 1;
+    }
+#else
     for (int k = 0; k < 2; k++, used += ((size_t)ROWS * WIDTH + 7) / 8 * 8)
         if (memory) self->work[k] = memory + used;
     for (int mode = 0; mode < N_MODES; mode++) {
@@ -170,6 +185,7 @@ static size_t lay_out(Instance *self, double *memory) {
         if (memory) self->flows[mode].slope = memory + used + CACHE_SLOTS * each;
         used += (CACHE_SLOTS + 1) * each;
     }
+#endif
     return used;
 }
 
@@ -187,6 +203,8 @@ static Instance *create_instance(const char *name, const char *guid, Kind kind, 
         problem = "The instance needs a name.";
     else if (!guid || strcmp(guid, MODEL_GUID))
         problem = "The GUID is not that of this binary. The model description belongs to another FMU.";
+    else if (IS_LARGE && kind == MODEL_EXCHANGE)
+        problem = "The FMU of a large model has no Model Exchange. Use Co-Simulation.";
     else if (!(self->memory = calloc(lay_out(self, NULL) + 8, sizeof(double))))
         problem = "There is not enough memory for the model.";
     if (problem) {

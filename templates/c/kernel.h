@@ -85,7 +85,7 @@ static Product *best_product(void) { return plain_product; }
 #endif
 
 /* Y = M X, for a square M of `size` and `count` columns, a panel at a time so that it stays in the cache. */
-static void matrix_product(Product *product, const double *M, int size, const double *X, int count, double *Y) {
+static inline void matrix_product(Product *product, const double *M, int size, const double *X, int count, double *Y) {
     const int rows = PADDED(size);
     for (int top = 0; top < rows; top += PANEL)
         for (size_t j = 0; j < (size_t)count; j++)

@@ -6,6 +6,10 @@
 
 typedef unsigned int Reference;
 
+#if IS_LARGE /* no derivative is a variable, and there is no Model Exchange, so none is ever read */
+#define slope_at(self, mode, z, out) ((void)0)
+#endif
+
 static inline int within(Reference reference, Reference first, Reference end) { return reference - first < end - first; }
 
 static Status bad_reference(const Instance *self, const char *function, Reference reference) {

@@ -1,0 +1,74 @@
+"""The order and the pattern in which a large C FMU factorises E − τA, without pivoting."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from hybrid2fmu import limits
+from hybrid2fmu.errors import InputError
+from hybrid2fmu.model.matrices import Array, Matrix
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.sparse_poles import pencil
+
+BACKWARD_ERROR = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Elimination:
+    """The arrays of the C type of this name, in templates/c/model.h.j2."""
+
+    order: Array
+    parents: Array
+    factor_starts: Array
+    starts: Array
+    columns: Array
+    values: Array
+
+
+def elimination(mode: Mode, time: float) -> Elimination:
+    """Plan the factorisation. Refuse a mode that needs pivots for τ = 0 or τ = ``time``."""
+    E, A = pencil(mode)
+    size = mode.size
+    links = sparse.csr_array(abs(E) + abs(A) + abs(E.T) + abs(A.T) + sparse.identity(size) != 0).astype(float)
+    dominant = sparse.csc_array(links + size * sparse.identity(size))
+    order = np.argsort(splu(dominant, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).perm_c)
+    E, A, links = (matrix[order][:, order] for matrix in (E, A, links))
+    if not (_needs_no_pivots(E) and _needs_no_pivots(E - time * A)):
+        raise InputError(
+            "E − τA cannot be factorised accurately on its diagonal, which the C FMU of a large model needs. "
+            "Order the equations so that equation k is that of state k, or reduce the model first."
+        )
+    lower = sparse.csr_array(sparse.tril(links))
+    parents, counts = _tree(lower)
+    rows, columns = np.repeat(np.arange(size), np.diff(lower.indptr)), lower.indices
+    values = np.column_stack([E[rows, columns], A[rows, columns], E[columns, rows], A[columns, rows]])
+    return Elimination(order, np.array(parents), np.cumsum([0, *counts]), lower.indptr, columns, values.ravel())
+
+
+def _needs_no_pivots(matrix: Matrix) -> bool:
+    try:
+        factors = splu(sparse.csc_array(matrix), "NATURAL", 0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return False
+    limits.require(factors.nnz, limits.ENTRIES, "entries in a sparse factorisation", "Reduce the model first.")
+    right = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
+    found = factors.solve(right)
+    allowed = BACKWARD_ERROR * abs(matrix).sum(axis=1) * np.abs(found).max()
+    return bool((factors.perm_r == factors.perm_c).all() and (np.abs(matrix @ found - right) <= allowed).all())
+
+
+def _tree(lower: Matrix) -> tuple[list[int], list[int]]:
+    """The elimination tree, and the number of entries below the diagonal in each column of L."""
+    size, starts, columns = lower.shape[0], lower.indptr.tolist(), lower.indices.tolist()
+    parents, counts, seen = [-1] * size, [0] * size, list(range(size))
+    for row in range(size):
+        for node in columns[starts[row] : starts[row + 1]]:
+            while seen[node] != row:
+                if parents[node] < 0:
+                    parents[node] = row
+                counts[node] += 1
+                seen[node] = row
+                node = parents[node]
+    return parents, counts
