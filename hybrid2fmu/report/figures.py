@@ -8,6 +8,7 @@ import numpy as np
 
 from hybrid2fmu.model.frequency import Response, frequency_grid, is_clear, lasting_poles
 from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.report.series import COLOURS, mode_name, series
 from hybrid2fmu.verification.setup.bench import Bench
@@ -107,7 +108,8 @@ def frequency_response(models: tuple[HybridModel, HybridModel], name: str, bound
     """The largest singular value of one mode of each model, and of their difference."""
     responses = [Response(model.modes[name]) for model in models]
     poles = np.concatenate([each.poles for each in responses])
-    grid, lasting = frequency_grid(poles, 6 if responses[0].is_sparse else 24), lasting_poles(poles)
+    per_decade = 3 if is_large(models[0]) else 6 if responses[0].is_sparse else 24
+    grid, lasting = frequency_grid(poles, per_decade), lasting_poles(poles)
     # A pole on the axis has no value to draw, so it is drawn from both sides.
     beside = np.outer(lasting.imag[lasting.imag > np.abs(lasting.real)], [0.99, 1.01])
     grid = np.array([frequency for frequency in np.union1d(grid, beside) if is_clear(frequency, lasting)])

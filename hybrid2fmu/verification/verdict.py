@@ -18,6 +18,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.tables.scenario_file import load_scenario
 from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.model.sparse_stepping import TOLERANCE, is_large
 from hybrid2fmu.verification.judging.baseline import Baseline, recording
 from hybrid2fmu.verification.running.dispatch import dispatcher
 from hybrid2fmu.verification.running.sandbox import Job, Timing
@@ -31,6 +32,7 @@ from hybrid2fmu.writing import PathLike, staged
 log = logging.getLogger(__name__)
 
 _FAILURES_KEPT = 3
+_NEGLIGIBLE = 0.1
 
 
 @dataclass(eq=False)
@@ -71,6 +73,16 @@ class Verification:
         return (self.worst and self.worst.gain) or 0.0
 
     @property
+    def integration_gain(self) -> float:
+        """The most that was added to the bound for a sparse original's integrator."""
+        return max((result.integration_gain for result in self.scenarios), default=0.0)
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether that is not well below the bound."""
+        return self.error_bound is not None and self.integration_gain > _NEGLIGIBLE * self.error_bound
+
+    @property
     def worst_scenario(self) -> Scenario | None:
         """The scenario that gave the observed gain."""
         return self.traces[self.worst.name].plan.scenario(self.bench.original.events) if self.worst else None
@@ -94,6 +106,7 @@ class Verification:
         word = {True: "PASSED", False: "FAILED", None: "NOT JUDGED"}[self.passed]
         bound = "there is no bound" if self.error_bound is None else f"the bound is {rounded_up(self.error_bound)}"
         tally = f"{failed} of {count} scenarios failed" + f", {outside} outside the guarantee" * bool(outside)
+        tally += ". The original's integrator is too coarse to test so small a bound" * self.is_blurred
         return f"{word}: the largest gain found is {self.observed_gain:.4g}, and {bound}. {tally}."
 
     @property
@@ -179,6 +192,8 @@ def verify(
                 )
             if verdict.passed is not False and isinstance(timing := next(run([Timing()])), list):
                 verdict.seconds_per_step = timing
+        if bench.is_sparse:
+            verdict.notes.append(_integration_note(verdict))
         if past is not None:
             past.archive.close()
             verdict.objections += past.advice(bench)
@@ -231,6 +246,7 @@ def _open(
         record.horizon if record else None,
         record.offset_power if record else 0.0,
         {index: each[port.name] for index, port in enumerate(first.outputs) if port.name in each},
+        first.model is not None and is_large(first.model),
     )
     verdict = Verification(bench)
     if bench.models is None:
@@ -244,6 +260,16 @@ def _open(
         if first.model is not None and not is_same:
             verdict.notes.append("The bound was proved for another original model. Here it serves as a tolerance.")
     return verdict
+
+
+def _integration_note(verdict: Verification) -> str:
+    note = (
+        f"The original is judged from its FMU's samples, with no worst-case search. Its integrator has a tolerance of "
+        f"{TOLERANCE:g} a step, for which a gain of up to {verdict.integration_gain:.2g} is allowed"
+    )
+    if not verdict.error_bound:
+        return f"{note}."
+    return f"{note}: {100 * verdict.integration_gain / verdict.error_bound:.2g} % of the bound."
 
 
 def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[Plan]:

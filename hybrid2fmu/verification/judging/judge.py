@@ -11,8 +11,9 @@ import numpy as np
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.verification.judging.exact import ErrorSystem
-from hybrid2fmu.verification.judging.quadrature import sampled_energy
+from hybrid2fmu.verification.judging.quadrature import radau_energy, radau_plan, sampled_energy
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import Samples, ScenarioResult, Status, Trace
@@ -28,6 +29,9 @@ _FIDELITY = {"cs": 1e-6, "me": 1e-3}
 _SUSPECT = 0.9
 """The share of its bound that an output's error must reach at the samples to be integrated."""
 _MOST_SUSPECTS = 3
+INTEGRATION_ALLOWANCE = 50 * TOLERANCE
+"""A sparse original's error as a share of ‖y‖: an estimate, in which the errors of 50 steps add up before they fade."""
+_CONFIRMING_PARTS = 4
 
 
 def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
@@ -49,7 +53,10 @@ def _is_too_long(bench: Bench, plan: Plan) -> bool:
 
 
 def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
-    samples = run("original", plan), run("reduced", plan)
+    played, stride = (radau_plan(plan), 3) if bench.is_sparse else (plan, 1)
+    nodes = run("original", played), run("reduced", played)
+    first, second = (Samples(own.outputs[::stride], own.discrete[::stride]) for own in nodes)
+    samples = first, second
     steps, events = len(plan.steps), len(plan.firings)
     breach = _breach(bench, plan)
     for role, own in zip(ROLES, samples, strict=True):
@@ -62,12 +69,20 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
     output_norm = math.sqrt(plan.steps @ np.square(samples[0].outputs[1:]).sum(axis=1))
     allowance = max(_ALLOWANCE[file.kind] for file in (bench.original, bench.reduced)) * output_norm
     energy = None if system is None else _modelled_energy(bench, system, plan, samples, [] if breach else faults)
+    input_energy = float(plan.input_energy.sum())
+    size = math.sqrt(input_energy + bench.free_energy(plan.duration))
+    integration = INTEGRATION_ALLOWANCE * output_norm * bench.is_sparse
+    if bench.is_sparse:
+        energy = radau_energy(plan, nodes[0].outputs - nodes[1].outputs)
+        # So few samples may overstate the error, so more are taken before a failure.
+        if bench.bound is not None and math.sqrt(energy.sum()) > bench.bound * size + allowance + integration:
+            energy = radau_energy(plan, _difference(run, radau_plan(plan, _CONFIRMING_PARTS)))
     if energy is None:
         energy, is_settled = sampled_energy(plan, lambda fine: _difference(run, fine), allowance**2)
         remarks += [] if is_settled else ["The error oscillates too fast to be integrated to 0.1 %."]
-    error, input_energy = math.sqrt(energy.sum()), float(plan.input_energy.sum())
+    error = math.sqrt(energy.sum())
     error = 0.0 if error <= 1e-3 * allowance else error
-    size = math.sqrt(input_energy + bench.free_energy(plan.duration))
+    allowance += integration
     gain = error / size if size else None if error else 0.0
     if bench.bound is not None and not breach and not error <= bench.bound * size + allowance:
         found = f"The gain {gain:.4g}" if gain is not None else f"An error of {error:.4g} with no input"
@@ -81,7 +96,8 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
     if not math.isfinite(error):
         return ScenarioResult(plan.name, status, message, steps=steps, events=events)
     trace = Trace(plan, *samples, energy)
-    return ScenarioResult(plan.name, status, message, gain, error, math.sqrt(input_energy), steps, events, trace)
+    result = ScenarioResult(plan.name, status, message, gain, error, math.sqrt(input_energy), steps, events, trace)
+    return replace(result, integration_gain=integration / size if size else 0.0)
 
 
 def _output_faults(
@@ -100,6 +116,8 @@ def _output_faults(
     suspects = [index for index, most in allowed.items() if error > most and sampled[index] > _SUSPECT * most]
 
     def measured(index: int) -> float:
+        if bench.is_sparse:
+            return math.sqrt(radau_energy(plan, _difference(run, radau_plan(plan, 2))[:, [index]]).sum())
         if system is not None:
             return math.sqrt(system.of_output(index).predict(plan).energy.sum())
         return math.sqrt(sampled_energy(plan, lambda fine: _difference(run, fine)[:, [index]], allowance**2)[0].sum())

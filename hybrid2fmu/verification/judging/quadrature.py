@@ -1,4 +1,4 @@
-"""The L2 error between two FMUs from their samples alone, for FMUs that carry no model."""
+"""The L2 error between two FMUs from their samples alone, for FMUs that carry no model or a large one."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,23 @@ from hybrid2fmu.verification.setup.plan import Plan
 _FIRST_SAMPLES = 12_000
 _MOST_SAMPLES = 500_000
 _ACCURACY = 2e-3
+_RADAU_NODES = np.array([0, 4 - 6**0.5, 4 + 6**0.5, 10]) / 10
+_RADAU_WEIGHTS = np.array([16 - 6**0.5, 16 + 6**0.5, 4]) / 36
+
+
+def radau_plan(plan: Plan, parts: int = 1) -> Plan:
+    """The plan with each step cut into ``parts``, and each part at the three nodes of Radau's rule.
+
+    The last node is the end of the part. None is at its start, where an input or an event makes the error jump.
+    """
+    shares = np.tile(np.diff(_RADAU_NODES), parts) / parts
+    return plan.divided(np.full(len(plan.steps), len(shares)), np.outer(plan.steps, shares).ravel())
+
+
+def radau_energy(plan: Plan, errors: Array) -> Array:
+    """∫|y − ŷ|² over each step of ``plan``, from y − ŷ at the samples of a ``radau_plan`` of it."""
+    squares = np.square(errors[1:]).sum(axis=1).reshape(len(plan.steps), -1, len(_RADAU_WEIGHTS))
+    return np.asarray(plan.steps * (squares @ _RADAU_WEIGHTS).mean(axis=1))
 
 
 def _rule(depth: int, parts: int) -> tuple[Array, Array, Array]:

@@ -30,7 +30,7 @@ class Worker:
 
     def __init__(self, bench: Bench, folder: Path, answers: IO[bytes]) -> None:
         self.bench, self.folder, self.answers = bench, folder, answers
-        self.system = None if bench.models is None else ErrorSystem(*bench.models)
+        self.system = None if bench.models is None or bench.is_sparse else ErrorSystem(*bench.models)
         self.masters: dict[str, Master] = {}
 
     def send(self, message: object) -> None:
@@ -60,6 +60,8 @@ class Worker:
     def seconds_per_step(self, role: str) -> float:
         """The time of a steady step, with its input set and its outputs read."""
         count = 200 if self.bench.is_large else 2000
+        if self.bench.is_sparse:
+            count = 12 if role == "original" else 2000
         inputs = np.ones((count, len(self.bench.original.inputs)))
         plan = Plan("timing", 0.0, np.full(count, self.bench.steps[-1]), inputs, np.zeros((0, 2), int))
         times = []

@@ -17,7 +17,6 @@ from hybrid2fmu.verification.scenarios.search import worst_case
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan, power_of_two
 
-_ROWS = 256
 _TOUR_EVENTS = 200
 _DOMINANT = 1e4
 
@@ -72,7 +71,7 @@ def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
         for name in guide.reachable:
             if name in bench.models[1].modes:
                 yield Recipe("resonance", name, 0, tuple(move.event for move in guide.routes[name]))
-        for scale in scales[:3]:
+        for scale in () if bench.is_sparse else scales[:3]:
             yield Recipe("search", str(scale + 1), scale)
     for number in range(extra):
         yield Recipe("random", str(number + 1), number)
@@ -97,12 +96,12 @@ def _tours(model: HybridModel, length: float) -> Iterator[tuple[str, ...]]:
 def _steps(script: Script, _: Recipe) -> None:
     """All inputs, then a few alone, each stepped and held until it has nearly settled."""
     for level in [np.ones(script.width), *np.eye(script.width)[script.random.permutation(script.width)[:3]]]:
-        script.play(np.tile(level, (_ROWS // 3, 1)), gap=_ROWS / 3)
-        script.play(np.zeros((_ROWS // 6, script.width)), gap=_ROWS / 3)
+        script.play(np.tile(level, (script.bench.rows // 3, 1)), gap=script.bench.rows / 3)
+        script.play(np.zeros((script.bench.rows // 6, script.width)), gap=script.bench.rows / 3)
 
 
 def _free_response(script: Script, _: Recipe) -> None:
-    script.play(np.zeros((_ROWS, script.width)), gap=20)
+    script.play(np.zeros((script.bench.rows, script.width)), gap=20)
 
 
 def _transitions(script: Script, recipe: Recipe) -> None:
@@ -114,21 +113,23 @@ def _transitions(script: Script, recipe: Recipe) -> None:
 
 def _chirp(script: Script, _: Recipe) -> None:
     """From one turn in the whole run up to one in four rows."""
-    phase = np.cumsum(np.geomspace(2 * np.pi / _ROWS, np.pi / 2, 2 * _ROWS))
-    script.play(np.sin(phase[:, None] + script.random.uniform(0, 2 * np.pi, script.width)), gap=_ROWS / 2)
+    phase = np.cumsum(np.geomspace(2 * np.pi / script.bench.rows, np.pi / 2, 2 * script.bench.rows))
+    script.play(np.sin(phase[:, None] + script.random.uniform(0, 2 * np.pi, script.width)), gap=script.bench.rows / 2)
 
 
 def _noise(script: Script, _: Recipe) -> None:
-    script.play(script.random.standard_normal((_ROWS, script.width)), gap=16)
+    script.play(script.random.standard_normal((script.bench.rows, script.width)), gap=16)
 
 
 def _random(script: Script, _: Recipe) -> None:
     hold, gap = 2 ** script.random.integers(5), 2 ** script.random.uniform(0, 7)
-    script.play(np.repeat(script.random.standard_normal((2 * _ROWS // hold, script.width)), hold, axis=0), gap)
+    script.play(
+        np.repeat(script.random.standard_normal((2 * script.bench.rows // hold, script.width)), hold, axis=0), gap
+    )
 
 
 def _fast_events(script: Script, _: Recipe) -> None:
-    for _turn in range(24 if script.bench.dwell_time else _ROWS // 2):
+    for _turn in range(24 if script.bench.dwell_time else script.bench.rows // 2):
         script.noise(int(script.random.integers(1, 3)))
         script.fire_any()
     script.noise(8)
@@ -136,7 +137,7 @@ def _fast_events(script: Script, _: Recipe) -> None:
 
 def _simultaneous_events(script: Script, _: Recipe) -> None:
     """Bursts at one instant, the start and the stop among them."""
-    for turn in range(24):
+    for turn in range(max(3, 24 * script.bench.rows // 256)):
         script.noise(10 * bool(turn))
         for _event in range(2 + script.random.integers(3)):
             script.fire_any()
@@ -151,11 +152,18 @@ def _resonance(script: Script, recipe: Recipe) -> None:
         script.fire(event)
     span = script.bench.span
     # Poles that do not decay may be in both models. Then the error alone has a steady response to aim at.
-    clearance = 0.0 if is_stable(poles) else 1 / min(span, _ROWS * script.step)
+    clearance = 0.0 if is_stable(poles) else 1 / min(span, script.bench.rows * script.step)
     worst = peak(first, second, clearance)
     duration = min(span, 60 / max(clearance, np.abs(poles - 1j * worst.frequency).min()))
-    step = power_of_two(min(span / 150, 2 * np.pi / worst.frequency / 14 if worst.frequency else duration / _ROWS))
+    step = power_of_two(
+        min(span / 150, 2 * np.pi / worst.frequency / 14 if worst.frequency else duration / script.bench.rows)
+    )
     rows = int(np.clip(math.ceil(duration / step), 300, 3000 if script.bench.is_large else 40_000))
+    if script.bench.is_sparse:
+        rows = 2 * script.bench.rows
+        step = power_of_two(
+            min(span / script.bench.rows, np.pi / worst.frequency / 5 if worst.frequency else duration / rows)
+        )
     direction = worst.direction / worst.direction[np.argmax(np.abs(worst.direction))]
     script.hold(np.outer(np.exp(1j * worst.frequency * step * np.arange(rows)), direction).real, step)
 

@@ -64,7 +64,8 @@ class Script:
         Inputs are scaled to ``dominance`` times the energy of the initial state and the offsets, if there is any.
         """
         times, inputs, events = zip(*self.rows, (self.time, self.held, ""), strict=True)
-        plan = plan_for(Scenario(times, inputs, events, name), self.bench.original.events)
+        scenario, known = Scenario(times, inputs, events, name), self.bench.original.events
+        plan = plan_for(scenario, known, 1) if self.bench.is_sparse else plan_for(scenario, known)
         # Whole steps where there are some, because a step of a new size costs an exponential.
         count = plan.count_within(self.bench.span)
         plan = plan.first(count) if count else plan.until(self.bench.span)

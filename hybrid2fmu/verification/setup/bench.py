@@ -20,6 +20,10 @@ _LARGE = 600
 _GROWTH = 10
 """A generated scenario lets the original grow by e to this power. Beyond, round-off would drown the error."""
 _ROWS_IN_SPAN = 200
+_ROWS = 256
+_CAMPAIGN_SECONDS = 80
+_SECONDS_PER_STATE = 1.2e-6
+"""The rough cost of a sparse step. Measuring it would make the campaign differ from run to run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,8 @@ class Bench:
     horizon: float | None = None
     offset_power: float = 0.0
     output_bounds: Mapping[int, float] = field(default_factory=dict)
+    is_sparse: bool = False
+    """Whether the original is stepped in sparse form, so that every step is dear and none is exact."""
 
     def free_energy(self, duration: float) -> float:
         """What the claim adds to ‖u‖² in a run of that length."""
@@ -83,12 +89,22 @@ class Bench:
     @property
     def patience(self) -> float:
         """How long one call into an FMU may take before it counts as a hang."""
-        return self.timeout or 10 + 3e-8 * self.size**3
+        return self.timeout or (30 + 3e-3 * self.size if self.is_sparse else 10 + 3e-8 * self.size**3)
+
+    @property
+    def rows(self) -> int:
+        """The length of a typical generated scenario."""
+        if not self.is_sparse:
+            return _ROWS
+        # The campaign's length in typical scenarios. A row takes three steps.
+        shares = 8 + 2 * (len(self.guide.reachable) if self.guide else 0) + 4 * bool(self.original.events)
+        return int(np.clip(_CAMPAIGN_SECONDS / (_SECONDS_PER_STATE * self.size) / 3 / shares, 24, _ROWS))
 
     @cached_property
     def _poles(self) -> list[Array]:
         """Those of all reachable modes, for each FMU that has a model."""
         known = [file.model for file in (self.original, self.reduced) if file.model is not None]
+        known = known[-1:] if self.is_sparse else known  # the reduced model has the time scales that matter
         return [np.concatenate([Response(model.modes[name]).poles for name in model.reachable]) for model in known]
 
     @cached_property
@@ -105,10 +121,12 @@ class Bench:
         slow, fast = self.original.stop_time / 5, self.original.stop_time / 2000
         if self._poles:
             slow, fast = time_scales(self._poles[0])[0], time_scales(self._poles[-1])[1]
-        longest = min(slow / 16, self.span / _ROWS_IN_SPAN)
+        in_span = min(self.rows, _ROWS_IN_SPAN)
+        longest = min(slow * 16 / self.rows, self.span / in_span)
         if self.horizon and not is_stable(np.concatenate([[-1 / slow], *self._poles])):
-            longest = self.span / _ROWS_IN_SPAN  # what does not decay is worst at the end
-        ladder = np.geomspace(longest, np.clip(fast / 2, longest * 1e-7, longest / 8), 2 if self.is_large else 4)
+            longest = self.span / in_span  # what does not decay is worst at the end
+        count = 2 if self.is_large or self.is_sparse else 4
+        ladder = np.geomspace(longest, np.clip(fast / 2, longest * 1e-7, longest / 8), count)
         return list(dict.fromkeys(power_of_two(step) for step in ladder))
 
     def walk(self, plan: Plan) -> list[tuple[float, str, str]]:

@@ -91,8 +91,8 @@ class Plan:
         return Scenario(self.times[[*at, -1]], inputs, [*(event for _, event in rows), ""], self.name)
 
 
-def plan_for(scenario: Scenario, events: Sequence[str]) -> Plan:
-    """The steps that play ``scenario``, cut finely enough to draw.
+def plan_for(scenario: Scenario, events: Sequence[str], samples: int = _LEAST_SAMPLES) -> Plan:
+    """The steps that play ``scenario``, cut into about ``samples`` or more, which is enough to draw.
 
     An FMU fires simultaneous events in the model's order, and only in a step. So events in another
     order, and those at the stop time, each get a step of their own, too short to matter.
@@ -119,7 +119,7 @@ def plan_for(scenario: Scenario, events: Sequence[str]) -> Plan:
             waiting = 0
     lengths = np.array(steps)
     whole = Plan(scenario.name, float(time[0]), lengths, scenario.inputs[rows], np.array(firings, int).reshape(-1, 2))
-    counts = 2 ** np.floor(np.log2(np.maximum(1, lengths * _LEAST_SAMPLES / span))).astype(int)
+    counts = 2 ** np.floor(np.log2(np.maximum(1, lengths * samples / span))).astype(int)
     return whole.divided(counts, np.repeat(lengths / counts, counts))
 
 

@@ -42,6 +42,8 @@ class ScenarioResult:
     steps: int = 0
     events: int = 0
     trace: Trace | None = field(default=None, compare=False, repr=False)
+    integration_gain: float = 0.0
+    """What was allowed for a sparse original's integrator, over the size of the input."""
 
     @property
     def passed(self) -> bool:
@@ -50,4 +52,5 @@ class ScenarioResult:
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data, without the trace."""
-        return {key: value for key, value in vars(self).items() if key != "trace"} | {"passed": self.passed}
+        hidden = ("trace", "integration_gain")
+        return {key: value for key, value in vars(self).items() if key not in hidden} | {"passed": self.passed}
