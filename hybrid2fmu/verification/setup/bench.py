@@ -22,7 +22,7 @@ _GROWTH = 10
 _ROWS_IN_SPAN = 200
 _ROWS = 256
 _CAMPAIGN_SECONDS = 80
-_SECONDS_PER_STATE = 1.2e-6
+_SECONDS_PER_STATE = 3e-6
 """The rough cost of a sparse step. Measuring it would make the campaign differ from run to run."""
 
 
