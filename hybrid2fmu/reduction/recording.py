@@ -119,10 +119,11 @@ def _notes(search: Search, proved: Proved, lower: float | None) -> Iterator[str]
     if rounding > 0.01 * proved.claim.bound:
         yield f"Rounding the reduced matrices makes up {rounding:.2g} of the bound."
     yield from proved.proposal.notes
-    if search.prepared.physical is None and not search.prepared.original.has_offsets:
-        gain = max(peak(Response(proved.proposal.reduced.modes[name])).gain for name in model.reachable)
-        if proved.claim.bound > gain + (lower or 0) > 0:
+    is_in_own_units = search.prepared.physical is None and not search.prepared.original.has_offsets
+    if is_in_own_units and lower is not None and proved.claim.bound > 1e-3 * _largest_value(proved):
+        gain = max(peak(Response(proved.proposal.reduced.modes[name])).gain for name in model.reachable) + lower
+        if proved.claim.bound > gain > 0:
             yield (
-                f"The bound is useless: it is above the gain of every mode, about {gain:.3g}, so it allows an error larger "
-                "than the output. Keep more states, give a tolerance in place of an order, or try --refine."
+                f"The bound is useless: it is above the gain of every mode, at most about {gain:.3g}, so it allows an "
+                "error larger than the output. Keep more states, give a tolerance, or try --refine."
             )

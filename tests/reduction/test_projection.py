@@ -49,7 +49,7 @@ def test_the_bound_holds_and_is_checked_from_files(tmp_path):
 
 @pytest.mark.slow
 def test_rates_that_span_ten_decades():
-    model = convected(200, E=sparse.diags_array(np.geomspace(100, 1e-4, 200)))
+    model = convected(200, E=sparse.diags_array(np.geomspace(3000, 1e-4, 200)))
     rates = np.abs(np.linalg.eigvals(model.modes["fan0"].explicit[0]))
     assert rates.max() > 1e9 * rates.min()
     reduction = h.reduce(model, 10, refine=False)

@@ -85,10 +85,10 @@ class Basis:
     def wanted(self, side: int, excitations: Sequence[Excitation]) -> tuple[Array, Array, float]:
         """Columns that would cure the largest residuals, the size of each one's residual, and the largest gain."""
         flows, small = self.system.sides[side], self.small(side)
-        found, sizes, gain = [], [], 0.0
+        found, sizes, gain = [], list[float](), 0.0
         for excitation in excitations:
             checkpoint(f"{self.size} vectors, residuals at the rate {self.shifts[excitation.shift]:.2g}")
-            leading, square = [], 0.0
+            leading, square = list[tuple[float, Array]](), 0.0
             for flow, (A, B), columns in zip(flows, small, excitation.columns, strict=True):
                 states, inputs = columns[: self.size], columns[self.size :]
                 residual = flow.K @ (self.V @ states) + flow.B @ inputs - self.H @ (self.V @ (A @ states + B @ inputs))

@@ -12,6 +12,7 @@ from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence, drift, largest_eigenvalue
 from hybrid2fmu.reduction.balancing import balancing_bases
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Problem
+from hybrid2fmu.reduction.large.reach import hybrid_gramian
 from hybrid2fmu.reduction.storage.lagrangian import Lagrangian
 from hybrid2fmu.reduction.storage.problem import Effort, GainProblem
 
@@ -44,13 +45,19 @@ def residual_gain(system: System, guess: float) -> ResidualGain:
     start = start * math.sqrt(np.linalg.norm(P, 2) / (start @ start or 1))
     P += np.outer(start, start)
     guess = max(guess, *(float(np.linalg.norm(D, 2)) for *_, D in modes))
+    floor, margin = _FLOOR, _MARGIN
+    reach = hybrid_gramian([(A, B) for A, B, _, _ in modes], start)
+    sight = None if reach is None else hybrid_gramian([(A.T, C.T) for A, _, C, _ in modes], 0 * start)
+    if reach is not None and sight is not None:  # balanced by these, the identity is a storage function already
+        P, Q, floor, margin = reach, sight, 1e-3, 0.05
+        guess = max(float(balancing_bases(P, Q)[0][0]) / 2, *(float(np.linalg.norm(D, 2)) for *_, D in modes))
     best = ResidualGain(np.zeros_like(P), math.inf, [])
     objective = None
     for _ in range(_ROUNDS if len(P) > _SMALL else 3 * _ROUNDS):
         if objective is None:
-            problem, V, W = _scaled(modes, start, P, Q, guess)
+            problem, V, W = _scaled(modes, start, P, Q, guess, floor)
             objective = Lagrangian(problem, modes_differ_widely=True)
-            objective.margin = _MARGIN
+            objective.margin = margin
         scaled, aim = objective.round()
         S, gain = _repaired(modes, start, guess * congruence(W, scaled[0]))
         worst = [np.vstack([V @ part[: len(P)] * math.sqrt(guess), part[len(P) :]]) for part in objective.worst_cases()]
@@ -63,10 +70,10 @@ def residual_gain(system: System, guess: float) -> ResidualGain:
 
 
 def _scaled(
-    modes: Sequence[tuple[Array, ...]], start: Array, P: Array, Q: Array, unit: float
+    modes: Sequence[tuple[Array, ...]], start: Array, P: Array, Q: Array, unit: float, share: float
 ) -> tuple[GainProblem, Array, Array]:
     """S lies between Q and γ² P⁻¹, so in coordinates that balance the two it is near γ I."""
-    identity, floor = np.eye(len(P)), unit**2 * _FLOOR
+    identity, floor = np.eye(len(P)), unit**2 * share
     _, V, W = balancing_bases(P + floor / np.linalg.norm(Q, 2) * identity, Q + floor / np.linalg.norm(P, 2) * identity)
     root = math.sqrt(unit)
     flows = [FlowInequality(0, W.T @ A @ V, W.T @ B / root, C @ V / root) for A, B, C, _ in modes]

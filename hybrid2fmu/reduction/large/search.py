@@ -15,14 +15,17 @@ from hybrid2fmu.proof.galerkin import Galerkin
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.large.basis import Basis, Excitation
 from hybrid2fmu.reduction.large.gains import residual_gain
+from hybrid2fmu.reduction.large.reach import hybrid_gramian, reached
 from hybrid2fmu.reduction.large.sampling import sampled
 from hybrid2fmu.threads import in_parallel, limited_threads
 
 log = logging.getLogger(__name__)
 
-LARGEST_BASIS = 300
+LARGEST_BASIS = 400
 _SHORTFALL = 10.0
 """By how much the sampled runs are expected to understate the proved error."""
+_EXCESS = 20.0
+"""By how much a Gramian's whole reach is expected to overstate it."""
 _MOST_PROOFS = 4
 _PROGRESS = 0.8
 
@@ -33,6 +36,7 @@ class ProjectionSearch:
     def __init__(self, system: System, dissipative: Dissipative, aim: Callable[[Basis], float]) -> None:
         self.system, self.dissipative, self.aim = system, dissipative, aim
         self.began, self.bound = time.monotonic(), math.inf
+        self.has_gramians = True
         self.basis = Basis(dissipative, system.start.high.ravel())
 
     def run(self) -> tuple[Galerkin, Link, str]:
@@ -86,11 +90,15 @@ class ProjectionSearch:
         def excitations(side: int) -> list[Excitation]:
             start = basis.V.T @ (basis.H @ self.system.start.high.ravel())
             size = np.linalg.norm(np.linalg.solve(*basis.small(0)[0]), 2) / (np.linalg.norm(start) or 1)
-            return sampled(basis.small(side), basis.shifts, start * size * (not side), basis.size)
+            small, start = basis.small(side), start * size * (not side)
+            if self.has_gramians and (P := hybrid_gramian(small, start * (2 * basis.shifts[0]) ** 0.5)) is not None:
+                return reached(small, basis.shifts, P)
+            self.has_gramians = False
+            return sampled(small, basis.shifts, start, basis.size)
 
         while True:
             before = basis.size
-            gains = self._grow(excitations, self.aim(basis) / _SHORTFALL)
+            gains = self._grow(excitations, self.aim(basis) * (_EXCESS if self.has_gramians else 1 / _SHORTFALL))
             self._report()
             if basis.size == before:
                 return gains

@@ -38,14 +38,17 @@ def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepare
 
     step, link, reason = ProjectionSearch(prepared.system, found.system, aim).run()
     smaller = replace(prepared.then(step, system=link.system), names={})
+    # If the projection takes up the tolerance, there is no point in being far more exact after it.
+    rest = max(goal.tolerance - link.gain, _SHARE * link.gain)
     if reason:
+        missed = " The tolerance may not be met." * (goal.orders is None and link.gain + rest > goal.tolerance)
         smaller = smaller.noting(
-            f"The projection on {step.V.shape[1]} vectors adds {link.gain:.3g} to the bound, more than was aimed for: {reason}."
+            f"The projection on {step.V.shape[1]} vectors adds {link.gain:.3g} to the bound, more than was aimed "
+            f"for: {reason}.{missed}"
         )
     if goal.orders is not None:
         return smaller, Goal({name: min(order, smaller.model.modes[name].size) for name, order in goal.orders.items()})
-    # If the projection alone breaks the tolerance, there is no point in being far more exact after it.
-    return smaller, Goal(None, max(goal.tolerance - link.gain, _SHARE * link.gain if reason else 0.0))
+    return smaller, Goal(None, rest)
 
 
 def _is_symmetric(matrix: Matrix) -> bool:
