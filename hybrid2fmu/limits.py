@@ -1,4 +1,4 @@
-"""The sizes past which input is refused before it is allocated. docs/limits.md lists them."""
+"""The sizes past which input is refused before it is allocated. docs/reference.md lists them."""
 
 from hybrid2fmu.errors import InputError
 
