@@ -2,13 +2,19 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
 
 from hybrid2fmu.certificate.check import described, gramian_bound
+from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.frequency import Response, peak
+from hybrid2fmu.model.matrices import dense
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction import lower_bound
+from hybrid2fmu.reduction.algebra import symmetric
 from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.result import Reduction
@@ -16,6 +22,7 @@ from hybrid2fmu.reduction.search import Proved, Search
 
 log = logging.getLogger(__name__)
 
+_DENSE_GRAMIANS_UP_TO = 2000
 _ROUNDED_STAGE = 1e-9
 """By how much of its gain a prepared model, once rounded, may differ from the original."""
 
@@ -23,7 +30,7 @@ _ROUNDED_STAGE = 1e-9
 def recorded(search: Search, proved: Proved) -> Reduction:
     """Every figure that the record calls proven comes from the proof, not from the search."""
     original, proposal, claim = search.prepared.original, proved.proposal, proved.claim
-    reduced, certificate = proved.reduced, proposal.certificate
+    reduced, certificate = proved.reduced, _with_dense_gramians(search.prepared.model, proposal.certificate)
     lower = _lower_bound(search.prepared, proved)
     truncation = next(link for link in proved.links if link.singular_values)
     values = {name: own.balancings[name].values for name, own in search.unreachable.items()}
@@ -58,6 +65,18 @@ def recorded(search: Search, proved: Proved) -> Reduction:
     return Reduction(
         reduced.replace(reduction=record), record, [*search.prepared.notes, *_notes(search, proved, lower)], certificate
     )
+
+
+def _with_dense_gramians(model: HybridModel, certificate: Certificate) -> Certificate:
+    """Programs read P and Q, so factors are also written out where that fits. The proof rests on the factors."""
+    factors, E = certificate.factored, model.modes[model.initial_mode].E
+    if factors is None or model.size > _DENSE_GRAMIANS_UP_TO:
+        return certificate
+    H = factors.weights[:, None] * (np.eye(model.size) if E is None else dense(E))
+    seen, numbers = H @ factors.Y, [model.numbers[name] for name in model.reachable]
+    P = symmetric(factors.Z @ factors.Z.T + factors.epsilon * np.linalg.inv(H))
+    Q = symmetric(seen @ seen.T + factors.delta * H)
+    return replace(certificate, P=dict.fromkeys(numbers, P), Q=dict.fromkeys(numbers, Q))
 
 
 def _lower_bound(prepared: Prepared, proved: Proved) -> float | None:

@@ -246,8 +246,5 @@ def test_sparse_models_get_low_rank_gramians_that_hold_when_dense(model):
     reduction = h.reduce(model, 10, match_dc=True, refine=False)
     assert reduction.record.solver == "low-rank"
     assert reduction.error_bound < 0.05 * next(iter(reduction.singular_values.values()))[0]
-    f, E = reduction.certificate.factored, model.modes[model.initial_mode].E
-    H = f.weights[:, None] * (np.eye(model.size) if E is None else E.toarray())
-    P, Q = f.Z @ f.Z.T + f.epsilon * np.linalg.inv(H), H @ f.Y @ f.Y.T @ H + f.delta * H
-    assert_gramians(model, h.Certificate(*({1: X, 2: X} for X in (P, Q))))
+    assert_gramians(model, reduction.certificate)
     assert h.check(model, reduction.model, reduction.certificate).certified
