@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.matrices import Array, Matrix
 
 _BLOCK = 48
 
@@ -16,6 +16,11 @@ _BLOCK = 48
 def symmetric(matrix: Array) -> Array:
     """The symmetric part."""
     return np.asarray((matrix + matrix.T) / 2)
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    """Whether a dense or sparse matrix is symmetric but for round-off."""
+    return bool(abs(matrix - matrix.T).max() <= 1e-13 * abs(matrix).max())
 
 
 def congruence(M: Array | None, P: Array) -> Array:

@@ -20,7 +20,7 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.factored import Dissipative, FactoredGramians
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.reduction.algebra import symmetric
+from hybrid2fmu.reduction.algebra import is_symmetric, symmetric
 from hybrid2fmu.reduction.balancing import Balancing
 from hybrid2fmu.reduction.gramians.iteration import Iteration
 from hybrid2fmu.reduction.gramians.solution import Solution
@@ -72,8 +72,9 @@ class _Subspace:
         size = self.U.shape[1]
         flows = []
         for A, flow in zip(self.A, self.flows, strict=True):
-            is_symmetric = abs(flow.K - flow.K.T).max() <= 1e-13 * abs(flow.K).max()
-            flows.append(FlowInequality(0, symmetric(A) if is_symmetric else A, self.U.T @ flow.B, np.zeros((0, size))))
+            flows.append(
+                FlowInequality(0, symmetric(A) if is_symmetric(flow.K) else A, self.U.T @ flow.B, np.zeros((0, size)))
+            )
         return Problem([size], flows, floors={0: self.U.T @ (self.H @ self.floor)})
 
     def _solve(self, number: int, decade: int, columns: Array) -> Array:

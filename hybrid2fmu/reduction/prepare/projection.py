@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hybrid2fmu.model.matrices import Matrix
-from hybrid2fmu.reduction.algebra import Lyapunov
+from hybrid2fmu.reduction.algebra import Lyapunov, is_symmetric
 from hybrid2fmu.reduction.balancing import balancing_bases
 from hybrid2fmu.reduction.gramians.low_rank import LowRankSolver
 from hybrid2fmu.reduction.large.basis import Basis
@@ -30,7 +29,7 @@ def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepare
     if (found := LowRankSolver.find(model)) is None:
         return prepared, goal
     # Pure diffusion suits the low-rank Gramians, which are then the quicker and the tighter, up to this size.
-    if model.size <= _LARGEST_LOW_RANK and all(_is_symmetric(flow.K) for flow in found.system.sides[0]):
+    if model.size <= _LARGEST_LOW_RANK and all(is_symmetric(flow.K) for flow in found.system.sides[0]):
         return prepared, goal
 
     def aim(basis: Basis) -> float:
@@ -49,10 +48,6 @@ def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepare
     if goal.orders is not None:
         return smaller, Goal({name: min(order, smaller.model.modes[name].size) for name, order in goal.orders.items()})
     return smaller, Goal(None, rest)
-
-
-def _is_symmetric(matrix: Matrix) -> bool:
-    return bool(abs(matrix - matrix.T).max() <= 1e-13 * abs(matrix).max())
 
 
 def _error_at(basis: Basis, order: int) -> float:
