@@ -7,51 +7,89 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 from hybrid2fmu.errors import CertificationError
+from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, is_stable
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.diagnosis import refusals
+from hybrid2fmu.reduction.diagnosis.assumptions import failed_assumption
 from hybrid2fmu.reduction.diagnosis.growth import GrowthSearch
 from hybrid2fmu.reduction.diagnosis.remedies import Remedies
 from hybrid2fmu.reduction.gramians.dense import DenseSolver
 from hybrid2fmu.reduction.gramians.dwell import DwellSolver
 from hybrid2fmu.reduction.gramians.low_rank import LARGEST_BASIS, LowRankSolver
-from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Settings, Solution
+from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Settings, Solution, Solver
 from hybrid2fmu.reduction.inequalities.problem import Stalled
 from hybrid2fmu.reduction.orders import Goal
+from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.reduction.prepare.unused import without_unused
 
 log = logging.getLogger(__name__)
 
 
 _SPARSE_FROM = 600
+_TOLD_FROM = 2000
 _LONGEST_SECONDS = 3600
 _MOST_BYTES = 8e9
 _FALLBACK_SECONDS = 90
 
 
+def _is_affordable(seconds: float, memory: float) -> bool:
+    return seconds <= _LONGEST_SECONDS and memory <= _MOST_BYTES
+
+
 def require_affordable(model: HybridModel, seconds: float, memory: float, remedy: str) -> None:
     """Refuse work that is estimated to pass the limits."""
-    if seconds > _LONGEST_SECONDS or memory > _MOST_BYTES:
+    if not _is_affordable(seconds, memory):
+        count = len(model.reachable)
         raise CertificationError(
-            f"The model is too large: {len(model.reachable)} modes of up to {model.size:,} states would need about "
+            f"The model is too large: {count} mode{'s' * (count > 1)} of up to {model.size:,} states would need about "
             f"{seconds / 60:,.0f} minutes and {memory / 1e9:,.1f} GB, and the limits are {_LONGEST_SECONDS // 60} "
             f"minutes and {_MOST_BYTES / 1e9:.0f} GB. {remedy}",
             "too_large",
         )
 
 
-def require_dense(model: HybridModel, dwell_time: DwellTime = 0.0) -> None:
-    """Refuse a model that the dense solvers cannot finish."""
+def _dense_cost(model: HybridModel, dwell_time: DwellTime) -> tuple[float, float]:
+    """The seconds and the bytes that the dense solvers are estimated to need."""
     jumps = [step.target for step in model.live_transitions if dwell_time or step.reset is not None]
     sizes = [model.modes[name].size for name in model.reachable]
     work = sum(size**3 for size in sizes) + sum(model.modes[name].size ** 3 for name in jumps)
     memory = 8.0 * (14 * sum(size**2 for size in sizes) + (20 + 3 * len(jumps)) * max(sizes) ** 2)
-    require_affordable(
-        model,
-        1e-8 * work * (10 if dwell_time else 1),
-        memory,
-        "Larger models must be sparse, with identity resets, one symmetric positive definite E, A + A' negative "
-        "definite in every mode, and no dwell time.",
-    )
+    return 1e-8 * work * (10 if dwell_time else 1), memory
+
+
+def require_dense(model: HybridModel, dwell_time: DwellTime = 0.0) -> None:
+    """Refuse a model that the dense solvers cannot finish, and say what keeps it from the sparse route."""
+    seconds, memory = _dense_cost(model, dwell_time)
+    if _is_affordable(seconds, memory):
+        return
+    share = min((_LONGEST_SECONDS / seconds) ** (1 / 3), (_MOST_BYTES / memory) ** (1 / 2))
+    most = int(share * model.size)
+    smaller = f"A coarser model of up to {most - most % 100 or most:,} states is within the limits."
+    if (failure := failed_assumption(model)) is None:
+        advice = "Leave out --uncertified, --solver clarabel and --dwell-time, which call for them."
+    else:
+        advice = f"{failure} {failure.remedy}"
+    require_affordable(model, seconds, memory, f"That is with the dense solvers. {advice} {smaller}")
+
+
+def require_a_route(model: HybridModel, solver: Solver, dwell_time: DwellTime) -> None:
+    """Before any dense work, refuse a large model that only the dense solvers take, or warn of their time."""
+    if regular(model).size <= _TOLD_FROM:
+        return
+    left = without_unused(Prepared.of(regular(model))).model
+    if left.size <= _TOLD_FROM or (solver != "clarabel" and LowRankSolver.find(left) is not None):
+        return
+    dwell_time = dwell_time if left.live_transitions else 0.0
+    eliminated = " This is said of the model without its algebraic part." * (regular(model) is not model)
+    try:
+        require_dense(left, dwell_time)
+    except CertificationError as refusal:
+        raise CertificationError(f"{refusal}{eliminated}", refusal.cause) from None
+    if (failure := failed_assumption(left)) is not None:
+        seconds, memory = _dense_cost(left, dwell_time)
+        estimate = f"about {max(seconds / 60, 1):.0f} min and {memory / 1e9:.1f} GB"
+        log.warning("%s%s The dense solvers are used instead, and may need %s.", failure, eliminated, estimate)
 
 
 class GramianSearch:

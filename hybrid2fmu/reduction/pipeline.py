@@ -18,7 +18,7 @@ from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.reduction.aims import aimed
 from hybrid2fmu.reduction.diagnosis import refusals
-from hybrid2fmu.reduction.gramian_search import GramianSearch
+from hybrid2fmu.reduction.gramian_search import GramianSearch, require_a_route
 from hybrid2fmu.reduction.gramians.given import GivenGramians
 from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Settings, Solver
 from hybrid2fmu.reduction.options import Method, Options
@@ -82,6 +82,7 @@ def reduce(
             return best_effort(model, asked, match_dc)
         if gramians is not None:
             return _with_given(model, gramians, asked, tolerance, options)
+        require_a_route(model, solver, dwell_time)
         if asked is None and tolerance is None and method == "auto":
             options = replace(options, method="scaled")
         prepared, goal = aimed(exactly_reduced(model, only_if_needed=method == "paper"), asked, tolerance, options)
