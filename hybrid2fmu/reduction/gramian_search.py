@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 
+from hybrid2fmu import limits
 from hybrid2fmu.errors import CertificationError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, is_stable
@@ -73,11 +74,21 @@ def require_dense(model: HybridModel, dwell_time: DwellTime = 0.0) -> None:
     require_affordable(model, seconds, memory, f"That is with the dense solvers. {advice} {smaller}")
 
 
+def _in_use(model: HybridModel) -> HybridModel:
+    """Without the states that exact zeros cut off, which cost the solvers nothing."""
+    if any(step.reset is not None for step in model.live_transitions):
+        # The search makes each reset dense. It can find nothing unless some mode alone has such states.
+        alone = [HybridModel(model.name, {name: model.modes[name]}) for name in model.reachable]
+        if model.size**2 > limits.ENTRIES or all(_in_use(one).size == one.size for one in alone):
+            return model
+    return without_unused(Prepared.of(model)).model
+
+
 def require_a_route(model: HybridModel, solver: Solver, dwell_time: DwellTime) -> None:
     """Before any dense work, refuse a large model that only the dense solvers take, or warn of their time."""
     if regular(model).size <= _TOLD_FROM:
         return
-    left = without_unused(Prepared.of(regular(model))).model
+    left = _in_use(regular(model))
     if left.size <= _TOLD_FROM or (solver != "clarabel" and LowRankSolver.find(left) is not None):
         return
     dwell_time = dwell_time if left.live_transitions else 0.0

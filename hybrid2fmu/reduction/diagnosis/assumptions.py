@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import linalg as sparse_linalg
 
-from hybrid2fmu.model.frequency import Response, axis_width
-from hybrid2fmu.model.matrices import Array, Matrix
+from hybrid2fmu.model.matrices import Array, Matrix, solver
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.allowances import ASYMMETRY
@@ -89,7 +89,7 @@ def _resets(model: HybridModel) -> Failure | None:
     return Failure(
         "identity resets",
         f"the reset of {step} {what}{others}",
-        "Give all modes the same states and leave the resets out: a fast decay in A can stand for a jump to zero.",
+        "Give all modes the same states and leave the resets out, if that is near enough to the truth.",
     )
 
 
@@ -200,21 +200,17 @@ def _no_loss(modes: dict[str, Mode], failing: dict[str, Matrix], H: Matrix) -> F
         )
     shares = direction**2 * H.diagonal()
     place = _states(mode, np.argsort(-shares)[: min(_MOST_NAMED, (shares > 0.01 * shares.max()).sum())])
-    if is_symmetric(K):  # the Rayleigh quotient is then a lower bound on the largest pole
-        pole = rate
-    else:
-        poles = Response(mode).poles
-        pole = poles.real.max() * (poles.real.max() > axis_width(poles))
+    pole = rate if is_symmetric(K) else _growing_pole(K, H, 2 * rate)
     if pole > 0:
         return Failure(
             needs,
             f"{where} the state grows at a rate of at least {pole:.3g} per second, so the mode is unstable; it gains "
             f"energy most at {place}",
-            "Check the signs there. If the growth is real, put the controller that stops it into the model.",
+            "Check the signs there. If the growth is real, it takes --horizon, and so the dense solvers.",
         )
     return Failure(
         needs,
-        f"{where} the energy can grow for a while, most at {place}, though the mode may well be stable",
+        f"{where} the energy can grow for a while, most at {place}, though no pole that grows was found",
         "Check the signs and the units of those states. With convection, use a flow that has no divergence, and "
         "prescribe the temperature where it enters.",
     )
@@ -235,3 +231,17 @@ def _fastest_growth(S: Matrix, H: Matrix) -> tuple[float, Array]:
         direction = above.solve(H @ direction)
         direction /= np.sqrt(direction @ H @ direction)
     return max(float(direction @ S @ direction), 0.0), direction
+
+
+def _growing_pole(K: Matrix, H: Matrix, shift: float) -> float:
+    """The real part of the pole nearest to ``shift``, if a short search shows that it is above zero. Else zero.
+
+    The shift is above the energy's rate of growth, so the solves stay bounded however far from normal K is.
+    """
+    solve, start = solver(shift * H - K), np.random.default_rng(0).normal(size=K.shape[0])
+    inverse = sparse_linalg.LinearOperator(K.shape, lambda x: solve(H @ x), dtype=float)
+    with suppress(sparse_linalg.ArpackError):
+        (found,) = sparse_linalg.eigs(inverse, 1, v0=start, tol=1e-12, maxiter=10, return_eigenvectors=False)
+        if (real := float(shift - (1 / found).real)) > 1e-6 * shift:
+            return real
+    return 0.0
