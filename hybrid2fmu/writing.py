@@ -2,16 +2,34 @@
 
 import os
 import shutil
+import signal
 import tempfile
+import threading
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
 from hybrid2fmu.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C and a request to terminate until the block ends. For short work that must not stop half way."""
+    caught: list[int] = []
+    try:
+        with ExitStack() as handlers:
+            if threading.current_thread() is threading.main_thread():  # no other thread is ever interrupted
+                for number in (signal.SIGINT, signal.SIGTERM):
+                    if signal.getsignal(number) is not None:  # a handler set outside Python could not be put back
+                        handlers.callback(signal.signal, number, signal.signal(number, lambda n, _: caught.append(n)))
+            yield
+    finally:
+        if caught:
+            signal.raise_signal(caught[0])
 
 
 @contextmanager
@@ -28,16 +46,18 @@ def staged(folder: PathLike) -> Iterator[Path]:
         for file in files:
             if (target / file.name).is_dir():
                 raise InputError(f"{target / file.name} is a folder. Give the name of a file to write.")
-        for file in files:
-            file.replace(target / file.name)
+        with uninterrupted():
+            for file in files:
+                file.replace(target / file.name)
     except OSError as error:
         raise InputError(f"cannot write in {target}: {error.strerror}. Choose another place.") from None
     finally:
-        if scratch is not None:
-            shutil.rmtree(scratch, ignore_errors=True)
-        for path in missing:
-            with suppress(OSError):  # only a folder that stayed empty goes
-                path.rmdir()
+        with uninterrupted():
+            if scratch is not None:
+                shutil.rmtree(scratch, ignore_errors=True)
+            for path in missing:
+                with suppress(OSError):  # only a folder that stayed empty goes
+                    path.rmdir()
 
 
 @contextmanager

@@ -31,7 +31,7 @@ from hybrid2fmu.cli.options import (
 from hybrid2fmu.cli.running import INTERRUPTED, running
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.report import terminal
-from hybrid2fmu.writing import replacing
+from hybrid2fmu.writing import replacing, uninterrupted
 
 log = logging.getLogger(__name__)
 
@@ -111,7 +111,9 @@ def reduce(
             reduction = jobs.reduced(original, reducing, output.with_suffix(".growing.csv"), outcome)
             if draft is not None and reduction.certificate is not None:
                 api.save_certificate(reduction.certificate, draft)
-            api.save(reduction.model, output)
+            with uninterrupted():  # or the new model could be left beside the old certificate
+                api.save(reduction.model, output)
+                both.close()
         if not as_json:
             terminal.show_reduction(original, reduction)
 
