@@ -21,6 +21,7 @@ import hybrid2fmu as h
 
 ORDERS = {"platoon": 6, "contact24": 12, "rod60": 15, "cdplayer": 20, "contact200": 12, "iss": 40, "house": 40}
 ORDERS |= {"rail371": 40, "rail1357": 80, "rail5177": 80}
+ALSO_UNREFINED = ("rail1357", "rail5177")
 
 
 def rail5177(folder: Path) -> Path:
@@ -74,10 +75,11 @@ def main(names: list[str]) -> None:
             path = rail5177(Path(scratch)) if name == "rail5177" else data() / "models" / f"{name}.toml"
             model, order = h.load(path), ORDERS[name]
             files = ("-o", Path(scratch, "r.json"), "--certificate", Path(scratch, "c.npz"))
-            result, taken, megabytes = command("reduce", path, "--order", order, *files)
             peers = with_control(model, order) if model.size < 2000 else "not run", with_pymor(model, order)
-            bounds = result["error_bound"], result["lower_bound"]
-            row(name, model.size, len(model.modes), order, taken, round(megabytes), *bounds, *peers)
+            for flags in [(), ("--no-refine",)] if name in ALSO_UNREFINED else [()]:
+                result, taken, megabytes = command("reduce", path, "--order", order, *flags, *files)
+                label, bounds = " ".join([name, *flags]), (result["error_bound"], result["lower_bound"])
+                row(label, model.size, len(model.modes), order, taken, round(megabytes), *bounds, *peers)
     if "rod60" in names:
         rod = h.load(data() / "models" / "rod60.toml")
         (ours,), plain = fastest([lambda: h.reduce(rod, 15)], 3), seconds(lambda: with_clarabel(rod))

@@ -9,6 +9,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.stepping import balancing_scale
 
 _SPARSE_FROM = 600
@@ -43,7 +44,7 @@ class Response:
         A, E = self._pencil
         fastest = sparse_linalg.norm(A, 1) / sparse_linalg.norm(E, 1)
         shift = 1e-9 * fastest
-        solve = sparse_linalg.splu(A - shift * E).solve
+        solve = diagonal_lu(A - shift * E, 0.1).solve
         inverse = sparse_linalg.LinearOperator(A.shape, lambda x: solve(E @ x), dtype=float)
         start = np.random.default_rng(0).standard_normal(self.mode.size)
         try:
@@ -60,9 +61,7 @@ class Response:
         if self.is_sparse:
             if frequency not in self._known:  # each costs a factorisation, and grids are sampled more than once
                 A, E = self._pencil
-                # Pivots off the diagonal undo the ordering, and can multiply the fill many times.
-                options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3, "options": {"SymmetricMode": True}}
-                state = sparse_linalg.splu(1j * frequency * E - A, **options).solve(self.mode.B.astype(complex))
+                state = diagonal_lu(1j * frequency * E - A, 1e-3).solve(self.mode.B.astype(complex))
                 self._known[frequency] = self.mode.C @ state + self.mode.D
             return self._known[frequency]
         T, B, C = self._triangular

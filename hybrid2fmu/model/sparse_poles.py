@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from hybrid2fmu.model.matrices import Array, Matrix
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.sparse_factors import diagonal_lu
 
 _RADIANS = 40
 _ARNOLDI_STEPS = 24
@@ -24,8 +24,7 @@ def pencil(mode: Mode) -> tuple[Matrix, Matrix]:
 
 def diagonal_solver(matrix: Matrix) -> Callable[[Array], Array]:
     """A solver that prefers diagonal pivots, which keep the fill of a finite-element matrix low."""
-    factors = splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
-    solve: Callable[[Array], Array] = factors.solve
+    solve: Callable[[Array], Array] = diagonal_lu(matrix, 0.01).solve
     return solve
 
 

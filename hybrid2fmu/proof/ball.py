@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array, Matrix, dense, solver
 from hybrid2fmu.proof.allowances import SETTLED, SPECTRAL, UNIT
 
 _INVERTED_UP_TO = 1500
+_FULL_FROM = 100
 _REFINEMENTS = 30
 
 
@@ -97,10 +98,11 @@ class Ball:
         trade = _power_above(np.sqrt(_largest(other.high, 1)) / np.sqrt(_largest(self.high, 0)))
         left, right = _head(self.high, trade, bits), _head(other.high.T, 1 / trade, bits).T
         left_rest, right_rest = self.high - left + self.low, other.high - right + other.low
-        rounding = (terms + 5) * UNIT
+        rounding, doubt = (terms + 5) * UNIT, other.doubt
         radius = abs(left) @ (rounding * abs(right_rest) + other.radius)
-        radius += (rounding * abs(left_rest) + self.radius) @ (abs(other.high) + other.doubt)
-        radius += abs(left_rest) @ other.doubt
+        radius += (rounding * abs(left_rest) + self.radius) @ (abs(other.high) + doubt)
+        if doubt.any():
+            radius += abs(left_rest) @ doubt
         return Ball(*_exact_sum(left @ right, left @ right_rest + left_rest @ other.high), radius * (1 + 2 * rounding))
 
     def __rmatmul__(self, other: Matrix) -> Ball:
@@ -123,7 +125,7 @@ class Ball:
 def solve(matrix: Ball, columns: Ball) -> Ball:
     """matrix⁻¹ · columns, refined with residuals that are computed as balls."""
     try:
-        rough = solver(matrix.high)
+        rough = _rough_solver(matrix.high)
     except RuntimeError:
         raise CheckError("a matrix that must be inverted is singular.") from None
     solution, change = Ball.of(rough(columns.high)), np.inf
@@ -142,6 +144,16 @@ def solve(matrix: Ball, columns: Ball) -> Ball:
         radius = abs(rough(np.eye(matrix.shape[0]))) @ (abs(residual.high) + residual.doubt)
     # The refinement settled, so the rough inverse is nearer to the exact one than to zero.
     return Ball(solution.high, solution.low, 2 * radius)
+
+
+def _rough_solver(matrix: Matrix) -> Callable[[Array], Array]:
+    """SuperLU is slow on a large matrix that is full."""
+    if sparse.issparse(matrix) or len(matrix) < _FULL_FROM or 4 * np.count_nonzero(matrix) < matrix.size:
+        return solver(matrix)
+    factors, pivots, is_singular = linalg.lapack.dgetrf(matrix)
+    if is_singular:
+        raise RuntimeError
+    return lambda columns: np.asarray(linalg.lapack.dgetrs(factors, pivots, columns)[0])
 
 
 def _exact_sum(first: Array, second: Array) -> tuple[Array, Array]:

@@ -52,15 +52,20 @@ def prove_gramians(system: System, P: Witnesses, Q: Witnesses, decay: float, jum
 
 def balance(P: Ball, Q: Ball) -> Balanced:
     """The square-root method. Its factors are balls, so only the SVD itself is rounded."""
-    S, R = _root(P), _root(Q)
-    left, values, right = linalg.svd((R.T @ S).high, lapack_driver="gesvd" if P.shape[0] < 200 else "gesdd")
+    return balance_roots(_root(P), _root(Q))
+
+
+def balance_roots(S: Ball, R: Ball) -> Balanced:
+    """As ``balance``, for P = S Sᵀ and Q = R Rᵀ."""
+    left, values, right = linalg.svd((R.T @ S).high, lapack_driver="gesvd" if S.shape[0] < 200 else "gesdd")
     scale = np.maximum(values, 1e-300) ** -0.5
     # A generic vector fixes the signs, so that they do not depend on the LAPACK at hand.
-    scale *= np.where(np.sqrt(np.arange(2, P.shape[0] + 2)) @ S.high @ right.T < 0, -1, 1)
+    scale *= np.where(np.sqrt(np.arange(2, S.shape[0] + 2)) @ S.high @ right.T < 0, -1, 1)
 
     def bases(mix: Array) -> tuple[Ball, Ball]:
         count = len(mix)
-        return S @ (right[:count].T * scale[:count]) @ mix, R @ (left[:, :count] * scale[:count]) @ mix
+        V, W = S @ (right[:count].T * scale[:count]), R @ (left[:, :count] * scale[:count])
+        return (V, W) if np.array_equal(mix, np.eye(count)) else (V @ mix, W @ mix)
 
     return Balanced(values, bases, len(values))
 

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.proof.system import BallMode, Jump, System
+
+_SHARED_FROM = 600
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +22,7 @@ class Basis:
 
     V: Ball
     W: Ball | None = None
+    _duals: list[tuple[Ball, Ball]] = field(default_factory=list, init=False, repr=False)
 
     @cached_property
     def is_identity(self) -> bool:
@@ -29,7 +33,22 @@ class Basis:
         """(Wᵀ V)⁻¹ Wᵀ · states. Rounded bases never have Wᵀ V = I exactly."""
         if self.is_identity:
             return states
-        return solve(self.V, states) if self.W is None else solve(self.W.T @ self.V, self.W.T @ states)
+        return solve(self.V, states) if self.W is None else solve(self._overlap, self.W.T @ states)
+
+    def kept_rates(self, mode: BallMode, forces: Ball) -> Ball:
+        """``kept`` of E⁻¹ · forces. Modes that share a large sparse E share one solve with it."""
+        E = mode.E
+        if self.W is None or E is None or mode.size <= _SHARED_FROM or not sparse.issparse(E.high):
+            return self.kept(mode.rate(forces))
+        dual = next((dual for known, dual in self._duals if known.is_exactly(E)), None)
+        if dual is None:
+            self._duals.append((E, dual := solve(E.T, self.W)))
+        return solve(self._overlap, dual.T @ forces)
+
+    @cached_property
+    def _overlap(self) -> Ball:
+        assert self.W is not None
+        return self.W.T @ self.V
 
 
 def project(system: System, bases: Mapping[int, Basis], match_dc: bool = False) -> System:
@@ -47,7 +66,7 @@ def _truncated(mode: BallMode, basis: Basis) -> BallMode:
     order = basis.V.shape[1]
     forces = Ball.block([[mode.A @ basis.V, mode.B]])
     # One solve in place of two keeps the radius small where E is ill-conditioned.
-    rates = solve(mode.E @ basis.V, forces) if mode.E and not basis.W else basis.kept(mode.rate(forces))
+    rates = solve(mode.E @ basis.V, forces) if mode.E and not basis.W else basis.kept_rates(mode, forces)
     return BallMode(mode.name, rates[:, :order], rates[:, order:], mode.C @ basis.V, mode.D)
 
 

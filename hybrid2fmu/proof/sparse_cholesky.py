@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu.model.matrices import Array, Matrix
+from hybrid2fmu.model.sparse_factors import Substitution, diagonal_lu
 from hybrid2fmu.proof.allowances import PIVOT
 
 
@@ -15,9 +15,8 @@ class SparseCholesky:
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = sparse.csr_array(matrix)
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
         try:
-            self._factors = sparse_linalg.splu(sparse.csc_array(matrix), **options)
+            self._factors = diagonal_lu(matrix)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
         pivots = self._factors.U.diagonal()
@@ -32,10 +31,15 @@ class SparseCholesky:
         U = self._factors.U
         return sparse.csr_array(sparse.diags_array(U.diagonal() ** -0.5) @ U[:, self._factors.perm_c])
 
+    @cached_property
+    def _forward(self) -> Substitution:
+        U = self._factors.U
+        return Substitution(U.T @ sparse.diags_array(U.diagonal() ** -0.5))
+
     def solve(self, columns: Array) -> Array:
         """matrix⁻¹ · columns."""
         return np.asarray(self._factors.solve(columns))
 
     def whiten(self, columns: Array) -> Array:
         """R⁻ᵀ · columns."""
-        return np.asarray(self.upper @ self.solve(columns))
+        return self._forward.solve(columns[np.argsort(self._factors.perm_c)])

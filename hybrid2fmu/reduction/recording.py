@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from hybrid2fmu.certificate.check import described, gramian_bound
 from hybrid2fmu.certificate.contents import Certificate
@@ -12,6 +13,7 @@ from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.frequency import Response, peak
 from hybrid2fmu.model.matrices import dense
 from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction import lower_bound
 from hybrid2fmu.reduction.algebra import symmetric
@@ -72,10 +74,10 @@ def _with_dense_gramians(model: HybridModel, certificate: Certificate) -> Certif
     factors, E = certificate.factored, model.modes[model.initial_mode].E
     if factors is None or model.size > _DENSE_GRAMIANS_UP_TO:
         return certificate
-    H = factors.weights[:, None] * (np.eye(model.size) if E is None else dense(E))
+    H = sparse.diags_array(factors.weights) @ (sparse.eye_array(model.size) if E is None else sparse.csr_array(E))
     seen, numbers = H @ factors.Y, [model.numbers[name] for name in model.reachable]
-    P = symmetric(factors.Z @ factors.Z.T + factors.epsilon * np.linalg.inv(H))
-    Q = symmetric(seen @ seen.T + factors.delta * H)
+    P = symmetric(factors.Z @ factors.Z.T + factors.epsilon * diagonal_lu(H).solve(np.eye(model.size)))
+    Q = symmetric(seen @ seen.T + factors.delta * dense(H))
     return replace(certificate, P=dict.fromkeys(numbers, P), Q=dict.fromkeys(numbers, Q))
 
 

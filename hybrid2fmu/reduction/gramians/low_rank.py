@@ -9,25 +9,27 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.factored import Dissipative, FactoredGramians
+from hybrid2fmu.proof.gramians import Balanced
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.algebra import is_symmetric, symmetric
-from hybrid2fmu.reduction.balancing import Balancing
+from hybrid2fmu.reduction.balancing import ROUND_OFF, Balancing
 from hybrid2fmu.reduction.gramians.iteration import Iteration
 from hybrid2fmu.reduction.gramians.solution import Solution
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Problem
 from hybrid2fmu.reduction.inequalities.scaling import couplings, fit_logs
 from hybrid2fmu.reduction.orders import Goal
-from hybrid2fmu.threads import checkpoint, in_parallel, limited_threads
+from hybrid2fmu.threads import checkpoint, in_parallel
 
 log = logging.getLogger(__name__)
 
@@ -79,8 +81,7 @@ class _Subspace:
 
     def _solve(self, number: int, decade: int, columns: Array) -> Array:
         if (number, decade) not in self._shifted:
-            matrix = sparse.csc_array(10.0**decade * self.H - self.flows[number].K)
-            self._shifted[number, decade] = sparse_linalg.splu(matrix, permc_spec="MMD_AT_PLUS_A").solve
+            self._shifted[number, decade] = diagonal_lu(10.0**decade * self.H - self.flows[number].K).solve
         return self._shifted[number, decade](columns)
 
     def missing(self, problem: Problem, P: Array, wanted: float) -> tuple[Array, float]:
@@ -92,13 +93,13 @@ class _Subspace:
                 rates, vectors = np.linalg.eigh(symmetric(small.A))
             speeds = np.linalg.norm(small.A @ vectors, axis=0)
             weighted = P @ (vectors / np.sqrt(2 * np.abs(rates)))
-            residual = flow.K @ (self.U @ weighted) - self.H @ (self.U @ (small.A @ weighted))
-            decades = np.round(np.log10(speeds)).astype(int)
+            moved, decades = small.A @ weighted, np.round(np.log10(speeds)).astype(int)
             for decade in np.unique(decades).tolist():
+                band = flow.K @ (self.U @ weighted[:, decades == decade])
+                band -= self.H @ (self.U @ moved[:, decades == decade])
                 # The residual is rough, so the diagonal of the shifted matrix measures it well enough.
-                diagonal = 10.0**decade * self.H.diagonal() - flow.K.diagonal()
-                band = residual[:, decades == decade]
-                values, mixes = np.linalg.eigh(band.T @ (band / diagonal[:, None]) / 2)
+                scaled = band / np.sqrt(2 * (10.0**decade * self.H.diagonal() - flow.K.diagonal()))[:, None]
+                values, mixes = np.linalg.eigh(scaled.T @ scaled)
                 found.append((number, decade, band, np.sqrt(np.abs(values)), mixes))
         largest = max(sizes.max() for *_, sizes, _ in found)
         if largest <= wanted:
@@ -177,24 +178,45 @@ class LowRankSolver:
             return None
         diagonal, system = np.ones(mode.size) if mode.E is None else mode.E.diagonal(), System.of(model)
         with suppress(CheckError):
-            return LowRankSolver(model, Dissipative(system, np.sign(diagonal)))
+            return LowRankSolver(model, Dissipative.of(system, np.sign(diagonal)))
         if diagonal.all():
             logs = fit_logs(*couplings(sparse.diags_array(1 / diagonal) @ mode.A), np.zeros(mode.size))
             with suppress(CheckError):
                 if np.abs(logs).max() < 100:
-                    return LowRankSolver(model, Dissipative(system, np.exp(-2 * logs) / diagonal))
+                    return LowRankSolver(model, Dissipative.of(system, np.exp(-2 * logs) / diagonal))
         return None
 
     def solve(self, goal: Goal, refine: bool | None) -> Solution:
         """Tuning is cheap here, so it is done unless refused."""
-        with limited_threads(self.model.size, share=2):
-            return _solve(self.model, self.system, goal, refine is not False)
+        return _solve(self.model, self.system, goal, refine is not False)
 
 
-def _balancing(model: HybridModel, system: Dissipative, gramians: FactoredGramians) -> Balancing:
-    (shared, *_) = gramians.balanced(system.metric, System.of(model)).balanced.values()
-    V, W = shared.bases(np.eye(shared.most_states))
-    return Balancing(shared.values, V.high, W.high)
+class _Balancing(Balancing):
+    """The columns are made when they are asked for, as a plain truncation needs few of them."""
+
+    def __init__(self, system: Dissipative, gramians: FactoredGramians) -> None:
+        self._shared: Balanced = system.span(gramians).balanced()
+        vars(self)["values"] = self._shared.values
+
+    def _leading(self, order: int) -> tuple[Array, Array]:
+        V, W = self._shared.bases(np.eye(order))
+        return np.ascontiguousarray(V.high), np.ascontiguousarray(W.high)
+
+    @cached_property
+    def _all(self) -> tuple[Array, Array]:
+        return self._leading(self._shared.most_states)
+
+    V = property(lambda self: self._all[0])
+    W = property(lambda self: self._all[1])
+
+    @property
+    def usable(self) -> int:
+        """How many states have a singular value above round-off."""
+        return min(self._shared.most_states, int((self.values > ROUND_OFF * self.values[0]).sum()))
+
+    def bases(self, order: int) -> tuple[Array, Array]:
+        """V and W for that order."""
+        return super().bases(order) if order > self.usable or "_all" in vars(self) else self._leading(order)
 
 
 def _solve(model: HybridModel, system: Dissipative, goal: Goal, refine: bool) -> Solution:
@@ -202,7 +224,7 @@ def _solve(model: HybridModel, system: Dissipative, goal: Goal, refine: bool) ->
     size, state = len(system.weights), model.initial_state
 
     def solution(gramians: FactoredGramians) -> Solution:
-        balancings = dict.fromkeys(model.reachable, _balancing(model, system, gramians))
+        balancings = dict.fromkeys(model.reachable, _Balancing(system, gramians))
         return Solution.of(Certificate(factored=gramians), balancings, "low-rank", goal)
 
     def begin(side: int) -> tuple[_Subspace, Array, float]:
@@ -215,7 +237,7 @@ def _solve(model: HybridModel, system: Dissipative, goal: Goal, refine: bool) ->
     aim = rough.bound if goal.orders is not None else goal.tolerance
     level = float(np.clip(_FLOOR_SHARE * aim / (2 * size * np.sqrt(P_size * Q_size)), 1e-11, 1e-6))
     shifts = level * P_size, level * Q_size
-    guide = _balancing(model, system, FactoredGramians(system.weights, Z, shifts[0], Y, shifts[1]))
+    guide = _Balancing(system, FactoredGramians(system.weights, Z, shifts[0], Y, shifts[1])) if refine else None
     found = []
     for power, slack in zip((0.7, 0.4, 0.0) if refine else (0.0, 0.0), _SLACKS, strict=False):
 
@@ -234,17 +256,17 @@ def _solve(model: HybridModel, system: Dissipative, goal: Goal, refine: bool) ->
 
 
 def _weight(
-    system: Dissipative, guide: Balancing, side: int, order: int, power: float, level: float
+    system: Dissipative, guide: Balancing | None, side: int, order: int, power: float, level: float
 ) -> Callable[[Array], Array]:
     """The objective of ``DenseSolver._weights``. Outside the span of ``guide`` it is ``level`` times H."""
+    if guide is None or not power:
+        return lambda U: level * np.eye(U.shape[1])
     count = guide.V.shape[1]
     covectors = guide.W if side == 0 else system.metric.matrix @ guide.V
     shares = np.minimum(1, guide.values[min(order, count - 1)] / guide.values[:count]) ** power
     span = np.linalg.qr(system.metric.whiten(covectors))[0]
 
     def project(U: Array) -> Array:
-        if not power:
-            return level * np.eye(U.shape[1])
         inside, balanced = (system.metric.upper @ U).T @ span, U.T @ covectors
         outside = (1 + 1e-9) * np.eye(U.shape[1]) - inside @ inside.T
         return symmetric((balanced * shares) @ balanced.T + level * outside)

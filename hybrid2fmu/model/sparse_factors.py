@@ -1,0 +1,44 @@
+"""Factorise the sparse matrices of finite-element models, and solve with triangular factors."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from hybrid2fmu.model.matrices import Array, Matrix
+
+
+def diagonal_lu(matrix: Matrix, threshold: float = 0.0, ordering: str = "MMD_AT_PLUS_A") -> Any:
+    """SuperLU's factors, with each pivot on the diagonal unless that is below ``threshold`` times its column.
+
+    Pivots off the diagonal undo the ordering, and can multiply the fill many times. A threshold of zero is
+    safe where the symmetric part is definite. Raises RuntimeError if the matrix is singular.
+    """
+    # In this mode SuperLU's relaxed supernodes join unrelated columns, which can treble the fill of an irregular mesh.
+    return splu(sparse.csc_array(matrix), ordering, threshold, relax=1, panel_size=4, options={"SymmetricMode": True})
+
+
+class Substitution:
+    """Solves with a sparse lower triangular matrix for many columns, where SuperLU takes them one by one.
+
+    Rows that do not depend on each other form a level, and each level is one sparse product.
+    """
+
+    def __init__(self, lower: Matrix) -> None:
+        strict = sparse.csr_array(sparse.tril(lower, -1))
+        levels = np.zeros(strict.shape[0], int)
+        for row, (first, end) in enumerate(pairwise(strict.indptr.tolist())):
+            if first < end:
+                levels[row] = levels[strict.indices[first:end]].max() + 1
+        self._diagonal = lower.diagonal()[:, None]
+        groups = np.split(np.argsort(levels, kind="stable"), np.cumsum(np.bincount(levels))[:-1])
+        self._levels = [(rows, strict[rows]) for rows in groups]
+
+    def solve(self, columns: Array) -> Array:
+        """lower⁻¹ · columns."""
+        solved = np.array(columns, float, order="C")
+        for rows, earlier in self._levels:
+            solved[rows] = (solved[rows] - earlier @ solved) / self._diagonal[rows]
+        return solved
