@@ -37,7 +37,9 @@ class SparseFlow:
         """An ε above which the inequality holds."""
         rank = Z.shape[1]
         whitened = self.loss.whiten(np.hstack([self.K @ Z, metric.matrix @ Z, self.B]))
-        first, second, source = np.split(_QR(whitened).upper, [rank, 2 * rank], axis=1)
+        # The two sides run in threads, and this routine, unlike that of _QR, lets the other one go on.
+        packed = linalg.lapack.dgeqrf(whitened, lwork=64 * whitened.shape[1])[0]
+        first, second, source = np.split(np.triu(packed[: min(packed.shape)]), [rank, 2 * rank], axis=1)
         cross = np.zeros((len(first), len(first)))
         cross[:rank] = first[:rank] @ second.T  # the other rows of a triangular factor's first columns are zero
         terms = np.linalg.norm(first, axis=0) @ np.linalg.norm(second, axis=0) + np.vdot(source, source)
