@@ -13,6 +13,7 @@ from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.stepping import balancing_scale
 
 _SPARSE_FROM = 600
+_DEAR_FROM = 8000
 
 
 class Response:
@@ -22,6 +23,7 @@ class Response:
         self.mode = mode
         filled = sum((part != 0).sum() for part in (mode.A, mode.E) if part is not None) / mode.size**2
         self.is_sparse = mode.size > _SPARSE_FROM and filled < 0.05
+        self.is_dear = self.is_sparse and mode.size > _DEAR_FROM
         self._known: dict[float, Array] = {}
 
     @cached_property

@@ -16,6 +16,7 @@ from hybrid2fmu.proof.allowances import SETTLED, SPECTRAL, UNIT
 _INVERTED_UP_TO = 1500
 _FULL_FROM = 100
 _REFINEMENTS = 30
+_PIECE = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +121,20 @@ class Ball:
             return False
         parts = self.high - other.high, self.low, other.low, self.radius, other.radius
         return not any(abs(part).sum() for part in parts)
+
+
+def rounded_product(matrix: Matrix, columns: Array) -> Array:
+    """The ``high`` of a product of exact matrices, at a fraction of the cost. It goes piece by piece, to save memory."""
+    bits = (53 - int((matrix != 0).sum(axis=1).max()).bit_length()) // 2
+    largest = np.maximum(np.maximum(columns.max(axis=1), -columns.min(axis=1)), 1e-150)
+    trade = _power_above(np.sqrt(largest) / np.sqrt(_largest(matrix, 0)))
+    left, product = _head(matrix, trade, bits), np.empty((matrix.shape[0], columns.shape[1]))
+    left_rest = matrix - left
+    for at in range(0, columns.shape[1], _PIECE):
+        piece = np.ascontiguousarray(columns[:, at : at + _PIECE])
+        right = _head(piece.T, 1 / trade, bits).T
+        product[:, at : at + _PIECE] = left @ right + (left @ (piece - right) + left_rest @ piece)
+    return product
 
 
 def solve(matrix: Ball, columns: Ball) -> Ball:

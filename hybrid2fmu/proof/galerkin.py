@@ -12,7 +12,7 @@ import numpy as np
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array, Matrix
 from hybrid2fmu.proof.allowances import RESIDUAL_FLOOR, SPARSE_SOLVE, UNIT
-from hybrid2fmu.proof.ball import Ball
+from hybrid2fmu.proof.ball import Ball, rounded_product
 from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.definite import witness
 from hybrid2fmu.proof.factored import Dissipative
@@ -20,8 +20,8 @@ from hybrid2fmu.proof.measured import storage_gain
 from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
 from hybrid2fmu.proof.system import BallMode, System
 
-_COLUMNS, _ROWS = 16, 2048
-"""Large products go piece by piece, as a ball needs many times the memory of its matrix."""
+_COLUMNS, _ROWS = 96, 4096
+"""Large matrices are changed in place and piece by piece, to save memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Galerkin:
         if self.weights.shape != (size,) or self.V.ndim != 2 or any(m.A.radius.sum() for m in system.modes.values()):
             raise CheckError(f"the projection is not for the {size} states of the model itself.")
         witness(self.V, (size, self.V.shape[1]), "the basis V")
-        return self.link(self.residuals(system, Dissipative(system, self.weights)))
+        return self.link(self.residuals(system, Dissipative.of(system, self.weights)))
 
     def link(self, residuals: Residuals) -> Link:
         """The product of the gains that S and T prove."""
@@ -76,7 +76,7 @@ class Galerkin:
         """All that needs the large matrices."""
         V, order, w = self.V, self.V.shape[1], self.weights[:, None]
         E = system.modes[system.initial].E
-        HV = w * (V if E is None else _product(E.high, V))
+        HV = w * (V if E is None else rounded_product(E.high, V))
         mass, start = _inner(V, HV), witness(self.start, (order, 1), "the projection's start")
         small, forward, backward, seen = {}, {}, {}, 0.0
         for (k, mode), flow in zip(system.modes.items(), dissipative.sides[0], strict=True):
@@ -85,17 +85,20 @@ class Galerkin:
             B = witness(self.B.get(k), (order, inputs), f"the projection's B_{k}")
             C = witness(self.C.get(k), (outputs, order), f"the projection's C_{k}")
             small[k] = BallMode(mode.name, Ball.of(A), Ball.of(B), Ball.of(C), mode.D)
-            forces = w * np.hstack([_product(mode.A.high, V), mode.B.high])
+            forces = _forces(mode.A.high, V, mode.B.high)
+            forces *= w
             inside = _inner(V, forces) - mass @ np.hstack([A, B])
             lack = Ball.block([[inside], [Ball.block([[_inner(V, mode.C.high.T).T - C, np.zeros(mode.D.shape)]])]])
             rates = np.abs(A.diagonal())
             right, left = (np.append(rates, np.full(X.shape[1], (X.T**2 / rates).sum() + 1e-200)) for X in (B, C.T))
             share = (np.diag(left**-0.5) @ lack @ np.diag(right**-0.5)).norm() + RESIDUAL_FLOOR
             forward[k] = _observed(mode.name, A, B, forces, HV, flow.loss, share * right)
-            forces = np.hstack([_product(mode.A.high.T, w * V), mode.C.high.T])
+            del forces
+            forces = _forces(mode.A.high.T, V if (w == 1).all() else w * V, mode.C.high.T)
             backward[k] = _observed(mode.name, A.T, C.T, forces, HV, flow.loss, share * left)
+            del forces
             if system.start.high.any():
-                seen = max(seen, float(np.linalg.norm(_gram(mode.C.high.T, flow.loss), 2)))
+                seen = max(seen, float(np.linalg.norm(_gram(mode.C.high.T.copy(), flow.loss), 2)))
         missing = system.start - Ball.of(V) @ start if system.start.high.any() or start.any() else None
         energy = 0.0 if missing is None else (missing.T @ (dissipative.metric.matrix @ missing.high)).norm()
         projected = replace(system, modes=small, start=Ball.of(start))
@@ -103,35 +106,43 @@ class Galerkin:
         return Residuals(projected, replace(projected, modes=forward), at_rest, math.sqrt(energy * seen))
 
 
-def _product(matrix: Matrix, V: Array) -> Array:
-    """matrix · V to the last digit, although a smooth column all but cancels in it."""
-    pieces = ((Ball.of(matrix) @ V[:, at : at + _COLUMNS]).high for at in range(0, V.shape[1], _COLUMNS))
-    return np.hstack(list(pieces))
+def _forces(matrix: Matrix, V: Array, rest: Array) -> Array:
+    """[matrix · V, rest] to the last digit, although a smooth column all but cancels in that product."""
+    return np.hstack([rounded_product(matrix, V), rest])
 
 
 def _inner(V: Array, rounded: Array) -> Ball:
-    """Vᵀ times a matrix whose entries were rounded a few times."""
-    total = Ball.of(np.zeros((V.shape[1], rounded.shape[1])))
-    for at in range(0, len(V), _ROWS):
-        part = rounded[at : at + _ROWS]
-        total = total + V[at : at + _ROWS].T @ Ball(part, np.zeros(part.shape), 8 * UNIT * np.abs(part))
-    return total
+    """Vᵀ times a matrix whose entries were rounded a few times. Short sums keep the round-off small."""
+    total, sizes = np.zeros((2, V.shape[1], rounded.shape[1]))
+    rows = 2 * math.isqrt(len(V))
+    for at in range(0, len(V), rows):
+        left, right = V[at : at + rows].T, rounded[at : at + rows]
+        total += left @ right
+        sizes += np.abs(left) @ np.abs(right)
+    return Ball(total, np.zeros(total.shape), 1.01 * (rows + len(V) // rows + 10) * UNIT * sizes)
 
 
 def _gram(columns: Array, loss: SparseCholesky) -> Array:
-    """At least columnsᵀ K⁻¹ columns, for K = −(A + Aᵀ)/2."""
-    solved = loss.solve(columns)
-    mix = np.cos(np.arange(columns.shape[1]))[:, None] / (np.linalg.norm(columns, axis=0)[:, None] + 1e-200)
-    wrong = (Ball.of(loss.matrix) @ (solved @ mix) - columns @ mix).high
-    if not abs(np.vdot(wrong, loss.solve(wrong))) <= (SPARSE_SOLVE / 100) ** 2 * np.vdot(columns @ mix, solved @ mix):
+    """At least columnsᵀ K⁻¹ columns, for K = −(A + Aᵀ)/2. It overwrites ``columns``."""
+    lengths = np.sqrt(np.einsum("ij,ij->j", columns, columns))
+    mix = np.cos(np.arange(len(lengths)))[:, None] / (lengths[:, None] + 1e-200)
+    probe = columns @ mix
+    for at in range(0, len(lengths), _COLUMNS):
+        columns[:, at : at + _COLUMNS] = loss.whiten(columns[:, at : at + _COLUMNS])
+    solved = loss.solve(probe)
+    wrong, size = (Ball.of(loss.matrix) @ solved - probe).high, np.vdot(probe, solved)
+    is_exact = abs(np.vdot(wrong, loss.solve(wrong))) <= (SPARSE_SOLVE / 100) ** 2 * size
+    if not (is_exact and abs(np.square(columns @ mix).sum() - size) <= SPARSE_SOLVE / 10 * size):
         raise CheckError("a mode's losses are too ill-conditioned for a sparse solve in double precision.")
-    gram = columns.T @ solved
-    return np.asarray((gram + gram.T) * (1 + SPARSE_SOLVE))
+    return np.asarray(2 * (1 + SPARSE_SOLVE) * (columns.T @ columns))
 
 
 def _observed(name: str, A: Array, B: Array, forces: Array, HV: Array, loss: SparseCholesky, floor: Array) -> BallMode:
     """The mode x̂' = A x̂ + B u, with an output as large as the residual (forces − H V [A B]) [x̂; u], and the floor."""
-    gram = _gram(forces - HV @ np.hstack([A, B]), loss)
+    small = np.hstack([A, B])
+    for at in range(0, len(HV), _ROWS):
+        forces[at : at + _ROWS] -= HV[at : at + _ROWS] @ small
+    gram = _gram(forces, loss)
     gram += np.diag(floor + 1e-3 * SPARSE_SOLVE**2 * gram.diagonal())
     readout = np.linalg.cholesky(gram).T
     return BallMode(name, Ball.of(A), Ball.of(B), Ball.of(readout[:, : len(A)]), Ball.of(readout[:, len(A) :]))

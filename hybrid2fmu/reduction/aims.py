@@ -34,7 +34,10 @@ def aimed(
         return _for_orders(prepared, asked)
     if is_default:
         is_one_gain = not prepared.original.has_offsets and (not evens_signals or len(prepared.original.outputs) == 1)
-        norm = max(peak(each).gain for each in probe.responses.values()) if is_one_gain else gains.of_outputs.max()
+        if is_one_gain and not any(each.is_dear for each in probe.responses.values()):
+            norm = max(peak(each).gain for each in probe.responses.values())
+        else:
+            norm = (gains if evens_signals or prepared.original.has_offsets else Gains.of(probe)).of_outputs.max()
         if not norm:
             raise InputError("no mode alone passes its input to its output, so there is no default. Give an order.")
         tolerance = float(DEFAULT_SHARE * norm / factor)

@@ -15,7 +15,8 @@ from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.threads import in_parallel
 
 
-def _worst(responses: Mapping[str, Response], reduced: HybridModel) -> tuple[str, Peak]:
+def worst_mode(responses: Mapping[str, Response], reduced: HybridModel) -> tuple[str, Peak]:
+    """The mode that errs most, and where."""
     names, size = list(responses), max(response.mode.size for response in responses.values())
 
     def peaks(half: int) -> list[tuple[str, Peak]]:
@@ -29,12 +30,12 @@ def estimate(responses: Mapping[str, Response], reduced: HybridModel) -> float:
     """The largest H∞ error of a mode, in plain doubles. It is infinite if a reduced mode is not stable."""
     if not all(is_stable(Response(reduced.modes[name]).poles) for name in responses):
         return math.inf
-    return _worst(responses, reduced)[1].gain
+    return worst_mode(responses, reduced)[1].gain
 
 
-def confirmed(responses: Mapping[str, Response], reduced: HybridModel) -> float:
-    """As ``estimate``, but computed again as a ball, so that round-off cannot have raised it."""
-    name, worst = _worst(responses, reduced)
+def confirmed(responses: Mapping[str, Response], reduced: HybridModel, where: tuple[str, Peak] | None = None) -> float:
+    """As ``estimate``, or only ``where`` told, but computed as a ball, so that round-off cannot have raised it."""
+    name, worst = where or worst_mode(responses, reduced)
     direction = np.column_stack([worst.direction.real, worst.direction.imag])
     try:
         first, second = (

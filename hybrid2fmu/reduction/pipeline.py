@@ -119,6 +119,7 @@ def _with_given(
 
 
 def _solver(prepared: Prepared, options: Options, settings: Settings) -> GramianSolver:
+    settings = replace(settings, descends=options.is_free and settings.explains, known=prepared.gramians)
     return GramianSearch(prepared.model, prepared.responses, settings, options.dwell_time, prepared.original)
 
 
@@ -133,7 +134,7 @@ def _other_ways(prepared: Prepared, was_refused: bool) -> Iterator[tuple[Prepare
     if prepared.model.size <= _LARGEST_SEPARATED:
         log.info("Round-off is in the way. Trying other coordinates.")
         with suppress(CheckError):
-            separated = replace(prepared.then(separating(prepared.model)), names={})
+            separated = replace(prepared.then(separating(prepared.model)), names={}, gramians=None)
             yield from ((separated, margin) for margin in (0.0, _WIDE_MARGIN, 1e3 * _WIDE_MARGIN))
     yield prepared, 1e2 * _WIDE_MARGIN
 

@@ -60,6 +60,8 @@ class Proposer:
     match_dc: bool
     shift: float = 0.0
     """A horizon's shift, which has moved the steady state from s = 0 to s = −shift."""
+    is_projected: bool = False
+    """A large model's error under switching is far above its worst mode's, and the singular values tell it better."""
 
     @cached_property
     def paper(self) -> Proposal:
@@ -80,6 +82,10 @@ class Proposer:
     @property
     def least_error(self) -> float:
         """The lower bound of the most promising candidate."""
+        if self.is_projected:
+            found = self.solution
+            dropped = [own.values[found.orders[name] :].max(initial=0.0) for name, own in found.balancings.items()]
+            return max(self.lower_bound, *dropped)
         return self._probe if self._probe < _WORTH_A_TRY * self.lower_bound else self.lower_bound
 
     def tightest(self, effort: Effort, other_candidates: bool, needed: float = math.inf) -> list[Proposal]:
@@ -90,9 +96,9 @@ class Proposer:
         if not self.can_measure(effort):
             return [replace(best, notes=[f"The paper's bound stands, and may be loose: {_TOO_LONG}."])]
         # A mode held for ever may err little although switching errs much. Then the bound gives a better scale.
-        scale = max(self.lower_bound, 1e-3 * found.bound)
+        scale = max(self.least_error if self.is_projected else self.lower_bound, 1e-3 * found.bound)
         tries = [(False, scale)]
-        if other_candidates and self._probe < _WORTH_A_TRY * self.lower_bound:
+        if other_candidates and not self.is_projected and self._probe < _WORTH_A_TRY * self.lower_bound:
             tries.insert(0, (True, max(self._probe, 1e-3 * scale)))
         for is_pooled, lower in tries:
             if not 1.02 * lower < best.bound or lower > 1.5 * needed:

@@ -97,7 +97,12 @@ def _lower_bound(prepared: Prepared, proved: Proved) -> float | None:
     responses = (
         stage.responses if model is stage.model else {name: Response(model.modes[name]) for name in model.reachable}
     )
-    lower = lower_bound.confirmed(responses, reduced) if claim.bound else 0.0
+    where = None
+    if prepared.is_projected:  # each sample of the large model costs a factorisation, so the small one finds the place
+        name, top = lower_bound.worst_mode(prepared.responses, proved.proposal.reduced)
+        direction = top.direction[: len(model.inputs)]
+        where = name, replace(top, direction=direction / (np.linalg.norm(direction) or 1))
+    lower = lower_bound.confirmed(responses, reduced, where) if claim.bound else 0.0
     lower = max(0.0, lower - sum(link.gain for link in proved.links[: len(stage.steps)]))
     if lower > claim.bound and (is_plain or lower > 2 * claim.bound + _ROUNDED_STAGE * _largest_value(proved)):
         raise CheckError(f"a mode errs by {lower:.6g}, which contradicts the bound {claim.bound:.6g}.")
@@ -140,7 +145,9 @@ def _notes(search: Search, proved: Proved, lower: float | None) -> Iterator[str]
     if rounding > 0.01 * proved.claim.bound:
         yield f"Rounding the reduced matrices makes up {rounding:.2g} of the bound."
     yield from proved.proposal.notes
-    is_in_own_units = search.prepared.physical is None and not search.prepared.original.has_offsets
+    is_in_own_units = (
+        all(step.kind != "weights" for step in search.prepared.steps) and not search.prepared.original.has_offsets
+    )
     if is_in_own_units and lower is not None and proved.claim.bound > 1e-3 * _largest_value(proved):
         gain = max(peak(Response(proved.proposal.reduced.modes[name])).gain for name in model.reachable) + lower
         if proved.claim.bound > gain > 0:

@@ -69,13 +69,16 @@ class Search:
         def bound(orders: Orders) -> float:
             log.info("Trying %d states.", max(orders.values()))
             with suppress(CertificationError):
-                proposals = self._proposals(self.solver.solve(Goal(orders), self.options.refine), tolerance)
+                # A projection depends on the goal anyway, so its Gramians are not tuned for each trial again.
+                goal, refine = Goal(orders), self.options.refine
+                tuned = found.for_goal(goal) if self.prepared.is_projected else self.solver.solve(goal, refine)
+                proposals = self._proposals(tuned, tolerance)
                 if proposals[0].bound <= tolerance:
                     passed.append(proposals)
                 return proposals[0].bound
             return math.inf
 
-        close_in(ladder(found), tolerance, lower_bound, bound)
+        close_in(ladder(found), tolerance, lower_bound, bound, 4 if self.prepared.is_projected else 7)
         # Each that passed is smaller than the one before, and only the one that is kept needs its proof.
         return next((one for one in map(self._proved, reversed(passed)) if self._own_share(one) <= tolerance), None)
 
@@ -85,7 +88,10 @@ class Search:
 
     def _proposer(self, found: Solution) -> Proposer:
         prepared, match_dc = self.prepared, self.options.match_dc
-        return Proposer(prepared.model, prepared.responses, found, self._unreachable_bases, match_dc, prepared.shift)
+        bases = self._unreachable_bases
+        return Proposer(
+            prepared.model, prepared.responses, found, bases, match_dc, prepared.shift, prepared.is_projected
+        )
 
     def _proposals(self, found: Solution, needed: float = math.inf) -> list[Proposal]:
         proposer = self._proposer(found)

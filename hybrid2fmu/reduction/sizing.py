@@ -10,7 +10,6 @@ from hybrid2fmu.reduction.orders import groups
 Orders = Mapping[str, int]
 
 _FIRST_RATIO = 1.15
-_MOST_TRIALS = 7
 
 
 def ladder(found: Solution) -> list[Orders]:
@@ -28,22 +27,26 @@ def ladder(found: Solution) -> list[Orders]:
 
 
 def close_in(
-    rungs: list[Orders], tolerance: float, lower_bound: Callable[[Orders], float], bound: Callable[[Orders], float]
+    rungs: list[Orders],
+    tolerance: float,
+    lower_bound: Callable[[Orders], float],
+    bound: Callable[[Orders], float],
+    trials: int,
 ) -> None:
-    """Call ``bound`` on a few rungs, closing in on the lowest at which it meets the tolerance.
+    """Call ``bound`` on up to ``trials`` rungs, closing in on the lowest at which it meets the tolerance.
 
     A bound takes seconds and a lower bound much less. Their ratio changes slowly from rung to rung, so the
     last one predicts where to try next.
     """
     lower = cache(lambda rung: lower_bound(rungs[rung]))
     failed, passed, ratio = -1, len(rungs), _FIRST_RATIO
-    for trial in range(_MOST_TRIALS):
+    for trial in range(trials):
         between = range(failed + 1, passed)
         if not between:
             break
         aim = tolerance / ratio
         guess = between[min(bisect_left(between, True, key=lambda rung: lower(rung) <= aim), len(between) - 1)]
-        guess = between[len(between) // 2] if trial in (3, 5) else guess
+        guess = between[len(between) // 2] if trial in (3, 5) and trial < trials - 1 else guess
         if (found := bound(rungs[guess])) <= tolerance:
             passed = guess
         else:

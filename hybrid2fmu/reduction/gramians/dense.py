@@ -13,9 +13,9 @@ from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.errors import CertificationError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.reduction.algebra import flow_scale
+from hybrid2fmu.reduction.algebra import congruence, flow_scale
 from hybrid2fmu.reduction.balancing import balance_modes, balancing_bases
-from hybrid2fmu.reduction.gramians import sdp
+from hybrid2fmu.reduction.gramians import sdp, shrinking
 from hybrid2fmu.reduction.gramians.iteration import Iteration
 from hybrid2fmu.reduction.gramians.repair import repair
 from hybrid2fmu.reduction.gramians.riccati import RiccatiIteration
@@ -35,6 +35,7 @@ STOPPED_EARLY = "iteration, stopped early"
 _MARGINS = (5e-15, 3e-14, 5e-13, 2e-11, 1e-9, 1e-7)
 _CHEAP_SDP_SECONDS = 0.04
 _CHEAP_WORK = 4e8
+_INFLATED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,12 +139,33 @@ class DenseSolver:
             except Stalled as error:
                 # A strictly feasible point is known by now, so the fault is the solver's.
                 failure = sdp.Failed(f"Clarabel failed on a feasible problem ({error})")
+        with suppress(Stalled):
+            if self.settings.known is not None and self.jump_gain == 1 and len(problem.sizes) == 1:
+                found.append(self._once("known", goal, partial(self._repaired, "descent", goal, self._known)))
+            elif (
+                self.settings.descends and self.iterates and not problem.mirrors and all(map(self._is_inflated, found))
+            ):
+                found.append(self._once("descent", goal, partial(self._repaired, "descent", goal, self._by_descent)))
         if not found and self.iterates:
             log.info("Repairing the first sweep, which gives a loose bound: %s.", failure)
             found.append(self._repaired(STOPPED_EARLY, goal, lambda side, _: _one_sweep(side)))
         if not found:
             raise failure
         return min(found, key=lambda attempt: attempt.solution.rank).solution
+
+    def _known(self, side: Problem, index: int) -> Gramians:
+        assert self.settings.known is not None
+        return [congruence(side.places[self.model.initial_mode].into, self.settings.known[index])]
+
+    def _by_descent(self, side: Problem, index: int) -> Gramians:
+        log.info("Shrinking a Lyapunov function to a Gramian.")
+        return shrinking.solve(side, self.interior[index])
+
+    def _is_inflated(self, attempt: _Attempt) -> bool:
+        """Whether the iteration has all but diverged: its Gramians dwarf those of the modes alone."""
+        pairs = zip(attempt.gramians, (self.problem, self.problem.dual), strict=True)
+        is_large = any(max(map(np.trace, P)) > _INFLATED * side.magnitude for P, side in pairs)
+        return attempt.solution.solver == "iteration" and is_large and self.jump_gain == 1
 
     def _once(self, key: object, goal: Goal, run: Callable[[], _Attempt]) -> _Attempt:
         """Gramians that are not tuned serve every goal, so they are found, or missed, only once."""

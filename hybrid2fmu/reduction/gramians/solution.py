@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 from hybrid2fmu.certificate.contents import Certificate
+from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.reduction.balancing import Balancing
 from hybrid2fmu.reduction.orders import Goal, error_bound
 
@@ -24,6 +25,10 @@ class Settings:
     solver: Solver = "auto"
     least_margin: float = 0.0
     explains: bool = True
+    descends: bool = False
+    """Whether the descent may stand in for a poor iteration. The paper's method keeps to its results without it."""
+    known: tuple[Array, Array] | None = None
+    """A P and a Q that are known to serve all modes."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,28 +1,32 @@
 """A growing basis for a large dissipative system, and the small system that it gives."""
 
-from collections.abc import Callable, Sequence
+import operator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg as sparse_linalg
 
-from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.matrices import Array, Matrix
+from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.proof.factored import Dissipative
 from hybrid2fmu.reduction.algebra import symmetric
+from hybrid2fmu.reduction.large.reach import Excitations
 from hybrid2fmu.threads import checkpoint, in_parallel
 
-_DECADES_APART = 1.0
 _MOST_SHIFTS = 8
-_DIRECTIONS = 8
+_FEWEST_DIRECTIONS = 6
+_WORTH_A_SOLVE = 0.05
+_MOST_ENTRIES = 6e7
+"""Each mode gets shifted factorisations of its own if they have no more entries in all. Else the mean serves."""
 
 
 @dataclass(frozen=True, eq=False)
-class Excitation:
-    """Columns [x̂; u] for each mode, whose residuals have a mean square of the input's 1, at one of the ``shifts``."""
+class Wanted:
+    """Columns that would cure one side's largest residuals, with the falling ``sizes`` of these."""
 
-    shift: int
-    columns: Sequence[Array]
+    columns: Array
+    sizes: Array
 
 
 class Basis:
@@ -30,7 +34,8 @@ class Basis:
 
     def __init__(self, system: Dissipative, start: Array) -> None:
         self.system, self.H = system, system.metric.matrix
-        self.mean = sparse.csr_array(sum(flow.K for flow in system.sides[0]) / len(system.sides[0]))
+        matrices = [flow.K for flow in system.sides[0]]
+        self.mean = sparse.csr_array(sum(matrices) / len(matrices))
         self.V = np.zeros((len(start), 0))
         self.A = [np.zeros((0, 0)) for _ in system.sides[0]]
         self.grow(start[:, None])
@@ -39,17 +44,23 @@ class Basis:
             self.grow(system.metric.solve(np.hstack([flow.B for flow in flows])))
         slowest = min(np.linalg.eigvalsh(-symmetric(A))[0] for A in self.A)
         fastest = max((abs(flow.K).sum(axis=1) / self.H.diagonal()).max() for flow in system.sides[0]) / 3
-        count = int(np.clip(np.log10(fastest / slowest) / _DECADES_APART + 1, 2, _MOST_SHIFTS))
+        count = int(np.clip(np.log10(fastest / slowest) + 1, 2, _MOST_SHIFTS))
         self.shifts = np.geomspace(slowest, max(fastest, 10 * slowest), count)
-        halves = in_parallel(len(start), lambda half: [self._factorised(shift) for shift in self.shifts[half::2]])
-        self._solves = [halves[number % 2][number // 2] for number in range(count)]
+        first = self._factorised(self.shifts[0], self.mean)
+        is_shared = first.nnz * count * len(matrices) > _MOST_ENTRIES
+        keys = [(shift, mode) for shift in range(count) for mode in ([0] if is_shared else range(len(matrices)))]
 
-    def _factorised(self, shift: float) -> Callable[..., Array]:
-        """The symmetric part is definite, so diagonal pivots are safe, and they keep the fill low."""
+        def factorise(half: int) -> dict[tuple[int, int], Any]:
+            return {
+                (shift, mode): self._factorised(self.shifts[shift], self.mean if is_shared else matrices[mode])
+                for shift, mode in keys[is_shared + half :: 2]
+            }
+
+        self._factors = {(0, 0): first} | operator.or_(*in_parallel(len(start), factorise))
+
+    def _factorised(self, shift: float, K: Matrix) -> Any:
         checkpoint(f"factorising at the rate {shift:.2g}")
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        solve: Callable[..., Array] = sparse_linalg.splu(sparse.csc_array(shift * self.H - self.mean), **options).solve
-        return solve
+        return diagonal_lu(shift * self.H - K)
 
     @property
     def size(self) -> int:
@@ -76,41 +87,35 @@ class Basis:
             rows = (flow.K.T @ new).T @ old
             self.A[number] = np.hstack([np.vstack([self.A[number], rows]), self.V.T @ (flow.K @ new)])
 
-    def turn_to_modes(self) -> None:
-        """Sort slow columns from fast ones, so that neither is lost in the other's round-off."""
-        turn = np.linalg.eigh(-symmetric(np.mean(self.A, axis=0)))[1]
-        self.V = self.V @ turn
-        self.A = [self.V.T @ (flow.K @ self.V) for flow in self.system.sides[0]]
+    def sorted_by_rate(self) -> Array:
+        """A rotation that sorts slow columns from fast ones, so that neither is lost in the other's round-off."""
+        return np.asarray(np.linalg.eigh(-symmetric(np.mean(self.A, axis=0)))[1])
 
-    def wanted(self, side: int, excitations: Sequence[Excitation]) -> tuple[Array, Array, float]:
-        """Columns that would cure the largest residuals, the size of each one's residual, and the largest gain."""
-        flows, small = self.system.sides[side], self.small(side)
-        found, sizes, gain = [], list[float](), 0.0
-        for excitation in excitations:
-            checkpoint(f"{self.size} vectors, residuals at the rate {self.shifts[excitation.shift]:.2g}")
-            leading, square = list[tuple[float, Array]](), 0.0
-            for flow, (A, B), columns in zip(flows, small, excitation.columns, strict=True):
-                states, inputs = columns[: self.size], columns[self.size :]
-                residual = flow.K @ (self.V @ states) + flow.B @ inputs - self.H @ (self.V @ (A @ states + B @ inputs))
+    def wanted(self, side: int, excitations: Excitations) -> Wanted:
+        """Solve with the largest residuals at their own rates, and keep what is new."""
+        found, sizes = [], []
+        for mode, (flow, (A, _)) in enumerate(zip(self.system.sides[side], self.small(side), strict=True)):
+            for shift, states in excitations[mode].items():
+                checkpoint(f"{self.size} vectors, residuals at the rate {self.shifts[shift]:.2g}")
+                lifted, rates = np.hsplit(self.V @ np.hstack([states, A @ states]), 2)
+                residual = flow.K @ lifted - self.H @ rates
                 # A residual is rough, so the diagonal of the losses ranks its directions well enough.
                 mixes = np.linalg.eigh(residual.T @ (residual / flow.loss.matrix.diagonal()[:, None]))[1]
-                residual = residual @ mixes[:, -_DIRECTIONS:]
+                residual = residual @ mixes[:, -max(_FEWEST_DIRECTIONS, self.size // (10 * len(excitations))) :]
                 values, mixes = np.linalg.eigh(2 * symmetric(residual.T @ flow.loss.solve(residual)))
-                leading += zip(np.sqrt(np.abs(values)), (residual @ mixes).T, strict=True)
-                square += float(np.abs(values).sum())
-            gain = max(gain, square**0.5)
-            own_sizes, directions = zip(*sorted(leading, key=lambda pair: -pair[0])[:_DIRECTIONS], strict=True)
-            found.append(self._solves[excitation.shift](np.column_stack(directions), "NT"[side]))
-            sizes += own_sizes
-        return np.hstack(found), np.array(sizes), gain
+                found.append((self._factors.get((shift, mode)) or self._factors[shift, 0], residual @ mixes))
+                sizes.append(np.sqrt(np.abs(values)))
+        least = _WORTH_A_SOLVE * max(own[-1] for own in sizes)
+        pairs = [(*one, own >= least) for one, own in zip(found, sizes, strict=True) if own[-1] >= least]
+        columns = np.hstack([factors.solve(residual[:, kept], "NT"[side]) for factors, residual, kept in pairs])
+        return self._new_in(columns, np.concatenate([own[own >= least] for own in sizes]))
 
-    def grow_by_best(self, columns: Array, sizes: Array, most: int) -> None:
-        """Choose among ``columns`` in the norm of the losses: in that of H they look alike, and growth stalls."""
+    def _new_in(self, columns: Array, sizes: Array) -> Wanted:
+        """Rank them in the norm of the losses: in that of H they look alike, and growth stalls."""
         loss = -(self.mean + self.mean.T)
         inner = -2 * symmetric(np.mean(self.A, axis=0))
         new = columns - self.V @ np.linalg.solve(inner, self.V.T @ (loss @ columns))
         gram = new.T @ (loss @ new)
         scale = sizes / np.sqrt(np.abs(gram.diagonal()) + 1e-300)
         values, mixes = np.linalg.eigh(gram * scale * scale[:, None])
-        count = min(most, int((values > 3e-3 * values[-1]).sum()))
-        self.grow(new @ (scale[:, None] * mixes[:, len(values) - count :]))
+        return Wanted(new @ (scale[:, None] * mixes[:, ::-1]), np.sqrt(np.abs(values[::-1])))

@@ -1,97 +1,57 @@
-"""A storage function for the gain from the small system's inputs to its residual, and the worst case behind it."""
+"""A storage function for the gain from the small system's inputs to its residual."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
+from scipy.optimize import minimize_scalar
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.reduction.algebra import Lyapunov, congruence, drift, largest_eigenvalue
-from hybrid2fmu.reduction.balancing import balancing_bases
-from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Problem
-from hybrid2fmu.reduction.large.reach import hybrid_gramian
-from hybrid2fmu.reduction.storage.lagrangian import Lagrangian
-from hybrid2fmu.reduction.storage.problem import Effort, GainProblem
+from hybrid2fmu.reduction.algebra import root, symmetric
+from hybrid2fmu.reduction.gramians import shrinking
+from hybrid2fmu.reduction.inequalities.problem import Problem, Stalled
 
-_ROUNDS = 3
-_SMALL = 100
-_FAR_OFF = 3.0
-_CLOSE_ENOUGH = 1.25
-_FLOOR = 30.0
-"""Large floors keep S near a multiple of the energy, which makes an unconverged one cheap to repair."""
-_MARGIN = 0.2
-"""Far more than the measured step asks for: a third more gain matters little here, and feasibility comes sooner."""
+_SLACK = 0.5
+_LIFTS = (0.0, *np.logspace(-12, 2, 8))
+"""Multiples of the energy to add to a Gramian that did not settle. Every mode loses energy, so one will do."""
 
 
-@dataclass(frozen=True, eq=False)
-class ResidualGain:
-    """S seems to prove ``gain``. ``worst`` holds, for each mode, columns [x̂; u] of the run that comes nearest."""
+def residual_storage(system: System, side: Problem, guess: Array) -> tuple[Array, Array]:
+    """The best multiple of P⁻¹, and P itself: a Gramian of ``side`` that is found near ``guess``.
 
-    S: Array
-    gain: float
-    worst: Sequence[Array]
-
-
-def residual_gain(system: System, guess: float) -> ResidualGain:
-    """``guess`` sets the scale. Where it proves far too small, the search starts again with a better one."""
-    modes = [tuple(getattr(mode, letter).high for letter in "ABCD") for mode in system.modes.values()]
-    mean = Lyapunov(np.mean([mode[0] for mode in modes], axis=0))
-    P = np.mean([solver.solve(B) for A, B, _, _ in modes for solver in (Lyapunov(A), mean)], axis=0)
-    Q = np.sum([mean.adjoint().solve(C.T) for _, _, C, _ in modes], axis=0)
-    start = system.start.high.ravel()
-    start = start * math.sqrt(np.linalg.norm(P, 2) / (start @ start or 1))
-    P += np.outer(start, start)
-    guess = max(guess, *(float(np.linalg.norm(D, 2)) for *_, D in modes))
-    floor, margin = _FLOOR, _MARGIN
-    reach = hybrid_gramian([(A, B) for A, B, _, _ in modes], start)
-    sight = None if reach is None else hybrid_gramian([(A.T, C.T) for A, _, C, _ in modes], 0 * start)
-    if reach is not None and sight is not None:  # balanced by these, the identity is a storage function already
-        P, Q, floor, margin = reach, sight, 1e-3, 0.05
-        guess = max(float(balancing_bases(P, Q)[0][0]) / 2, *(float(np.linalg.norm(D, 2)) for *_, D in modes))
-    best = ResidualGain(np.zeros_like(P), math.inf, [])
-    objective = None
-    for _ in range(_ROUNDS if len(P) > _SMALL else 3 * _ROUNDS):
-        if objective is None:
-            problem, V, W = _scaled(modes, start, P, Q, guess, floor)
-            objective = Lagrangian(problem, modes_differ_widely=True)
-            objective.margin = margin
-        scaled, aim = objective.round()
-        S, gain = _repaired(modes, start, guess * congruence(W, scaled[0]))
-        worst = [np.vstack([V @ part[: len(P)] * math.sqrt(guess), part[len(P) :]]) for part in objective.worst_cases()]
-        best = ResidualGain(S, gain, worst) if gain < best.gain else ResidualGain(best.S, best.gain, worst)
-        if best.gain < _CLOSE_ENOUGH * aim * guess:
-            break
-        if aim > _FAR_OFF:
-            objective, guess = None, aim * guess
-    return best
+    The slack in the Gramian's inequality pays for the output. A search for the best S of all gains a quarter at
+    most, and converges much more slowly.
+    """
+    (P,) = shrinking.settled(side, [guess], _SLACK, diagonal=True)
+    for lift in _LIFTS:
+        T = root(P + lift * np.trace(P) * np.eye(len(P)))
+        inverse = linalg.inv(T)
+        try:
+            modes = [
+                _whitened(*(getattr(mode, key).high for key in "ABCD"), T, inverse) for mode in system.modes.values()
+            ]
+        except np.linalg.LinAlgError:
+            continue
+        return _best_multiple(modes) * symmetric(inverse.T @ inverse), symmetric(T @ T.T)
+    raise Stalled("the small model has no Lyapunov function")
 
 
-def _scaled(
-    modes: Sequence[tuple[Array, ...]], start: Array, P: Array, Q: Array, unit: float, share: float
-) -> tuple[GainProblem, Array, Array]:
-    """S lies between Q and γ² P⁻¹, so in coordinates that balance the two it is near γ I."""
-    identity, floor = np.eye(len(P)), unit**2 * share
-    _, V, W = balancing_bases(P + floor / np.linalg.norm(Q, 2) * identity, Q + floor / np.linalg.norm(P, 2) * identity)
-    root = math.sqrt(unit)
-    flows = [FlowInequality(0, W.T @ A @ V, W.T @ B / root, C @ V / root) for A, B, C, _ in modes]
-    side = Problem([len(P)], flows).dual
-    return GainProblem(side, [D / unit for *_, D in modes], 0, W.T @ start / root, math.inf, Effort()), V, W
+def _whitened(A: Array, B: Array, C: Array, D: Array, T: Array, inverse: Array) -> tuple[Array, Array, Array, Array]:
+    """In coordinates where the loss of xᵀ P⁻¹ x is the identity and Cᵀ C is diagonal: that diagonal, B, Cᵀ D and D."""
+    lower = np.linalg.cholesky(-2 * symmetric(inverse @ A @ T))
+    seen, driven = (linalg.solve_triangular(lower, part, lower=True) for part in (T.T @ C.T, inverse @ B))
+    values, turn = np.linalg.eigh(seen @ seen.T)
+    return values[:, None], turn.T @ driven, turn.T @ seen @ D, D
 
 
-def _repaired(modes: Sequence[tuple[Array, ...]], start: Array, S: Array) -> tuple[Array, float]:
-    """Every mode loses the energy x̂ᵀx̂, so adding enough of it makes any S a storage function."""
-    parts = [(-(drift(A.T, S) + C.T @ C), -(A + A.T)) for A, _, C, _ in modes]
-    least = max(largest_eigenvalue(-loss, energy) for loss, energy in parts)
-    found = []
-    for extra in (1.05 * least, 2 * least) if least > 0 else (0.0,):
-        whole = S + (extra + 1e-9 * np.linalg.norm(S, 2)) * np.eye(len(S))
-        square = float(start @ whole @ start)
-        for A, B, C, D in modes:
-            lower, failed = linalg.lapack.dpotrf(-(drift(A.T, whole) + C.T @ C), lower=True)
-            coupling = 0 * B if failed else linalg.solve_triangular(lower, whole @ B + C.T @ D, lower=True)
-            square = math.inf if failed else max(square, float(np.linalg.norm(np.vstack([coupling, D]), 2)) ** 2)
-        found.append((whole, math.sqrt(square)))
-    return min(found, key=lambda pair: pair[1])
+def _best_multiple(modes: list[tuple[Array, Array, Array, Array]]) -> float:
+    least = max(float(values.max()) for values, *_ in modes)
+
+    def gain(exponent: float) -> float:
+        factor = least * (1 + math.exp(exponent))
+        parts = (np.vstack([(factor * B + cross) / np.sqrt(factor - values), D]) for values, B, cross, D in modes)
+        return max(float(np.linalg.norm(part, 2)) for part in parts)
+
+    best = minimize_scalar(gain, bounds=(-4, 25), method="bounded", options={"xatol": 0.1})
+    return least * (1 + math.exp(best.x))

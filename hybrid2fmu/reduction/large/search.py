@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,21 +13,21 @@ from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.factored import Dissipative
 from hybrid2fmu.proof.galerkin import Galerkin
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.reduction.large.basis import Basis, Excitation
-from hybrid2fmu.reduction.large.gains import residual_gain
-from hybrid2fmu.reduction.large.reach import hybrid_gramian, reached
-from hybrid2fmu.reduction.large.sampling import sampled
+from hybrid2fmu.reduction.algebra import congruence
+from hybrid2fmu.reduction.large.basis import Basis, Wanted
+from hybrid2fmu.reduction.large.gains import residual_storage
+from hybrid2fmu.reduction.large.reach import Reach
 from hybrid2fmu.threads import in_parallel, limited_threads
 
 log = logging.getLogger(__name__)
 
-LARGEST_BASIS = 400
-_SHORTFALL = 10.0
-"""By how much the sampled runs are expected to understate the proved error."""
-_EXCESS = 20.0
-"""By how much a Gramian's whole reach is expected to overstate it."""
-_MOST_PROOFS = 4
+LARGEST_BASIS = 520
+_FIRST_RATIO = 4.5
+"""What the proved error is expected to be, over the product of the two largest residuals."""
+_GROWTH = 0.3
 _PROGRESS = 0.8
+_PATIENCE = 4
+"""The growth has stalled if this many rounds do not halve the estimate."""
 
 
 class ProjectionSearch:
@@ -36,93 +36,76 @@ class ProjectionSearch:
     def __init__(self, system: System, dissipative: Dissipative, aim: Callable[[Basis], float]) -> None:
         self.system, self.dissipative, self.aim = system, dissipative, aim
         self.began, self.bound = time.monotonic(), math.inf
-        self.has_gramians = True
         self.basis = Basis(dissipative, system.start.high.ravel())
+        self.reaches = Reach(), Reach()
 
-    def run(self) -> tuple[Galerkin, Link, str]:
-        """The best step, what it proves, and why the search ended if that was short of the aim."""
-        basis = self.basis
-        best: tuple[Galerkin, Link] | None = None
-        reason = "the search ran out of attempts"
+    def run(self) -> tuple[Galerkin, Link, tuple[Array, Array], str]:
+        """The best step, what it proves, Gramians of its small model, and why the search ended if that was short of the aim."""
+        basis, ratio, estimates = self.basis, _FIRST_RATIO, list[float]()
+        best: tuple[Galerkin, Link, tuple[Array, Array]] | None = None
         with limited_threads(len(basis.V), share=2):
-            for _ in range(_MOST_PROOFS):
-                guesses = self._grow_by_sampling()
-                step, link, worst = self._proved(guesses)
-                has_stalled = not link.gain < _PROGRESS * self.bound
-                if best is None or link.gain < self.bound:
-                    best, self.bound = (step, link), link.gain
-                self._report()
-                if self.bound <= self.aim(basis):
-                    return *best, ""
-                if has_stalled or basis.size >= LARGEST_BASIS:
-                    reason = (
-                        "a larger basis did not help"
-                        if has_stalled
-                        else f"the basis is at its limit of {LARGEST_BASIS}"
-                    )
-                    break
-                self._grow_by_worst_cases(worst)
-        assert best is not None
-        return *best, reason
+            while True:
+                wanted = in_parallel(len(basis.V), self._wanted)
+                estimates.append(wanted[0].sizes[0] * wanted[1].sizes[0])
+                self._report(f"about {ratio * estimates[-1]:.2g}")
+                aim, reason = self.aim(basis), ""
+                if basis.size >= min(LARGEST_BASIS, len(basis.V)):
+                    reason = f"the basis is at its limit of {basis.size}"
+                elif (
+                    len(estimates) > 2 * _PATIENCE and not min(estimates[-_PATIENCE:]) < min(estimates[:-_PATIENCE]) / 2
+                ):
+                    reason = "a larger basis did not help"
+                if reason or ratio * estimates[-1] <= aim:
+                    step, link, gramians = self._proved()
+                    if not reason and not link.gain < _PROGRESS * self.bound:
+                        reason = "a larger basis did not help"
+                    if best is None or link.gain < self.bound:
+                        best, self.bound = (step, link, gramians), link.gain
+                    self._report(f"proved to be at most {self.bound:.3g}")
+                    if self.bound <= aim or reason:
+                        return *best, reason * (self.bound > aim)
+                    ratio = 1.3 * link.gain / (estimates[-1] or 1)
+                # The error falls like a high power of the size, and every further vector slows all later steps.
+                self._grow(
+                    wanted, float(np.clip((ratio * estimates[-1] / (aim or 1e-300)) ** 0.17 - 0.96, 0.06, _GROWTH))
+                )
 
-    def _report(self) -> None:
-        proved = "no bound yet" if self.bound == math.inf else f"a bound of {self.bound:.3g}"
-        log.info("Projecting: %d vectors, %s, %.0f s.", self.basis.size, proved, time.monotonic() - self.began)
+    def _report(self, error: str) -> None:
+        log.info("Projecting: %d vectors, an error %s, %.0f s.", self.basis.size, error, time.monotonic() - self.began)
 
-    def _grow(self, excitations: Callable[[int], Sequence[Excitation]], enough: float = 0.0) -> tuple[float, float]:
-        """One round, unless the product of the two gains that it finds is small ``enough``."""
+    def _wanted(self, side: int) -> Wanted:
         basis = self.basis
-        sides = in_parallel(len(basis.V), lambda side: basis.wanted(side, excitations(side)))
-        if sides[0][2] * sides[1][2] > enough:
-            # Each side's residual counts relative to that side's own signals, as the bound is their product.
-            units = [
-                max(np.linalg.norm(np.linalg.solve(np.linalg.cholesky(-A - A.T), B), 2) for A, B in basis.small(side))
-                for side in (0, 1)
-            ]
-            sizes = np.concatenate([own[1] / (unit or 1) for own, unit in zip(sides, units, strict=True)])
-            most = min(max(12, basis.size // 5), LARGEST_BASIS - basis.size)
-            basis.grow_by_best(np.hstack([own[0] for own in sides]), sizes, most)
-        return sides[0][2], sides[1][2]
+        start = basis.V.T @ (basis.H @ self.system.start.high.ravel()) * (side == 0)
+        # The start counts as much as a unit input that acts for the slowest time constant.
+        size = np.linalg.norm(np.linalg.solve(*basis.small(0)[0]), 2) * (2 * basis.shifts[0]) ** 0.5
+        start *= (size or 1) / (np.linalg.norm(start) or 1)
+        return basis.wanted(side, self.reaches[side].update(basis.small(side), start, basis.shifts))
 
-    def _grow_by_sampling(self) -> tuple[float, float]:
-        basis = self.basis
+    def _grow(self, wanted: tuple[Wanted, Wanted], growth: float) -> None:
+        """The bound is a product, so the new columns go to the side where they lower that most."""
+        count = min(max(16, int(growth * self.basis.size)), LARGEST_BASIS - self.basis.size)
+        left = [np.pad(own.sizes, (0, count + 1), mode="edge")[: count + 1] + 0.03 * own.sizes[0] for own in wanted]
+        first = int(np.argmin(left[0] * left[1][::-1]))
+        self.basis.grow(np.hstack([wanted[0].columns[:, :first], wanted[1].columns[:, : count - first]]))
 
-        def excitations(side: int) -> list[Excitation]:
-            start = basis.V.T @ (basis.H @ self.system.start.high.ravel())
-            size = np.linalg.norm(np.linalg.solve(*basis.small(0)[0]), 2) / (np.linalg.norm(start) or 1)
-            small, start = basis.small(side), start * size * (not side)
-            if self.has_gramians and (P := hybrid_gramian(small, start * (2 * basis.shifts[0]) ** 0.5)) is not None:
-                return reached(small, basis.shifts, P)
-            self.has_gramians = False
-            return sampled(small, basis.shifts, start, basis.size)
-
-        while True:
-            before = basis.size
-            gains = self._grow(excitations, self.aim(basis) * (_EXCESS if self.has_gramians else 1 / _SHORTFALL))
-            self._report()
-            if basis.size == before:
-                return gains
-
-    def _grow_by_worst_cases(self, worst: Sequence[Sequence[Array]]) -> None:
-        """The proof's worst case has no time scale of its own, so it is tried at every one."""
-        order = self.basis.size
-
-        def excitations(side: int) -> list[Excitation]:
-            padded = [np.insert(part, [order] * (self.basis.size - order), 0, axis=0) for part in worst[side]]
-            return [Excitation(shift, padded) for shift in range(len(self.basis.shifts))]
-
-        for _ in range(2):
-            self._grow(excitations)
-
-    def _proved(self, guesses: tuple[float, float]) -> tuple[Galerkin, Link, list[Sequence[Array]]]:
-        basis, numbers, nothing = self.basis, list(self.system.modes), np.zeros((0, 0))
-        basis.turn_to_modes()
-        A, B = (dict(zip(numbers, parts, strict=True)) for parts in zip(*basis.small(0), strict=True))
-        C = {k: turned.T for k, (_, turned) in zip(numbers, basis.small(1), strict=True)}
-        start = basis.V.T @ (basis.H @ self.system.start.high)
-        step = Galerkin(self.dissipative.weights, basis.V, A, B, C, start, nothing, nothing)
+    def _proved(self) -> tuple[Galerkin, Link, tuple[Array, Array]]:
+        basis, nothing, turn = self.basis, np.zeros((0, 0)), self.basis.sorted_by_rate()
+        V, (flows, adjoints) = (
+            basis.V @ turn,
+            (dict(zip(self.system.modes, own, strict=True)) for own in self.dissipative.sides),
+        )
+        A = {k: V.T @ (flow.K @ V) for k, flow in flows.items()}
+        B, C = {k: V.T @ flow.B for k, flow in flows.items()}, {k: flow.B.T @ V for k, flow in adjoints.items()}
+        start = V.T @ (basis.H @ self.system.start.high)
+        step = Galerkin(self.dissipative.weights, V, A, B, C, start, nothing, nothing)
         residuals = step.residuals(self.system, self.dissipative)
-        systems = residuals.forward, residuals.backward
-        forward, backward = in_parallel(len(basis.V), lambda side: residual_gain(systems[side], 2 * guesses[side]))
-        step = replace(step, S=forward.S, T=backward.S)
-        return step, step.link(residuals), [forward.worst, backward.worst]
+        self._report("to be proved")
+
+        def storage(side: int) -> tuple[Array, Array]:
+            reach = self.reaches[side]
+            turned = reach.side.transformed([turn.T], [turn])
+            return residual_storage((residuals.forward, residuals.backward)[side], turned, congruence(turn.T, reach.P))
+
+        (S, P), (T, Q) = in_parallel(len(V), storage)
+        step = replace(step, S=S, T=T)
+        return step, step.link(residuals), (P, Q)

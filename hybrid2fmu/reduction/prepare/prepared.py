@@ -10,6 +10,7 @@ import numpy as np
 
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response
+from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.chain import Step, follow
@@ -23,7 +24,7 @@ class Prepared:
     """``steps`` lead from ``original`` to ``system``. Each of ``restores`` undoes one of them for a reduced system.
 
     ``names`` are those of the states that are left. ``kept`` counts each mode's states that were split off, and
-    ``shift`` is the horizon's. ``physical`` is the last stage whose signals were the original's, if not this one.
+    ``shift`` is the horizon's. ``physical`` is the last stage whose signals were the original's, and that was not projected, if not this one.
     """
 
     original: HybridModel
@@ -35,6 +36,8 @@ class Prepared:
     kept: Mapping[str, int] = field(default_factory=dict)
     shift: float = 0.0
     physical: Prepared | None = None
+    gramians: tuple[Array, Array] | None = None
+    """A P and a Q for all modes of ``system``, which a projection finds on its way."""
 
     @staticmethod
     def of(original: HybridModel) -> Prepared:
@@ -47,6 +50,11 @@ class Prepared:
         system = system or follow(self.system, self.system, [step])[0][0].system
         restores = [*self.restores, restore] if restore else self.restores
         return replace(self, system=system, steps=[*self.steps, step], restores=restores)
+
+    @property
+    def is_projected(self) -> bool:
+        """Whether a large model was projected on the way."""
+        return any(step.kind == "projection" for step in self.steps)
 
     def noting(self, note: str) -> Prepared:
         """With one more thing to tell the user."""

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid2fmu.proof.factored import Dissipative
 from hybrid2fmu.reduction.algebra import Lyapunov, is_symmetric
 from hybrid2fmu.reduction.balancing import balancing_bases
 from hybrid2fmu.reduction.gramians.low_rank import LowRankSolver
@@ -15,28 +16,36 @@ from hybrid2fmu.reduction.prepare.prepared import Prepared
 
 PROJECTED_FROM = 2000
 _LARGEST_LOW_RANK = 25_000
-_SHARE = 0.3
+_SHARE = 0.45
 """The share of a tolerance that the projection may take."""
 _FINEST = 1e-6
 """The smallest error to aim for, as a share of the largest singular value."""
 
 
-def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepared, Goal]:
-    """The small model and what is left of the goal; or both as they were, if the model is not for this step."""
+def _dissipative(prepared: Prepared, options: Options) -> Dissipative | None:
+    """The model's energy, if the model is for this step."""
     model = prepared.model
     if model.size <= PROJECTED_FROM or options.method == "paper" or options.solver == "clarabel":
-        return prepared, goal
+        return None
     if (found := LowRankSolver.find(model)) is None:
-        return prepared, goal
+        return None
     # Pure diffusion suits the low-rank Gramians, which are then the quicker and the tighter, up to this size.
     if model.size <= _LARGEST_LOW_RANK and all(is_symmetric(flow.K) for flow in found.system.sides[0]):
+        return None
+    return found.system
+
+
+def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepared, Goal]:
+    """The small model and what is left of the goal; or both as they were, if the model is not for this step."""
+    if (system := _dissipative(prepared, options)) is None:
         return prepared, goal
 
     def aim(basis: Basis) -> float:
         return _SHARE * goal.tolerance if goal.orders is None else _error_at(basis, max(goal.orders.values()))
 
-    step, link, reason = ProjectionSearch(prepared.system, found.system, aim).run()
-    smaller = replace(prepared.then(step, system=link.system), names={})
+    step, link, gramians, reason = ProjectionSearch(prepared.system, system, aim).run()
+    smaller = prepared.then(step, system=link.system)
+    smaller = replace(smaller, names={}, physical=prepared.physical or prepared, gramians=gramians)
     # If the projection takes up the tolerance, there is no point in being far more exact after it.
     rest = max(goal.tolerance - link.gain, _SHARE * link.gain)
     if reason:

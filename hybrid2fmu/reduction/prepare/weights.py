@@ -1,16 +1,21 @@
 """Weigh the signals, so that none is sacrificed to its unit, and the offsets count as much as the inputs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from functools import partial
+from itertools import chain, pairwise
 
 import numpy as np
 
-from hybrid2fmu.model.frequency import frequency_grid
+from hybrid2fmu.model.frequency import Response, frequency_grid
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.system import BallMode, System
 from hybrid2fmu.proof.weights import Weights
 from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.threads import in_parallel
 
+_FEW_FREQUENCIES = (1.0, 6.0, 36.0)
+"""In slowest rates, where each sample is dear. A gain that is missed only makes the default goal stricter."""
 _GAP = 5.0
 """Inputs whose gains fall off by less than this from one to the next are taken as alike, and are left alone."""
 _ROUND_OFF = 1e-8
@@ -26,19 +31,26 @@ class Gains:
 
     @staticmethod
     def of(prepared: Prepared) -> "Gains":
-        """Sampled at every resonance, so they fall short of the true gains by little, and never exceed them."""
+        """They never exceed the true gains, and fall short by little where every resonance can be sampled."""
         samples, inputs = [], len(prepared.original.inputs)
         for response in prepared.responses.values():
             # An output's offset passes through exactly, so its size does not matter.
             passing = response.mode.D * (np.arange(response.mode.D.shape[1]) >= inputs)
             grid = frequency_grid(response.poles, 2 if response.is_sparse else 8)
-            samples += [np.abs(response(frequency) - passing) for frequency in (0.0, *grid)]
+            if response.is_dear:
+                grid = np.abs(response.poles).min() * np.array(_FEW_FREQUENCIES)
+            halves = in_parallel(response.mode.size * response.is_sparse, partial(_sampled, response, (0.0, *grid)))
+            samples += [np.abs(sample - passing) for sample in chain(*halves)]
         return Gains(np.array(samples), inputs)
 
     @property
     def of_outputs(self) -> Array:
         """Each output's gain from all inputs."""
         return np.asarray(np.linalg.norm(self.sizes[:, :, : self.inputs], axis=2).max(axis=0))
+
+
+def _sampled(response: Response, frequencies: Sequence[float], half: int) -> list[Array]:
+    return [response(frequency) for frequency in frequencies[half::2]]
 
 
 def weighed(prepared: Prepared, gains: Gains, evens_signals: bool) -> Prepared:
