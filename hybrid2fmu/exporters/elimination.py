@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array, Matrix
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.sparse_poles import pencil
 
 BACKWARD_ERROR = 1e-11
@@ -33,7 +33,7 @@ def elimination(mode: Mode, time: float) -> Elimination:
     size = mode.size
     links = sparse.csr_array(abs(E) + abs(A) + abs(E.T) + abs(A.T) + sparse.identity(size) != 0).astype(float)
     dominant = sparse.csc_array(links + size * sparse.identity(size))
-    order = np.argsort(splu(dominant, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).perm_c)
+    order = np.argsort(diagonal_lu(dominant).perm_c)
     E, A, links = (matrix[order][:, order] for matrix in (E, A, links))
     if not (_needs_no_pivots(E) and _needs_no_pivots(E - time * A)):
         raise InputError(
@@ -49,7 +49,7 @@ def elimination(mode: Mode, time: float) -> Elimination:
 
 def _needs_no_pivots(matrix: Matrix) -> bool:
     try:
-        factors = splu(sparse.csc_array(matrix), "NATURAL", 0, options={"SymmetricMode": True})
+        factors = diagonal_lu(matrix, 0, "NATURAL")
     except RuntimeError:
         return False
     limits.require(factors.nnz, limits.ENTRIES, "entries in a sparse factorisation", "Reduce the model first.")

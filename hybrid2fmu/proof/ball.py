@@ -124,7 +124,7 @@ class Ball:
 
 
 def rounded_product(matrix: Matrix, columns: Array) -> Array:
-    """The ``high`` of a product of exact matrices, at a fraction of the cost. It goes piece by piece, to save memory."""
+    """The ``high`` of a product of exact matrices, at a fraction of the cost. It goes in pieces, to save memory."""
     bits = (53 - int((matrix != 0).sum(axis=1).max()).bit_length()) // 2
     largest = np.maximum(np.maximum(columns.max(axis=1), -columns.min(axis=1)), 1e-150)
     trade = _power_above(np.sqrt(largest) / np.sqrt(_largest(matrix, 0)))
@@ -137,8 +137,8 @@ def rounded_product(matrix: Matrix, columns: Array) -> Array:
     return product
 
 
-def solve(matrix: Ball, columns: Ball) -> Ball:
-    """matrix⁻¹ · columns, refined with residuals that are computed as balls."""
+def solve(matrix: Ball, columns: Ball, rough: Callable[[Array], Array] | None = None) -> Ball:
+    """matrix⁻¹ · columns, refined with residuals that are computed as balls. ``rough`` solves in plain doubles."""
     try:
         rough = _rough_solver(matrix.high)
     except RuntimeError:

@@ -10,9 +10,12 @@ from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.frequency import Peak, Response, is_stable, peak
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.threads import in_parallel
+
+_PIVOTED_UP_TO = 2000
 
 
 def worst_mode(responses: Mapping[str, Response], reduced: HybridModel) -> tuple[str, Peak]:
@@ -59,10 +62,23 @@ def _response(mode: Mode, frequency: float, direction: Array) -> Ball:
         [frequency * one, None, -one, None],
         [None, frequency * one, None, -one],
     ]
+    try:  # one complex matrix has far less fill than these blocks
+        factors = diagonal_lu(1j * frequency * E - A, 1e-3 if mode.size > _PIVOTED_UP_TO else 1.0)
+    except RuntimeError:
+        raise CheckError("the frequency is a pole.") from None
+
+    def rough(columns: Array) -> Array:
+        parts = np.split(columns, 4)
+        force, gap = parts[0] + 1j * parts[1], parts[2] + 1j * parts[3]
+        x = factors.solve(force + 1j * (E @ gap))
+        z = frequency * x - gap
+        return np.vstack([x.real, x.imag, z.real, z.imag])
+
     forces = Ball.of(mode.B) @ direction
     states = solve(
         Ball.of(sparse.block_array(blocks, format="csr")),
         Ball.block([[forces[:, :1]], [forces[:, 1:]], [np.zeros((2 * mode.size, 1))]]),
+        rough,
     )
     return (
         Ball.of(mode.C) @ Ball.block([[states[: mode.size], states[mode.size : 2 * mode.size]]])

@@ -1,6 +1,7 @@
 """The projection step, on models that are small enough to be compared densely."""
 
 from dataclasses import replace
+from fractions import Fraction
 from functools import cache
 
 import numpy as np
@@ -8,7 +9,10 @@ import pytest
 from scipy import sparse
 
 import hybrid2fmu as h
+from hybrid2fmu.proof.ball import rounded_product
 from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
+from hybrid2fmu.reduction.gramians import sdp, shrinking
+from hybrid2fmu.reduction.inequalities.problem import formulate
 from hybrid2fmu.reduction.prepare import projection
 from tests.samples import error_norm, random_scenario, rod, worst_mode_error
 
@@ -47,11 +51,10 @@ def test_the_bound_holds_and_is_checked_from_files(tmp_path):
     )
 
 
-@pytest.mark.slow
 def test_rates_that_span_ten_decades():
-    model = convected(200, E=sparse.diags_array(np.geomspace(3000, 1e-4, 200)))
+    model = convected(120, E=sparse.diags_array(np.geomspace(6000, 2e-5, 120)))
     rates = np.abs(np.linalg.eigvals(model.modes["fan0"].explicit[0]))
-    assert rates.max() > 1e9 * rates.min()
+    assert rates.min() < 0.1 and rates.max() > 1e9
     reduction = h.reduce(model, 10, refine=False)
     assert reduction.record.steps[0]["kind"] == "projection"
     assert (
@@ -92,3 +95,32 @@ def test_a_bound_above_the_gain_is_called_useless():
     model = h.HybridModel("m", {"a": h.Mode(A, np.kron([1, 1.4, 1.7], [0, 1]), np.kron([1, 1.4, 1.7], [1, 0]))})
     assert "useless" in h.reduce(model, 2, refine=False).notes[0]
     assert not h.reduce(rod(8), 3, refine=False).notes
+
+
+def with_door(size):
+    """A rod with a stretch that conducts a thousand times less in one mode, where the Gramian iteration fails."""
+
+    def conduction(door):
+        links = np.ones(size + 1)
+        links[size // 2 - 2 : size // 2 + 2] = door
+        A = sparse.diags_array([links[1:-1], -links[:-1] - links[1:], links[1:-1]], offsets=[-1, 0, 1])
+        return h.Mode(size**2 * A.toarray(), size * np.eye(size)[:, [size // 4]], np.eye(size)[[3 * size // 4]])
+
+    return h.HybridModel("door", {"closed": conduction(1e-3), "opened": conduction(1.0)})
+
+
+def test_the_descent_finds_gramians_near_to_those_of_a_semidefinite_program():
+    model = with_door(16)
+    side = formulate(model)
+    (P,) = shrinking.solve(side, side.identity())
+    assert all(np.linalg.eigvalsh(flow.residual(P))[-1] < 0 for flow in side.flows)
+    (least,) = sdp.LeastTrace(side).solve(side.identity())
+    assert np.trace(least) <= np.trace(P) < 4 * np.trace(least)
+
+
+def test_a_rounded_product_keeps_the_digits_that_cancel():
+    A = sparse.csr_array(with_door(16).modes["opened"].A) / 3
+    V = 1 + np.outer(np.arange(16.0), [0.1, 1e-7]) + 1e-9 * np.arange(16.0)[:, None] ** 2
+    exact = np.vectorize(Fraction)(A.toarray()) @ np.vectorize(Fraction)(V)
+    assert rounded_product(A, V) == pytest.approx(exact.astype(float), rel=1e-12, abs=0)
+    assert pytest.approx(exact.astype(float), rel=1e-9, abs=0) != A @ V

@@ -100,5 +100,6 @@ def suited(flows: Sequence[ScaledFlow], mirrors: Sequence[Array]) -> Preconditio
     Y = symmetric(np.random.default_rng(0).normal(size=flows[0].L.shape))
     for _ in range(3):
         P = mean.forward(Y / np.linalg.norm(Y))
-        Y = mean.backward(4 * symmetric(sum(own.F.T @ symmetric(own.F @ P @ own.L) @ own.L.T for own in flows)))
+        pulls = [own.F.T @ symmetric(own.F @ P @ own.L) @ own.L.T for own in flows]
+        Y = mean.backward(4 * symmetric(np.sum(pulls, axis=0)))
     return mean if np.linalg.norm(Y) < _POOR * len(flows) / 2 else Diagonal(flows)

@@ -7,7 +7,7 @@ from scipy import linalg
 from scipy.optimize import minimize_scalar
 
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.proof.system import System
+from hybrid2fmu.proof.system import BallMode, System
 from hybrid2fmu.reduction.algebra import root, symmetric
 from hybrid2fmu.reduction.gramians import shrinking
 from hybrid2fmu.reduction.inequalities.problem import Problem, Stalled
@@ -28,17 +28,16 @@ def residual_storage(system: System, side: Problem, guess: Array) -> tuple[Array
         T = root(P + lift * np.trace(P) * np.eye(len(P)))
         inverse = linalg.inv(T)
         try:
-            modes = [
-                _whitened(*(getattr(mode, key).high for key in "ABCD"), T, inverse) for mode in system.modes.values()
-            ]
+            modes = [_whitened(mode, T, inverse) for mode in system.modes.values()]
         except np.linalg.LinAlgError:
             continue
         return _best_multiple(modes) * symmetric(inverse.T @ inverse), symmetric(T @ T.T)
     raise Stalled("the small model has no Lyapunov function")
 
 
-def _whitened(A: Array, B: Array, C: Array, D: Array, T: Array, inverse: Array) -> tuple[Array, Array, Array, Array]:
+def _whitened(mode: BallMode, T: Array, inverse: Array) -> tuple[Array, Array, Array, Array]:
     """In coordinates where the loss of xᵀ P⁻¹ x is the identity and Cᵀ C is diagonal: that diagonal, B, Cᵀ D and D."""
+    A, B, C, D = mode.A.high, mode.B.high, mode.C.high, mode.D.high
     lower = np.linalg.cholesky(-2 * symmetric(inverse @ A @ T))
     seen, driven = (linalg.solve_triangular(lower, part, lower=True) for part in (T.T @ C.T, inverse @ B))
     values, turn = np.linalg.eigh(seen @ seen.T)

@@ -62,4 +62,4 @@ class Reach:
 def _mixed(columns: Array, random: np.random.Generator) -> Array:
     if columns.shape[1] <= _COLUMNS:
         return columns
-    return columns @ random.normal(size=(columns.shape[1], _COLUMNS)) / np.sqrt(_COLUMNS)
+    return np.asarray(columns @ random.normal(size=(columns.shape[1], _COLUMNS)) / np.sqrt(_COLUMNS))

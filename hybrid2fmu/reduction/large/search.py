@@ -40,7 +40,7 @@ class ProjectionSearch:
         self.reaches = Reach(), Reach()
 
     def run(self) -> tuple[Galerkin, Link, tuple[Array, Array], str]:
-        """The best step, what it proves, Gramians of its small model, and why the search ended if that was short of the aim."""
+        """The best step, what it proves, Gramians of its small model, and the reason if it is short of the aim."""
         basis, ratio, estimates = self.basis, _FIRST_RATIO, list[float]()
         best: tuple[Galerkin, Link, tuple[Array, Array]] | None = None
         with limited_threads(len(basis.V), share=2):

@@ -24,7 +24,8 @@ class Prepared:
     """``steps`` lead from ``original`` to ``system``. Each of ``restores`` undoes one of them for a reduced system.
 
     ``names`` are those of the states that are left. ``kept`` counts each mode's states that were split off, and
-    ``shift`` is the horizon's. ``physical`` is the last stage whose signals were the original's, and that was not projected, if not this one.
+    ``shift`` is the horizon's. ``physical`` is the last stage before any weights, horizon or projection, if that
+    is not this one.
     """
 
     original: HybridModel
