@@ -140,7 +140,7 @@ def rounded_product(matrix: Matrix, columns: Array) -> Array:
 def solve(matrix: Ball, columns: Ball, rough: Callable[[Array], Array] | None = None) -> Ball:
     """matrix⁻¹ · columns, refined with residuals that are computed as balls. ``rough`` solves in plain doubles."""
     try:
-        rough = _rough_solver(matrix.high)
+        rough = rough or _rough_solver(matrix.high)
     except RuntimeError:
         raise CheckError("a matrix that must be inverted is singular.") from None
     solution, change = Ball.of(rough(columns.high)), np.inf
