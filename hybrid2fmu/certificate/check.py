@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid2fmu.certificate.contents import Certificate
+from hybrid2fmu.certificate.peaks import PeakClaim, Ranges, Stage
 from hybrid2fmu.certificate.rounding import rounding_link
 from hybrid2fmu.errors import CheckError, InputError
 from hybrid2fmu.model.record import ReductionRecord
@@ -44,6 +45,16 @@ def prove(
     return links, goal
 
 
+def prove_peaks(
+    model: HybridModel, ranges: Ranges, certificate: Certificate, links: Sequence[Link], goal: System
+) -> PeakClaim:
+    """The peak bounds, given what ``prove`` returned."""
+    before = links[: len(certificate.before)]
+    with _refusing_overflow():
+        system = before[-1].system if before else System.of(model)
+        return PeakClaim.of(Stage.after(model, ranges, before), system, goal, certificate.peaks)
+
+
 @contextmanager
 def _refusing_overflow() -> Iterator[None]:
     with np.errstate(all="ignore"):
@@ -75,6 +86,7 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         raise CheckError("the reduced model records no bound: it is uncertified, or not a reduced model.")
     with limited_threads(model.size):
         links, goal = prove(model, reduced, certificate, claimed.match_dc)
+        peaks = prove_peaks(model, claimed.input_ranges, certificate, links, goal) if claimed.peak_bounds else None
     cap = claimed.most_transitions or affordable_transitions(links, TRANSITIONS_SHARE)
     proved = conclude(links, goal, cap)
     _require_conditions(claimed, proved)
@@ -92,6 +104,7 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         error_bound=bound,
         initial_energy=max(claimed.initial_energy, proved.initial_energy * (proved.bound / (bound or 1)) ** 2),
         most_transitions=cap,
+        peak_bounds=None if peaks is None else _peak_bounds(model, claimed, peaks),
         output_bounds=_output_bounds(model, proved, bound),
         certified=True,
         direct_bound=None,
@@ -139,6 +152,20 @@ def _require_conditions(claimed: ReductionRecord, proved: Claim) -> None:
     for key in ("offset_power", "model_round_off"):
         if getattr(claimed, key) < getattr(proved, key):
             raise CheckError(f"the recorded {key} is below the proved one, {getattr(proved, key):.8g}.")
+
+
+def _peak_bounds(model: HybridModel, claimed: ReductionRecord, peaks: PeakClaim) -> dict[str, float]:
+    """The recorded peak bounds, or the proved ones where round-off makes those larger."""
+    recorded = claimed.peak_bounds or {}
+    if list(recorded) != [signal.name for signal in model.outputs]:
+        raise CheckError("the recorded peak_bounds are not those of the model's outputs.")
+    if claimed.dwell_time < peaks.dwell_time:
+        raise CheckError(f"the peak bounds need a dwell time of {peaks.dwell_time:.8g} s.")
+    proved = dict(zip(recorded, peaks.bounds(claimed.most_transitions).tolist(), strict=True))
+    for name, least in proved.items():
+        if not recorded[name] * (1 + _OTHER_MACHINE) >= least:
+            raise CheckError(f"the recorded peak bound of output {name!r} is below the proved one, {least:.8g}.")
+    return {name: max(recorded[name], least) for name, least in proved.items()}
 
 
 def _output_bounds(model: HybridModel, proved: Claim, bound: float) -> dict[str, float]:

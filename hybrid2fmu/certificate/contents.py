@@ -16,6 +16,7 @@ from hybrid2fmu.proof.factored import FactoredGramians
 from hybrid2fmu.proof.galerkin import Galerkin
 from hybrid2fmu.proof.horizon import Horizon
 from hybrid2fmu.proof.measured import Measured
+from hybrid2fmu.proof.peak import Ellipsoid
 from hybrid2fmu.proof.split import Split
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.proof.truncation import Truncation
@@ -34,6 +35,7 @@ class Certificate:
     The Gramians P and Q go by mode number, counted from 1, or are one ``factored`` pair for all modes. They
     meet the inequalities for A + decay · I and resets divided by √jump_gain. The reduced state is Wᵀ x, and
     stands for V x̂. Where a measured step follows, the truncation also keeps the columns of ``middle``.
+    The ``peaks`` lead from the model before the truncation straight to the reduced one.
     """
 
     P: Mapping[int, Array] = field(default_factory=dict)
@@ -46,6 +48,7 @@ class Certificate:
     middle: Mapping[int, Array] = field(default_factory=dict)
     before: Sequence[Step] = ()
     after: Sequence[Step] = ()
+    peaks: Sequence[Ellipsoid] = ()
 
     def truncation(self, system: System, reduced: System, match_dc: bool) -> Truncation:
         """The truncation step for ``system``, which is where the steps before it have led."""

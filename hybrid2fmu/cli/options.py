@@ -80,8 +80,12 @@ class Reducing:
 
     order: Annotated[str | None, option("States to keep: 4, or by mode: q1=2,q2=1.", metavar="N")] = None
     tolerance: Annotated[
-        float | None,
-        option("Keep the fewest states whose bound meets this. Default: 1 % of each output's own gain."),
+        str | None,
+        option(
+            "Keep the fewest states that meet this: core=0.05,wall=0.2 limits each output's error at any instant, "
+            "and a bare number is an L2 gain. Default: 1 % of each output's own gain.",
+            metavar="LIMITS",
+        ),
     ] = None
     solver: SolverOption = Solver.AUTO
     refine: Annotated[
@@ -108,8 +112,13 @@ class Reducing:
     def arguments(self) -> dict[str, Any]:
         """The arguments of the library's ``reduce``."""
         order = None if self.order is None else (pairs if "=" in self.order else number)(self.order, "--order", int)
+        tolerance = (
+            None
+            if self.tolerance is None
+            else (pairs if "=" in self.tolerance else number)(self.tolerance, "--tolerance")
+        )
         choices = {"solver": self.solver.value, "method": (self.method or Method.AUTO).value}
-        return vars(self) | choices | {"order": order, "dwell_time": seconds(self.dwell_time)}
+        return vars(self) | choices | {"order": order, "tolerance": tolerance, "dwell_time": seconds(self.dwell_time)}
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 _SEALED = ["error_bound", "dwell_time", "initial_energy", "most_transitions", "direct_bound", "gramian_bound"]
 _SEALED += ["jump_gain", "digest", "original_digest", "horizon", "offset_power", "model_round_off"]
+_MOST_LISTED = 8
 
 
 def _canonical(value: Any) -> Any:
@@ -22,6 +23,11 @@ def rounded_up(value: float, digits: int = 4) -> str:
     return f"{float(Context(digits, ROUND_CEILING).create_decimal(repr(float(value)))):.{digits}g}"
 
 
+def _listed(items: list[str]) -> str:
+    shown = items if len(items) <= _MOST_LISTED else [*items[: _MOST_LISTED - 1], "the others as recorded"]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
+
+
 @dataclass(frozen=True)
 class ReductionRecord:
     """The ``reduction`` table of a reduced model.
@@ -32,6 +38,9 @@ class ReductionRecord:
     ``dwell_time`` apart, and no more than ``most_transitions`` of them. The digests identify the two models
     that the claim was proved for, and the ``seal`` shows whether the claim has been edited since. ``steps``
     gives the kind, the states and the share of the bound of each step of the proof.
+
+    With ``peak_bounds``, no output errs by more than its entry at any instant, while each input stays within its
+    entry of ``input_ranges``. The other conditions are the same.
     """
 
     orders: Mapping[str, int]
@@ -56,11 +65,15 @@ class ReductionRecord:
     model_round_off: float = 0.0
     output_bounds: Mapping[str, float] = field(default_factory=dict)
     seal: str = ""
+    peak_bounds: Mapping[str, float] | None = None
+    input_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def sealed(self) -> "ReductionRecord":
         """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
         stated = {key: getattr(self, key) for key in _SEALED} | {"steps": [step["bound"] for step in self.steps]}
         stated["output_bounds"] = list(self.output_bounds.values())
+        stated["peak_bounds"] = list((self.peak_bounds or {}).values())
+        stated["input_ranges"] = [list(ends) for ends in self.input_ranges.values()]
         text = repr([(key, _canonical(value)) for key, value in stated.items() if value])
         return replace(self, seal=hashlib.sha256(text.encode()).hexdigest())
 
@@ -86,13 +99,35 @@ class ReductionRecord:
             claim += f", within a horizon of {self.horizon:.12g} s"
         if not self.certified:
             return f"UNCERTIFIED: the model or its record was changed after its reduction, so {claim} has no proof."
+        start = "the model's initial state" if self.initial_energy else "a zero state"
+        doubt = f" The original's matrices are taken as exact only to {self.model_round_off:g} of their size."
+        return f"Proven error bound: {claim}, from {start}, for every input and {self._events}." + doubt * bool(
+            self.model_round_off
+        )
+
+    def peak_statement(self, units: Mapping[str, str]) -> str:
+        """The peak bounds and their conditions, with the signals' ``units``. Empty if none is proven."""
+        if not (self.peak_bounds and self.certified):
+            return ""
+
+        def unit(name: str) -> str:
+            return f" {units[name]}" if units.get(name) else ""
+
+        errors = [f"{name} by at most {rounded_up(bound, 3)}{unit(name)}" for name, bound in self.peak_bounds.items()]
+        ranges = [
+            f"{name} from {low:.12g} to {high:.12g}{unit(name)}" for name, (low, high) in self.input_ranges.items()
+        ]
+        when = "at every instant" if self.horizon is None else f"at every instant of the first {self.horizon:.12g} s"
+        return (
+            f"Proven peak error: {when}, the reduced model misses {_listed(errors)}. That holds from the model's "
+            f"initial state, for {_listed(ranges)}, and {self._events}."
+        )
+
+    @property
+    def _events(self) -> str:
         events = "every event sequence"
         if self.most_transitions:
             events += f" of up to {self.most_transitions:,} transitions"
         if self.dwell_time:
             events += f" that keeps the dwell time: transitions at least {self.dwell_time:.12g} s apart"
-        start = "the model's initial state" if self.initial_energy else "a zero state"
-        doubt = f" The original's matrices are taken as exact only to {self.model_round_off:g} of their size."
-        return f"Proven error bound: {claim}, from {start}, for every input and {events}." + doubt * bool(
-            self.model_round_off
-        )
+        return events

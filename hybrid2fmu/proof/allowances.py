@@ -42,3 +42,7 @@ RESIDUAL_FLOOR = 1e-13
 """A large system's residual, and its size against the losses, are computed in plain doubles. Paid: its square is
 raised by the first share of itself, and by the second of the small system's own losses. A probe must show the
 sparse solve a hundred times more exact than the first."""
+
+FORMULA = 1e-9
+"""The round-off in the short formulas, of positive terms, that turn proved norms into a peak bound. Paid: the bound is
+raised by this share, and the part of an output that a projection misses by this share of the whole output."""

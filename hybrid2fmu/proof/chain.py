@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, Protocol
 
@@ -38,6 +38,8 @@ class Link:
     model_round_off: float = 0.0
     weights: tuple[Array, Array] | None = None
     """The factors that the step put on the columns of B and on the rows of C."""
+    peaks: Callable[[Array], Array] | None = None
+    """From the largest magnitude of each input, the largest error of each output, if the step has proved that."""
 
     def bound(self, transitions: int | None) -> float:
         """The gain, with the cost of that many transitions."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array, Matrix
-from hybrid2fmu.proof.allowances import RESIDUAL_FLOOR, SPARSE_SOLVE, UNIT
+from hybrid2fmu.proof.allowances import FORMULA, RESIDUAL_FLOOR, SPARSE_SOLVE, UNIT
 from hybrid2fmu.proof.ball import Ball, rounded_product
 from hybrid2fmu.proof.chain import Link
-from hybrid2fmu.proof.definite import witness
+from hybrid2fmu.proof.definite import Definite, symmetric_witness, witness
 from hybrid2fmu.proof.factored import Dissipative
 from hybrid2fmu.proof.measured import storage_gain
 from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
@@ -22,6 +22,19 @@ from hybrid2fmu.proof.system import BallMode, System
 
 _COLUMNS, _ROWS = 96, 4096
 """Large matrices are changed in place and piece by piece, to save memory."""
+
+
+@dataclass(frozen=True, eq=False)
+class _End:
+    """What the basis lacks of one mode's outputs, which shows in the error at the last instant.
+
+    ``lack`` is C V − Ĉ. For each output c, ``unseen`` is H⁻¹ cᵀ − V ĉᵀ in the norm of the energy, and ``of_start``
+    is the most that the missed part of the initial state can add.
+    """
+
+    lack: Ball
+    unseen: Array
+    of_start: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +48,7 @@ class Residuals:
     forward: System
     backward: System
     missed: float
+    ends: Mapping[int, _End]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +56,8 @@ class Galerkin:
     """The small matrices A, B, C and ``start`` stand for the states x = V x̂, with diag(weights) E as the energy.
 
     S and T are storage functions for the two residuals. The small matrices may be any: whatever they lack of
-    being the exact projection is measured, and added to both residuals.
+    being the exact projection is measured, and added to both residuals. With a ``rate``,
+    every mode's energy norm decays that fast and S and T at ``decay``, which also bounds the error's peaks.
     """
 
     kind: ClassVar[str] = "projection"
@@ -54,6 +69,8 @@ class Galerkin:
     start: Array
     S: Array
     T: Array
+    rate: float = 0.0
+    decay: float = 0.0
 
     def prove(self, system: System, reduced: System) -> Link:
         """The large matrices are needed only for one sparse Cholesky factorisation a mode."""
@@ -65,20 +82,50 @@ class Galerkin:
 
     def link(self, residuals: Residuals) -> Link:
         """The product of the gains that S and T prove."""
-        forward, energy, _ = storage_gain(residuals.forward, dict.fromkeys(self.A, self.S), "S")
-        backward = storage_gain(residuals.backward, dict.fromkeys(self.A, self.T), "T")[0]
+        forward, energy, _ = storage_gain(residuals.forward, dict.fromkeys(self.A, self.S), "S", self.decay)
+        backward = storage_gain(residuals.backward, dict.fromkeys(self.A, self.T), "T", self.decay)[0]
         if residuals.missed and not energy:
             raise CheckError("the basis holds nothing of the initial state.")
         gain = forward * backward + (residuals.missed and residuals.missed / math.sqrt(energy))
-        return Link(self.kind, residuals.small, gain, energy)
+        peaks = self._peaks(residuals, forward, energy) if self.rate else None
+        return Link(self.kind, residuals.small, gain, energy, peaks=peaks)
+
+    def _peaks(self, residuals: Residuals, forward: float, energy: float) -> Callable[[Array], Array]:
+        """The adjoint's error, weighted to grow with the lag, times the residual, weighted to fade with it."""
+        S = Definite(symmetric_witness(self.S, len(self.S), "S"), "S is not positive definite.")
+        T, kept = symmetric_witness(self.T, len(self.T), "T"), 1 - self.decay / self.rate
+        factors, fixed = [], []
+        for k, end in residuals.ends.items():
+            rows = residuals.small.modes[k].C
+            seen, lack = rows @ T @ rows.T, S.whitened(end.lack.T)
+            adjoint = np.sqrt(np.abs(seen.high.diagonal()) + seen.doubt.diagonal()) / kept
+            lacking = np.linalg.norm(np.abs(lack.high) + lack.doubt, axis=0)
+            factors.append(adjoint + end.unseen / math.sqrt(2 * kept) + lacking)
+            fixed.append(end.of_start)
+
+        def peaks(sizes: Array) -> Array:
+            stored = forward * math.sqrt(sizes @ sizes / (2 * self.decay) + energy)
+            return np.asarray(np.max(np.array(factors) * stored + fixed, axis=0) * (1 + FORMULA))
+
+        return peaks
+
+    def _require_rate(self, dissipative: Dissipative) -> None:
+        if not (self.rate == self.decay == 0 or 0 < self.decay < self.rate / 2 < math.inf):
+            raise CheckError("the projection's decay must be above 0, and below half of its rate.")
+        try:
+            for flow in dissipative.sides[0] if self.rate else ():
+                SparseCholesky(flow.loss.matrix - 2 * self.rate * (1 + SPARSE_SOLVE) * dissipative.metric.matrix)
+        except np.linalg.LinAlgError:
+            raise CheckError(f"a mode does not lose its energy at the projection's rate {self.rate:.6g}.") from None
 
     def residuals(self, system: System, dissipative: Dissipative) -> Residuals:
         """All that needs the large matrices."""
+        self._require_rate(dissipative)
         V, order, w = self.V, self.V.shape[1], self.weights[:, None]
         E = system.modes[system.initial].E
         HV = w * (V if E is None else rounded_product(E.high, V))
         mass, start = _inner(V, HV), witness(self.start, (order, 1), "the projection's start")
-        small, forward, backward, seen = {}, {}, {}, 0.0
+        small, forward, backward, seen, lacks = {}, {}, {}, 0.0, {}
         for (k, mode), flow in zip(system.modes.items(), dissipative.sides[0], strict=True):
             outputs, inputs = mode.D.shape
             A = witness(self.A.get(k), (order, order), f"the projection's A_{k}")
@@ -88,7 +135,8 @@ class Galerkin:
             forces = _forces(mode.A.high, V, mode.B.high)
             forces *= w
             inside = _inner(V, forces) - mass @ np.hstack([A, B])
-            lack = Ball.block([[inside], [Ball.block([[_inner(V, mode.C.high.T).T - C, np.zeros(mode.D.shape)]])]])
+            lacks[k] = _inner(V, mode.C.high.T).T - C
+            lack = Ball.block([[inside], [Ball.block([[lacks[k], np.zeros(mode.D.shape)]])]])
             rates = np.abs(A.diagonal())
             right, left = (np.append(rates, np.full(X.shape[1], (X.T**2 / rates).sum() + 1e-200)) for X in (B, C.T))
             share = (np.diag(left**-0.5) @ lack @ np.diag(right**-0.5)).norm() + RESIDUAL_FLOOR
@@ -101,9 +149,16 @@ class Galerkin:
                 seen = max(seen, float(np.linalg.norm(_gram(mode.C.high.T.copy(), flow.loss), 2)))
         missing = system.start - Ball.of(V) @ start if system.start.high.any() or start.any() else None
         energy = 0.0 if missing is None else (missing.T @ (dissipative.metric.matrix @ missing.high)).norm()
+        ends = {}
+        for k, mode in system.modes.items() if self.rate else ():
+            whole, unseen = (
+                np.linalg.norm(dissipative.metric.whiten(columns), axis=0) * (1 + SPARSE_SOLVE)
+                for columns in (mode.C.high.T, mode.C.high.T - HV @ self.C[k].T)
+            )
+            ends[k] = _End(lacks[k], unseen + FORMULA * whole, whole * math.sqrt(energy))
         projected = replace(system, modes=small, start=Ball.of(start))
         at_rest = replace(projected, modes=backward, start=Ball.of(0 * start))
-        return Residuals(projected, replace(projected, modes=forward), at_rest, math.sqrt(energy * seen))
+        return Residuals(projected, replace(projected, modes=forward), at_rest, math.sqrt(energy * seen), ends)
 
 
 def _forces(matrix: Matrix, V: Array, rest: Array) -> Array:

@@ -19,12 +19,10 @@ def aimed(
 ) -> tuple[Prepared, Goal]:
     """The model with its signals weighed, where that is needed, and the goal."""
     evens_signals, is_default = options.method == "scaled", asked is None and tolerance is None
-    probe = prepared
-    if options.horizon is not None and not _decays(prepared):  # its gains are those that show within the horizon
-        probe = discounted(prepared, options.horizon, shifts(prepared, options.horizon)[1])
+    probe = with_gains(prepared, options)
     if asked is not None and not (evens_signals or prepared.original.has_offsets):
         return _for_orders(prepared, asked)
-    if not _decays(probe):  # It has no gains, and the search for Gramians will say why.
+    if not decays(probe):  # It has no gains, and the search for Gramians will say why.
         return prepared, Goal(asked, tolerance or 0.0)
     factor = math.exp(probe.shift * (options.horizon or 0))
     if evens_signals or prepared.original.has_offsets:
@@ -50,7 +48,15 @@ def aimed(
     return prepared, Goal(None, tolerance or 0.0)
 
 
-def _decays(prepared: Prepared) -> bool:
+def with_gains(prepared: Prepared, options: Options) -> Prepared:
+    """The model itself or, if it does not decay, one with the gains that show within the horizon."""
+    if options.horizon is not None and not decays(prepared):
+        return discounted(prepared, options.horizon, shifts(prepared, options.horizon)[1])
+    return prepared
+
+
+def decays(prepared: Prepared) -> bool:
+    """Whether every mode is stable."""
     return all(is_stable(response.poles) for response in prepared.responses.values())
 
 

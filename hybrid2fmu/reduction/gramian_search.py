@@ -27,7 +27,7 @@ from hybrid2fmu.reduction.prepare.unused import without_unused
 log = logging.getLogger(__name__)
 
 
-_SPARSE_FROM = 600
+SPARSE_FROM = 600
 _TOLD_FROM = 2000
 _LONGEST_SECONDS = 3600
 _MOST_BYTES = 8e9
@@ -121,7 +121,7 @@ class GramianSearch:
         self.model, self.settings = model, settings
         self.dwell_time = dwell_time if model.live_transitions else 0.0
         size = model.modes[model.initial_mode].size
-        self.sparse = LowRankSolver.find(model) if size > _SPARSE_FROM and settings.solver != "clarabel" else None
+        self.sparse = LowRankSolver.find(model) if size > SPARSE_FROM and settings.solver != "clarabel" else None
         if self.sparse is not None:
             seconds, memory = 1e-7 * size**2 * len(responses), 80.0 * size * min(size, LARGEST_BASIS)
             require_affordable(model, seconds, memory, "Use a coarser mesh or fewer modes.")

@@ -10,6 +10,7 @@ from numbers import Integral
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located, unknown
+from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.balancing import Balancing
 
@@ -28,12 +29,14 @@ def error_bound(balancings: Mapping[str, Balancing], orders: Mapping[str, int], 
     return 2 * math.sqrt(jump_gain) * sum(tails)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Goal:
     """What is asked for: ``orders`` by mode, or else the fewest states that meet ``tolerance``."""
 
     orders: Mapping[str, int] | None = None
     tolerance: float = 0.0
+    limits: Array | None = None
+    """The largest error of each output at any instant, if that is the goal. The tolerance is then only a guide."""
 
     def choose(self, balancings: Mapping[str, Balancing], jump_gain: float = 1.0) -> dict[str, int]:
         """The orders to use. No state is kept whose singular value is round-off, unless a mode stays whole."""

@@ -23,6 +23,8 @@ from hybrid2fmu.reduction.gramians.given import GivenGramians
 from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Settings, Solver
 from hybrid2fmu.reduction.options import Method, Options
 from hybrid2fmu.reduction.orders import Goal, requested_orders
+from hybrid2fmu.reduction.peaks.bounding import with_peaks
+from hybrid2fmu.reduction.peaks.limits import checked_limits, limited, within_limits
 from hybrid2fmu.reduction.prepare.coordinates import separating
 from hybrid2fmu.reduction.prepare.exact import exactly_reduced
 from hybrid2fmu.reduction.prepare.horizon import best_discounted
@@ -30,7 +32,7 @@ from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.prepare.projection import projected
 from hybrid2fmu.reduction.recording import recorded
 from hybrid2fmu.reduction.result import Reduction
-from hybrid2fmu.reduction.search import Search
+from hybrid2fmu.reduction.search import Proved, Search
 from hybrid2fmu.reduction.uncertified import best_effort
 from hybrid2fmu.threads import limited_threads
 
@@ -46,7 +48,7 @@ def reduce(
     model: HybridModel,
     order: int | Mapping[str, int] | None = None,
     *,
-    tolerance: float | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
     solver: Solver = "auto",
     refine: bool | None = None,
     dwell_time: DwellTime = 0.0,
@@ -60,8 +62,10 @@ def reduce(
     """Reduce a model, with a proof that ‖y − ŷ‖ ≤ error_bound · ‖u‖.
 
     Give ``order``, for all modes or by mode, or ``tolerance``. With neither, each output is kept within 1 % of
-    its own gain. ``method="scaled"`` weighs the signals in that way for any order or tolerance, and "paper" keeps
-    to the paper's truncation and to its rule for the orders. ``refine=False`` gives the paper's bound at once. By
+    its own gain. A ``tolerance`` by output name limits that output's error at every instant, in its unit; every
+    input then needs a range. ``method="scaled"`` weighs the signals by their gains for any order or tolerance, and
+    "paper" keeps to the paper's truncation and to its rule for the orders.
+    ``refine=False`` gives the paper's bound at once. By
     default the Gramians are tuned and the error is measured where that is cheap, and True allows ten times the work.
     With a ``horizon`` the bound holds for runs of up to that many seconds, and the modes need not be stable.
     ``gramians`` maps each reachable mode to your own (P, Q), which are checked like ours; their bound is the
@@ -71,6 +75,11 @@ def reduce(
     require_model(model)
     if order is not None and tolerance is not None:
         raise InputError("give an order or a tolerance, not both.")
+    limits = None
+    if isinstance(tolerance, Mapping):
+        if uncertified or gramians is not None:
+            raise InputError("limits on the peak errors need our own Gramians and a proof. Give an order instead.")
+        limits, tolerance = checked_limits(model, tolerance), None
     if tolerance is not None and not 0 < tolerance < math.inf:
         raise InputError(f"the tolerance is {tolerance}. Give a number above zero.")
     options = Options(solver, dwell_time, refine, match_dc, direct_bound, method, horizon)
@@ -83,9 +92,10 @@ def reduce(
         if gramians is not None:
             return _with_given(model, gramians, asked, tolerance, options)
         require_a_route(model, solver, dwell_time)
-        if asked is None and tolerance is None and method == "auto":
+        if asked is None and tolerance is None and limits is None and method == "auto":
             options = replace(options, method="scaled")
-        prepared, goal = aimed(exactly_reduced(model, only_if_needed=method == "paper"), asked, tolerance, options)
+        prepared = exactly_reduced(model, only_if_needed=method == "paper")
+        prepared, goal = limited(prepared, limits, options) if limits else aimed(prepared, asked, tolerance, options)
         prepared, goal = projected(prepared, goal, options)
         if horizon is not None:
             prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))
@@ -113,9 +123,13 @@ def _with_given(
     prepared, goal = aimed(Prepared.of(model), asked, tolerance, options)
     try:
         search = Search(prepared, goal, options, GivenGramians(model, gramians))
-        return recorded(search, search.run())
+        return recorded(search, _found(search))
     except CheckError as refusal:
         raise CertificationError(f"The given Gramians prove nothing: {refusal}") from None
+
+
+def _found(search: Search) -> Proved:
+    return within_limits(search) if search.goal.limits is not None else with_peaks(search.prepared, search.run())
 
 
 def _solver(prepared: Prepared, options: Options, settings: Settings) -> GramianSolver:
@@ -144,7 +158,7 @@ def _best(prepared: Prepared, goal: Goal, options: Options) -> Reduction:
 
     def attempt(way: Prepared, settings: Settings) -> Reduction:
         search = Search(way, goal, options, _solver(way, options, settings))
-        return recorded(search, search.run())
+        return recorded(search, _found(search))
 
     found, failure, was_refused = [], None, False
     # An eliminated algebraic part leaves doubt in A, which Gramians with the least margin may not cover.

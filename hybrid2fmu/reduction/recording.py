@@ -18,6 +18,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction import lower_bound
 from hybrid2fmu.reduction.algebra import symmetric
 from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY
+from hybrid2fmu.reduction.peaks.bounding import ranges_of
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.search import Proved, Search
@@ -61,6 +62,8 @@ def recorded(search: Search, proved: Proved) -> Reduction:
         model_round_off=claim.model_round_off,
         output_bounds=dict(zip((signal.name for signal in original.outputs), claim.output_bounds, strict=True)),
         steps=described(proved.links, claim),
+        peak_bounds=proved.peak_bounds,
+        input_ranges=ranges_of(original) if proved.peak_bounds else {},
     ).sealed()
     if record.dwell_time < claim.dwell_time:
         raise CheckError(f"the proof needs a dwell time of {claim.dwell_time:.8g} s.")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,6 +16,7 @@ from hybrid2fmu.errors import CertificationError, CheckError
 from hybrid2fmu.model.frequency import Response
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude
+from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.gramian_search import GramianSearch
 from hybrid2fmu.reduction.gramians.solution import GramianSolver, Settings, Solution
 from hybrid2fmu.reduction.options import Options
@@ -30,12 +31,14 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Proved:
-    """A proposal that the proof accepted, and its model as a ``reduced`` original."""
+    """A proposal that the proof accepted, and its model as a ``reduced`` original. The links end at ``goal``."""
 
     proposal: Proposal
     reduced: HybridModel
     links: Sequence[Link]
     claim: Claim
+    goal: System
+    peak_bounds: Mapping[str, float] | None = None
 
 
 class Search:
@@ -48,12 +51,12 @@ class Search:
         """With a tolerance, the result is just what its orders would give, so that an order can restore it."""
         found = self.solver.solve(self.goal, self.options.refine)
         if self.goal.orders is not None:
-            return self._proved(self._proposals(found))
-        can_measure = self._proposer(found).can_measure(self.options.effort)
+            return self.proved(self._proposals(found))
+        can_measure = self.proposer(found).can_measure(self.options.effort)
         if self.options.is_free and can_measure and (tight := self._by_measuring(found)):
             return tight
         while True:
-            proved = self._proved(self._proposals(found))
+            proved = self.proved(self._proposals(found))
             excess = self._own_share(proved) - found.bound
             if self._own_share(proved) <= self.goal.tolerance or not found.bound:
                 return proved
@@ -64,7 +67,7 @@ class Search:
         tolerance, passed = self.goal.tolerance, list[list[Proposal]]()
 
         def lower_bound(orders: Orders) -> float:
-            return self._proposer(found.for_goal(Goal(orders))).least_error
+            return self.proposer(found.for_goal(Goal(orders))).least_error
 
         def bound(orders: Orders) -> float:
             log.info("Trying %d states.", max(orders.values()))
@@ -80,13 +83,14 @@ class Search:
 
         close_in(ladder(found), tolerance, lower_bound, bound, 4 if self.prepared.is_projected else 7)
         # Each that passed is smaller than the one before, and only the one that is kept needs its proof.
-        return next((one for one in map(self._proved, reversed(passed)) if self._own_share(one) <= tolerance), None)
+        return next((one for one in map(self.proved, reversed(passed)) if self._own_share(one) <= tolerance), None)
 
     def _own_share(self, proved: Proved) -> float:
         """The bound without the steps that prepared the model, for which the goal has made room."""
         return proved.claim.bound - sum(link.gain for link in proved.links[: len(self.prepared.steps)])
 
-    def _proposer(self, found: Solution) -> Proposer:
+    def proposer(self, found: Solution) -> Proposer:
+        """What makes reduced models from these Gramians."""
         prepared, match_dc = self.prepared, self.options.match_dc
         bases = self._unreachable_bases
         return Proposer(
@@ -94,12 +98,12 @@ class Search:
         )
 
     def _proposals(self, found: Solution, needed: float = math.inf) -> list[Proposal]:
-        proposer = self._proposer(found)
+        proposer = self.proposer(found)
         if not self.options.measures:
             return [proposer.paper]
         return proposer.tightest(self.options.effort, self.options.is_free, needed)
 
-    def _proved(self, proposals: Sequence[Proposal]) -> Proved:
+    def proved(self, proposals: Sequence[Proposal]) -> Proved:
         """The first proposal that the proof accepts."""
         log.info("Proving the bound.")
         first, *others = proposals
@@ -107,14 +111,13 @@ class Search:
         reduced = self.prepared.restored(first.reduced)
         try:
             links, goal = prove(self.prepared.original, reduced, first.certificate, self.options.match_dc)
-            return Proved(
-                first, reduced, links, conclude(links, goal, affordable_transitions(links, TRANSITIONS_SHARE))
-            )
+            claim = conclude(links, goal, affordable_transitions(links, TRANSITIONS_SHARE))
+            return Proved(first, reduced, links, claim, goal)
         except CheckError as refusal:
             if not others:
                 raise
             note = f"The paper's bound stands, and may be loose: the proof refused a tighter one, as {refusal}"
-            return self._proved([replace(other, notes=[note]) for other in others])
+            return self.proved([replace(other, notes=[note]) for other in others])
 
     @cached_property
     def unreachable(self) -> dict[str, Solution]:

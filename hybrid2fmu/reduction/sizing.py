@@ -32,6 +32,7 @@ def close_in(
     lower_bound: Callable[[Orders], float],
     bound: Callable[[Orders], float],
     trials: int,
+    ratio: float = _FIRST_RATIO,
 ) -> None:
     """Call ``bound`` on up to ``trials`` rungs, closing in on the lowest at which it meets the tolerance.
 
@@ -39,7 +40,7 @@ def close_in(
     last one predicts where to try next.
     """
     lower = cache(lambda rung: lower_bound(rungs[rung]))
-    failed, passed, ratio = -1, len(rungs), _FIRST_RATIO
+    failed, passed = -1, len(rungs)
     for trial in range(trials):
         between = range(failed + 1, passed)
         if not between:

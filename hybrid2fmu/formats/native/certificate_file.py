@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,8 @@ import numpy as np
 from hybrid2fmu.certificate.contents import STEPS, Certificate
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign.npz import npz_bytes, read_npz
-from hybrid2fmu.proof.chain import Step
 from hybrid2fmu.proof.factored import FactoredGramians
+from hybrid2fmu.proof.peak import Ellipsoid
 from hybrid2fmu.writing import PathLike, replacing
 
 FORMAT = 2
@@ -29,7 +29,7 @@ def save_certificate(certificate: Certificate | None, path: PathLike) -> None:
         arrays |= _flat(vars(certificate.factored))
     if certificate.decay:
         arrays |= {"decay": certificate.decay, "jump_gain": certificate.jump_gain}
-    for place in ("before", "after"):
+    for place in ("before", "after", "peaks"):
         for number, step in enumerate(getattr(certificate, place), 1):
             arrays |= _flat(vars(step), f"{place}{number}.{step.kind}.")
     with replacing(path) as scratch:
@@ -58,19 +58,20 @@ def load_certificate(path: PathLike) -> Certificate:
             factored=_filled(FactoredGramians, arrays, "") if is_factored else None,
             decay=_scalar(arrays, "decay", 0.0),
             jump_gain=_scalar(arrays, "jump_gain", 1.0),
-            before=_steps(arrays, "before"),
-            after=_steps(arrays, "after"),
+            before=_steps(arrays, "before", STEPS),
+            after=_steps(arrays, "after", STEPS),
+            peaks=_steps(arrays, "peaks", {Ellipsoid.kind: Ellipsoid}),
             **{name: _by_mode(arrays, name) for name in _BY_MODE},
         )
 
 
-def _steps(arrays: Mapping[str, Any], place: str) -> list[Step]:
+def _steps(arrays: Mapping[str, Any], place: str, kinds: Mapping[str, Any]) -> list[Any]:
     matches = (re.match(rf"{place}([0-9]{{1,4}})\.([a-z_]+)\.", name) for name in arrays)
     steps = []
     for _, kind, prefix in sorted({(int(match[1]), match[2], match[0]) for match in matches if match}):
-        if kind not in STEPS:
+        if kind not in kinds:
             raise InputError(f"it has a step of the unknown kind {kind!r}. Upgrade hybrid2fmu.")
-        steps.append(_filled(STEPS[kind], arrays, prefix))
+        steps.append(_filled(kinds[kind], arrays, prefix))
     return steps
 
 
@@ -82,7 +83,8 @@ def _filled(kind: Any, arrays: Mapping[str, Any], prefix: str) -> Any:
         if "Mapping" in str(field.type):
             values[field.name] = _by_mode(arrays, name)
         elif name not in arrays:
-            raise InputError(f"{name} is missing. {_REMEDY}")
+            if field.default is MISSING:
+                raise InputError(f"{name} is missing. {_REMEDY}")
         else:
             values[field.name] = (
                 _scalar(arrays, name, 0) if field.type in (float, "float") else arrays[name].astype(float)

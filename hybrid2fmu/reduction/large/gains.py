@@ -17,7 +17,7 @@ _LIFTS = (0.0, *np.logspace(-12, 2, 8))
 """Multiples of the energy to add to a Gramian that did not settle. Every mode loses energy, so one will do."""
 
 
-def residual_storage(system: System, side: Problem, guess: Array) -> tuple[Array, Array]:
+def residual_storage(system: System, decay: float, side: Problem, guess: Array) -> tuple[Array, Array]:
     """The best multiple of P⁻¹, and P itself: a Gramian of ``side`` that is found near ``guess``.
 
     The slack in the Gramian's inequality pays for the output. A search for the best S of all gains a quarter at
@@ -28,16 +28,16 @@ def residual_storage(system: System, side: Problem, guess: Array) -> tuple[Array
         T = root(P + lift * np.trace(P) * np.eye(len(P)))
         inverse = linalg.inv(T)
         try:
-            modes = [_whitened(mode, T, inverse) for mode in system.modes.values()]
+            modes = [_whitened(mode, decay, T, inverse) for mode in system.modes.values()]
         except np.linalg.LinAlgError:
             continue
         return _best_multiple(modes) * symmetric(inverse.T @ inverse), symmetric(T @ T.T)
     raise Stalled("the small model has no Lyapunov function")
 
 
-def _whitened(mode: BallMode, T: Array, inverse: Array) -> tuple[Array, Array, Array, Array]:
+def _whitened(mode: BallMode, decay: float, T: Array, inverse: Array) -> tuple[Array, Array, Array, Array]:
     """In coordinates where the loss of xᵀ P⁻¹ x is the identity and Cᵀ C is diagonal: that diagonal, B, Cᵀ D and D."""
-    A, B, C, D = mode.A.high, mode.B.high, mode.C.high, mode.D.high
+    A, B, C, D = mode.A.high + decay * np.eye(mode.size), mode.B.high, mode.C.high, mode.D.high
     lower = np.linalg.cholesky(-2 * symmetric(inverse @ A @ T))
     seen, driven = (linalg.solve_triangular(lower, part, lower=True) for part in (T.T @ C.T, inverse @ B))
     values, turn = np.linalg.eigh(seen @ seen.T)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.chain import Link
@@ -25,18 +26,24 @@ LARGEST_BASIS = 520
 _FIRST_RATIO = 4.5
 """What the proved error is expected to be, over the product of the two largest residuals."""
 _GROWTH = 0.3
+_DECAY = 0.25
+"""For peak bounds: the decay of the storage functions, as a share of the slowest rate."""
 _PROGRESS = 0.8
 _PATIENCE = 4
 """The growth has stalled if this many rounds do not halve the estimate."""
 
 
 class ProjectionSearch:
-    """``aim`` gives the error to reach, from the basis so far."""
+    """``aim`` gives the error to reach, from the basis so far and the ratio of a peak bound to an L2 bound."""
 
-    def __init__(self, system: System, dissipative: Dissipative, aim: Callable[[Basis], float]) -> None:
+    def __init__(
+        self, system: System, dissipative: Dissipative, aim: Callable[[Basis, float], float], for_peaks: bool
+    ) -> None:
         self.system, self.dissipative, self.aim = system, dissipative, aim
         self.began, self.bound = time.monotonic(), math.inf
         self.basis = Basis(dissipative, system.start.high.ravel())
+        self.rate = self._slowest_rate() if for_peaks else 0.0
+        self.decay = _DECAY * self.rate
         self.reaches = Reach(), Reach()
 
     def run(self) -> tuple[Galerkin, Link, tuple[Array, Array], str]:
@@ -48,7 +55,7 @@ class ProjectionSearch:
                 wanted = in_parallel(len(basis.V), self._wanted)
                 estimates.append(wanted[0].sizes[0] * wanted[1].sizes[0])
                 self._report(f"about {ratio * estimates[-1]:.2g}")
-                aim, reason = self.aim(basis), ""
+                aim, reason = self.aim(basis, self._peak_ratio()), ""
                 if basis.size >= min(LARGEST_BASIS, len(basis.V)):
                     reason = f"the basis is at its limit of {basis.size}"
                 elif (
@@ -70,6 +77,22 @@ class ProjectionSearch:
                     wanted, float(np.clip((ratio * estimates[-1] / (aim or 1e-300)) ** 0.17 - 0.96, 0.06, _GROWTH))
                 )
 
+    def _slowest_rate(self) -> float:
+        """Just below the least rate at which a mode's energy norm decays, by inverse iteration."""
+        rates, H = [], self.basis.H
+        for flow in self.dissipative.sides[0]:
+            inverse = LinearOperator(H.shape, flow.loss.solve, dtype=float)
+            start = np.random.default_rng(0).normal(size=H.shape[0])
+            rates += [*eigsh(flow.loss.matrix, 1, H, 0.0, OPinv=inverse, v0=start, tol=1e-3)[0] / 2]
+        return 0.95 * float(min(rates))
+
+    def _peak_ratio(self) -> float:
+        if not self.rate:
+            return 1.0
+        outputs = np.hstack([C for _, C in self.basis.small(1)])
+        speed = np.einsum("ij,ij->j", outputs, np.linalg.solve(self.reaches[1].P, outputs)).max()
+        return math.sqrt(abs(speed) / (2 * self.decay)) / (1 - _DECAY) or 1.0
+
     def _report(self, error: str) -> None:
         log.info("Projecting: %d vectors, an error %s, %.0f s.", self.basis.size, error, time.monotonic() - self.began)
 
@@ -79,7 +102,8 @@ class ProjectionSearch:
         # The start counts as much as a unit input that acts for the slowest time constant.
         size = np.linalg.norm(np.linalg.solve(*basis.small(0)[0]), 2) * (2 * basis.shifts[0]) ** 0.5
         start *= (size or 1) / (np.linalg.norm(start) or 1)
-        return basis.wanted(side, self.reaches[side].update(basis.small(side), start, basis.shifts))
+        small = [(A + self.decay * np.eye(len(A)), B) for A, B in basis.small(side)]
+        return basis.wanted(side, self.reaches[side].update(small, start, basis.shifts))
 
     def _grow(self, wanted: tuple[Wanted, Wanted], growth: float) -> None:
         """The bound is a product, so the new columns go to the side where they lower that most."""
@@ -97,14 +121,16 @@ class ProjectionSearch:
         A = {k: V.T @ (flow.K @ V) for k, flow in flows.items()}
         B, C = {k: V.T @ flow.B for k, flow in flows.items()}, {k: flow.B.T @ V for k, flow in adjoints.items()}
         start = V.T @ (basis.H @ self.system.start.high)
-        step = Galerkin(self.dissipative.weights, V, A, B, C, start, nothing, nothing)
+        step = Galerkin(self.dissipative.weights, V, A, B, C, start, nothing, nothing, self.rate, self.decay)
         residuals = step.residuals(self.system, self.dissipative)
         self._report("to be proved")
 
         def storage(side: int) -> tuple[Array, Array]:
             reach = self.reaches[side]
             turned = reach.side.transformed([turn.T], [turn])
-            return residual_storage((residuals.forward, residuals.backward)[side], turned, congruence(turn.T, reach.P))
+            return residual_storage(
+                (residuals.forward, residuals.backward)[side], self.decay, turned, congruence(turn.T, reach.P)
+            )
 
         (S, P), (T, Q) = in_parallel(len(V), storage)
         step = replace(step, S=S, T=T)

@@ -13,7 +13,7 @@ from hybrid2fmu.model.frequency import Response
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.proof.chain import Step, follow
+from hybrid2fmu.proof.chain import Link, Step, follow
 from hybrid2fmu.proof.system import BallMode, System
 
 Restore = Callable[[System], System]
@@ -37,6 +37,8 @@ class Prepared:
     kept: Mapping[str, int] = field(default_factory=dict)
     shift: float = 0.0
     physical: Prepared | None = None
+    links: Sequence[Link] = ()
+    """What each step proved, but for any change to the reduced system."""
     gramians: tuple[Array, Array] | None = None
     """A P and a Q for all modes of ``system``, which a projection finds on its way."""
 
@@ -46,11 +48,13 @@ class Prepared:
         names = {original.numbers[name]: mode.states for name, mode in original.modes.items() if mode.states}
         return Prepared(original, System.of(original), names=names)
 
-    def then(self, step: Step, restore: Restore | None = None, system: System | None = None) -> Prepared:
+    def then(self, step: Step, restore: Restore | None = None, link: Link | None = None) -> Prepared:
         """After ``step``, taken with the proof's own arithmetic unless its result is given. May raise CheckError."""
-        system = system or follow(self.system, self.system, [step])[0][0].system
+        link = link or follow(self.system, self.system, [step])[0][0]
         restores = [*self.restores, restore] if restore else self.restores
-        return replace(self, system=system, steps=[*self.steps, step], restores=restores)
+        return replace(
+            self, system=link.system, steps=[*self.steps, step], restores=restores, links=[*self.links, link]
+        )
 
     @property
     def is_projected(self) -> bool:

@@ -12,6 +12,7 @@ from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.frequency import is_stable
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.ball import Ball
+from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.split import Split
 from hybrid2fmu.proof.system import BallMode, System
 from hybrid2fmu.reduction.inequalities.problem import shared_groups
@@ -31,7 +32,7 @@ def with_lasting_poles_split(prepared: Prepared) -> Prepared:
             step.prove(system, restore(remainder))
             if all(is_stable(np.linalg.eigvals(mode.A.high)) for mode in remainder.modes.values()):
                 kept = {mode.name: len(step.gone[k]) for k, mode in system.modes.items()}
-                split = replace(prepared.then(step, restore, remainder), kept=kept, names={})
+                split = replace(prepared.then(step, restore, Link(step.kind, remainder)), kept=kept, names={})
                 return split.noting(_note(restore.args[0]))
     return prepared
 

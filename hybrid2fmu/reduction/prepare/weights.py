@@ -71,6 +71,11 @@ def weighed(prepared: Prepared, gains: Gains, evens_signals: bool) -> Prepared:
         inputs[:count] = _gaps_closed(strengths[:count] * is_real)
     if len(inputs) > count and strengths[count] and strengths[:count].any():
         inputs[count] = strengths[:count].max() / strengths[count]
+    return with_weights(prepared, inputs, outputs)
+
+
+def with_weights(prepared: Prepared, inputs: Array, outputs: Array) -> Prepared:
+    """After the step that puts these factors on the signals."""
     if (inputs == 1).all() and (outputs == 1).all():
         return prepared
 

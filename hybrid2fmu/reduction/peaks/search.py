@@ -1,0 +1,102 @@
+"""Propose the ellipsoids for one reduced model, within an effort that is about that of finding the model."""
+
+import logging
+from contextlib import suppress
+
+import numpy as np
+
+from hybrid2fmu.certificate.peaks import Stage
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.proof.peak import Ellipsoid
+from hybrid2fmu.reduction.algebra import congruence
+from hybrid2fmu.reduction.inequalities.problem import Gramians, Stalled
+from hybrid2fmu.reduction.peaks.ellipsoids import EllipsoidSearch, Found, score
+from hybrid2fmu.reduction.peaks.error import ScaledError
+from hybrid2fmu.reduction.proposals import Proposal
+
+log = logging.getLogger(__name__)
+
+_RATES = (0.45, 0.15, 0.04, 0.005)
+"""As shares of the slowest mode's rate. Half is best for a single pole, and switching may allow far less."""
+_FADING = 20.0
+_MOST_WORK = 1.2e10
+_CHEAP_WORK = 2e7
+_OWN_ELLIPSOIDS = 3
+_SWOLLEN = 4.0
+
+
+def ellipsoids_for(
+    full: HybridModel, proposal: Proposal, stage: Stage, importance: Array
+) -> tuple[list[Ellipsoid], Array]:
+    """The witnesses, and the peaks that they seem to give in the original's units. Stalled if there are none.
+
+    ``importance`` is the inverse of what each output of ``full`` may err by, up to a common factor.
+    """
+    found = proposal.certificate
+    jumps = [step.target for step in full.live_transitions if found.decay or step.reset is not None]
+    work = sum((full.modes[name].size + proposal.reduced.modes[name].size) ** 3 for name in [*full.reachable, *jumps])
+    if found.factored is not None:
+        raise Stalled("the low-rank solver's Gramians give none. Leave out --method paper")
+    if work > _MOST_WORK:
+        raise Stalled("the model is too large for the dense search, and does not suit the projection")
+    log.info("Bounding the peak error.")
+    try:
+        with np.errstate(all="ignore"):
+            error = ScaledError.of(full, proposal)
+            search, results = _search(error.model, stage, importance, found.decay, found.jump_gain, work <= _CHEAP_WORK)
+    except (np.linalg.LinAlgError, ValueError) as failure:
+        raise Stalled(f"the linear algebra broke down ({failure})") from None
+
+    def by_number(X: Gramians | None) -> dict[int, Array]:
+        own = search.side.by_mode(X) if X else {}
+        return {full.numbers[name]: congruence(error.T[name], P) for name, P in own.items()}
+
+    K = {full.numbers[name]: own for name, own in error.K.items()}
+    bounds = np.array([one.bounds for one in results])
+    useful = [results[index] for index in sorted(set(bounds.argmin(axis=0)))]
+    witnesses = [
+        Ellipsoid(K, by_number(one.P), by_number(one.late), search.rate, one.fading, found.decay, found.jump_gain)
+        for one in useful
+    ]
+    return witnesses, stage.spent + bounds.min(axis=0) / stage.scales
+
+
+def _search(
+    error: HybridModel, stage: Stage, importance: Array, decay: float, jump_gain: float, is_cheap: bool
+) -> tuple[EllipsoidSearch, list[Found]]:
+    room = -max(np.linalg.eigvals(mode.A).real.max() for mode in error.modes.values()) - decay
+    if not room > 0:
+        raise Stalled("a mode does not decay fast enough")
+    best: tuple[EllipsoidSearch, Found] | None = None
+    failure = Stalled("no rate was tried")
+    for share in _RATES:
+        search = EllipsoidSearch(error, stage.box, share * room, decay, jump_gain)
+        try:
+            found = search.first(importance, 5 if is_cheap else 3)
+        except Stalled as stalled:
+            failure = stalled
+            continue
+        if best is not None and score(best[1], importance) < score(found, importance):
+            break
+        best = search, found
+        # Near the largest rate that switching allows, the ellipsoid swells. Only then does a lower one pay.
+        if not is_cheap or score(found, importance) < _SWOLLEN * search.least_score(importance):
+            break
+    if best is None:
+        raise failure
+    search, found = best
+    results = [found]
+    if is_cheap and not search.side.is_lyapunov and len(importance) > 1:
+        for output in np.argsort(-found.bounds * importance)[:_OWN_ELLIPSOIDS]:
+            with suppress(Stalled):
+                results.append(search.first(importance * _mostly(output, len(importance)), 2, found.P))
+    if search.side.is_lyapunov:
+        results += [search.with_late(found, importance, factor * room, 0) for factor in (1.0, _FADING)]
+    elif is_cheap:
+        results.append(search.with_late(found, importance, _FADING * room, 2))
+    return search, results
+
+
+def _mostly(output: int, count: int) -> Array:
+    return np.where(np.arange(count) == output, 1.0, 1e-3)
