@@ -137,11 +137,12 @@ def _notes(search: Search, proved: Proved, lower: float | None) -> Iterator[str]
         if goal.orders is not None and order < goal.orders[name]:
             order, asked = (count + search.prepared.kept.get(name, 0) for count in (order, goal.orders[name]))
             yield f"Mode {name!r} keeps {order} states, not {asked}: the other singular values are round-off."
+    amount = f" {goal.tolerance:.4g}" * (goal.limits is None)
     if goal.orders is None and all(
         proved.reduced.modes[name].size == model.modes[name].size for name in model.reachable
     ):
         yield (
-            f"The tolerance {goal.tolerance:.4g} allows no reduction: every state is kept. "
+            f"The tolerance{amount} allows no reduction: every state is kept. "
             "Run inspect to see the bound at each order."
         )
     rounding = sum(link.gain for link in proved.links if link.kind == "rounding")

@@ -20,9 +20,10 @@ from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Gramians, 
 
 _STEPS = 20
 _MARGIN = 0.03
-_PULL = 0.3
+_PULL = 0.1
 """The weight of all directions together, beside that of the outputs. It lets the floor sink."""
-_FLOOR = 0.1
+_FLOOR = 3.0
+"""The first guess has a floor this far above the modes' own Gramians along the outputs. A lower one has to swell."""
 _EXTRA_ROUNDS = 3
 _LYAPUNOV_SLACKS = (1e-7, 1e-4, 1e-2)
 
@@ -59,7 +60,10 @@ class EllipsoidSearch:
                 if (found := self.judged(self._exact(side, slack * size))) is not None:
                     return found
             raise Stalled("round-off spoilt the solution of the Lyapunov equation")
-        guess = guess or side.averaged([P / 2 + _FLOOR * size * np.eye(len(P)) for P in own], side.precision)
+        along = sum(_along(flow.C * importance[:, None], own[flow.node]).sum() for flow in side.flows)
+        along /= sum(np.square(flow.C * importance[:, None]).sum() for flow in side.flows) or 1
+        floor = float(np.clip(_FLOOR * along, 1e-3 * size, 0.2 * size))
+        guess = guess or side.averaged([P / 2 + floor * np.eye(len(P)) for P in own], side.precision)
         return self._descend(side, guess, importance, rounds, None, 0.0)
 
     def least_score(self, importance: Array) -> float:

@@ -74,8 +74,9 @@ def within_limits(search: Search) -> Proved:
     limits, stage = goal.limits, Stage.after(prepared.original, ranges_of(prepared.original), prepared.links)
     if (stage.spent >= limits).any():
         raise _missed(prepared.original, limits, stage.spent, "the projection of this large model alone may err by")
+    named = np.isfinite(limits)
     importance = 1 / ((limits - stage.spent) * stage.scales)
-    importance = np.maximum(importance / importance.max(), 1e-3 * np.isinf(limits))
+    importance = np.maximum(importance / importance.max(), 1e-3 * ~named)
     first = search.solver.solve(Goal(None, goal.tolerance), options.refine)
     passed: list[Proposal] = []
     least, reason = np.full(len(limits), math.inf), "no order was tried"
@@ -97,7 +98,7 @@ def within_limits(search: Search) -> Proved:
         except (Stalled, CertificationError) as failure:
             reason = str(failure)
             return math.inf
-        least = min(least, bounds, key=lambda own: float(np.nan_to_num(own / limits, nan=0.0).max()))
+        least = min(least, bounds, key=lambda own: float((own[named] / limits[named]).max()))
         # The proof's figure is a little above the search's, by round-off and by the cost of lossless resets.
         if (worst := 1.005 * float((bounds / limits).max())) <= 1:
             passed.append(replace(proposal, certificate=replace(proposal.certificate, peaks=witnesses)))
@@ -113,8 +114,10 @@ def within_limits(search: Search) -> Proved:
             [replace(one, certificate=replace(one.certificate, peaks=witnesses)) for one in tightest]
         )
         proved = with_peaks(prepared, proved)
-        if proved.peak_bounds is not None and (np.array(list(proved.peak_bounds.values())) <= limits).all():
-            return proved
+        if proved.peak_bounds is not None:
+            least = np.array(list(proved.peak_bounds.values()))
+            if (least <= limits).all():
+                return proved
     if np.isinf(least).all():
         raise CertificationError(
             f"None found: there is no peak bound, as {reason}. Give an order, or a bare tolerance."

@@ -7,9 +7,10 @@ import numpy as np
 
 from hybrid2fmu.certificate.peaks import Stage
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.proof.peak import Ellipsoid
-from hybrid2fmu.reduction.algebra import congruence
+from hybrid2fmu.proof.peak import Box, Ellipsoid
+from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.inequalities.problem import Gramians, Stalled
 from hybrid2fmu.reduction.peaks.ellipsoids import EllipsoidSearch, Found, score
 from hybrid2fmu.reduction.peaks.error import ScaledError
@@ -17,11 +18,13 @@ from hybrid2fmu.reduction.proposals import Proposal
 
 log = logging.getLogger(__name__)
 
-_RATES = (0.45, 0.15, 0.04, 0.005)
-"""As shares of the slowest mode's rate. Half is best for a single pole, and switching may allow far less."""
-_FADING = 20.0
+_FIRST_RATES = (0.33, 0.58)
+"""As shares of the slowest mode's rate: for an error that is as slow as that, and for one that is far faster."""
+_LOWER_RATES = (1.0, 0.35, 0.1, 0.012)
+"""As shares of the first, since switching may allow far less."""
+_LEAST_FADING = 8.0
 _MOST_WORK = 1.2e10
-_CHEAP_WORK = 2e7
+_CHEAP_WORK = 2e6
 _OWN_ELLIPSOIDS = 3
 _SWOLLEN = 4.0
 
@@ -70,8 +73,10 @@ def _search(
         raise Stalled("a mode does not decay fast enough")
     best: tuple[EllipsoidSearch, Found] | None = None
     failure = Stalled("no rate was tried")
-    for share in _RATES:
-        search = EllipsoidSearch(error, stage.box, share * room, decay, jump_gain)
+    speed = _speed(error.modes[error.initial_mode], stage.box, importance, decay + room / 3)
+    first = room * float(np.interp(np.log10(speed / room), (0.3, 2.5), _FIRST_RATES))
+    for share in _LOWER_RATES:
+        search = EllipsoidSearch(error, stage.box, share * first, decay, jump_gain)
         try:
             found = search.first(importance, 5 if is_cheap else 3)
         except Stalled as stalled:
@@ -91,11 +96,17 @@ def _search(
         for output in np.argsort(-found.bounds * importance)[:_OWN_ELLIPSOIDS]:
             with suppress(Stalled):
                 results.append(search.first(importance * _mostly(output, len(importance)), 2, found.P))
-    if search.side.is_lyapunov:
-        results += [search.with_late(found, importance, factor * room, 0) for factor in (1.0, _FADING)]
-    elif is_cheap:
-        results.append(search.with_late(found, importance, _FADING * room, 2))
+    fading = max(speed, _LEAST_FADING * room)
+    for own in (room, fading) if search.side.is_lyapunov else (fading,):
+        results.append(search.with_late(found, importance, own, 2 if is_cheap else 1))
     return search, results
+
+
+def _speed(mode: Mode, box: Box, importance: Array, shift: float) -> float:
+    """The inverse of the mean age of the inputs that make up this mode's error."""
+    solver, C = Lyapunov(mode.A + shift * np.eye(mode.size)), mode.C * importance[:, None]
+    P = solver.solve(mode.B @ box.spans)
+    return abs(float(np.trace(C @ P @ C.T) / (np.vdot(solver.adjoint().solve(C.T), P) or 1))) or 1e-100
 
 
 def _mostly(output: int, count: int) -> Array:
