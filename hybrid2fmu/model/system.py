@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import hashlib
+import math
+import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -20,19 +23,60 @@ from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_s
 from hybrid2fmu.model.mode import Frozen, Mode, checked_vector
 from hybrid2fmu.model.record import ReductionRecord
 
+INPUT_KEYS = ("min", "max", "start")
+
+
+def _is_finite(value: Any) -> bool:
+    if isinstance(value, int):
+        return not isinstance(value, bool) and abs(value) <= sys.float_info.max
+    return isinstance(value, Real) and math.isfinite(value)
+
 
 @dataclass(frozen=True)
 class Signal:
-    """An input or an output. Its name becomes an FMU variable."""
+    """An input or an output. Its name becomes an FMU variable.
+
+    An input may have a range, from ``min`` to ``max``, and a ``start`` that exports hold until the input is set.
+    """
 
     name: str
     unit: str = ""
     description: str = ""
+    min: float | None = None
+    max: float | None = None
+    start: float | None = None
 
     def __post_init__(self) -> None:
         names.require_identifier(self.name, "the name")
         names.require_text(self.unit, "the unit")
         names.require_text(self.description, "the description")
+        for key in INPUT_KEYS:
+            if (value := getattr(self, key)) is not None:
+                if not _is_finite(value):
+                    raise InputError(f"{key} of {self.name!r} is {value!r:.40}. Give a finite number, or leave it out.")
+                object.__setattr__(self, key, float(value))
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise InputError(f"min of {self.name!r} is {self.min!r}, above its max of {self.max!r}. Swap them.")
+        if self.start is not None and self.start != (nearest := self.nearest(self.start)):
+            end = "below its min" if self.start < nearest else "above its max"
+            raise InputError(
+                f"start of {self.name!r} is {self.start!r}, {end} of {nearest!r}. Move it into the range, or leave it out."
+            )
+
+    def nearest(self, value: float) -> float:
+        """``value``, moved into the range."""
+        value = value if self.min is None else max(value, self.min)
+        return value if self.max is None else min(value, self.max)
+
+    @property
+    def start_value(self) -> float:
+        """The ``start``, or else the value in the range that is nearest to zero."""
+        return self.nearest(0.0) if self.start is None else self.start
+
+    @property
+    def range(self) -> tuple[float, float] | None:
+        """Both ends, if it has both."""
+        return None if self.min is None or self.max is None else (self.min, self.max)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +158,10 @@ class HybridModel(Frozen):
         return fits_its_values(record, {name: self.modes[name] for name in self.reachable}, self.live_transitions)
 
     def _check_interface(self) -> None:
+        for signal in self.outputs:
+            for key in INPUT_KEYS:
+                if getattr(signal, key) is not None:
+                    raise InputError(f"outputs: {signal.name!r} has a {key}, which only an input takes. Remove it.")
         variables = [signal.name for signal in self.inputs + self.outputs]
         variables += [names.EVENT_PREFIX + event for event in self.events] + ["select"] * self.switched
         for variable, count in Counter(variables).items():

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cache
@@ -31,7 +32,7 @@ from hybrid2fmu.formats.native.entries import (
 from hybrid2fmu.formats.native.mode_entry import as_listed, read_mode, with_named_reset
 from hybrid2fmu.formats.tables.text import parse_document, parsing, read_text
 from hybrid2fmu.model.record import ReductionRecord
-from hybrid2fmu.model.system import HybridModel, Signal, Transition
+from hybrid2fmu.model.system import INPUT_KEYS, HybridModel, Signal, Transition
 from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)
@@ -55,7 +56,7 @@ MODE_KEYS = (
     *second_order.KEYS,
 )
 TRANSITION_KEYS = ("from", "event", "to", "reset")
-SIGNAL_KEYS = ("name", "unit", "description")
+SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS)
 
 
 def load(path: PathLike) -> HybridModel:
@@ -182,6 +183,15 @@ def _is_amount(value: Any) -> bool:
     return type(value) in (int, float) and 0 <= value < 1e308 and math.isfinite(value)
 
 
+def _is_range(value: Any) -> bool:
+    is_pair = isinstance(value, list) and len(value) == 2
+    return (
+        is_pair
+        and all(type(end) in (int, float) and abs(end) <= sys.float_info.max for end in value)
+        and value[0] <= value[1]
+    )
+
+
 def _is_step(value: Any) -> bool:
     is_whole = isinstance(value, dict) and value.keys() == {"kind", "states", "bound"}
     return is_whole and isinstance(value["kind"], str) and _is_amount(value["states"]) and _is_amount(value["bound"])
@@ -199,6 +209,8 @@ def _record(value: Any) -> ReductionRecord:
             "certified": lambda item: item is False or (item is True and table["error_bound"] is not None),
             "match_dc": lambda item: isinstance(item, bool),
             "output_bounds": lambda item: isinstance(item, dict) and all(map(_is_amount, item.values())),
+            "peak_bounds": lambda item: isinstance(item, dict) and all(map(_is_amount, item.values())),
+            "input_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),
             "most_transitions": lambda item: type(item) is int and 0 < item < 1e300,
             "steps": lambda item: isinstance(item, list) and all(map(_is_step, item)),
         } | dict.fromkeys(("solver", "method", "digest", "original_digest", "seal"), lambda item: isinstance(item, str))

@@ -143,7 +143,7 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
 
 
 def _signal(signal: Signal) -> Any:
-    table = {key: value for key, value in asdict(signal).items() if value}
+    table = {key: value for key, value in asdict(signal).items() if value not in (None, "")}
     return table if len(table) > 1 else signal.name
 
 
