@@ -23,6 +23,7 @@ from hybrid2fmu.cli.options import (
     Solver,
     SolverOption,
     Verifying,
+    number,
     option,
     pairs,
     seconds,
@@ -237,6 +238,25 @@ def check(
             terminal.say(f"PASSED. {record.statement()}", "bold green")
 
 
+def _ends(text: str) -> tuple[float | None, float | None]:
+    """``LOW:HIGH``, of which one may be left out."""
+    ends = [end.strip() for end in text.split(":")]
+    if len(ends) != 2 or not any(ends):
+        raise InputError(f"--range: cannot read {text!r}. Write NAME=LOW:HIGH, as in power=0:2000.")
+    low, high = (number(end, "--range") if end else None for end in ends)
+    return low, high
+
+
+def _ranges(texts: list[str]) -> dict[str, tuple[float | None, float | None]]:
+    found = {}
+    for text in texts:
+        name, _, ends = (part.strip() for part in text.rpartition("="))
+        if not name or name in found:
+            raise InputError(f"--range: cannot read {text!r}. Write NAME=LOW:HIGH, once for each input.")
+        found[name] = _ends(ends)
+    return found
+
+
 def _listed(items: list[str] | None) -> list[str]:
     """A repeatable option whose values may also be separated by commas."""
     return [word.strip() for item in items or () for word in item.split(",") if word.strip()]
@@ -268,6 +288,10 @@ def import_(
     drop_states: Annotated[
         list[str] | None, option("Hold these states at their operating values, by name or number.", metavar="5,NAME")
     ] = None,
+    ranges: Annotated[
+        list[str] | None,
+        option("The range of an input, for peak bounds. Repeatable.", "--range", metavar="NAME=LOW:HIGH"),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Turn other tools' files into a model file."""
@@ -289,6 +313,7 @@ def import_(
             account=account,
             keep_operating_point=keep_operating_point,
             drop_states=_listed(drop_states),
+            ranges=_ranges(ranges or []),
         )
         api.save(model, output)
         outcome.data = {"file": str(output), "modes": {label: mode.size for label, mode in model.modes.items()}}

@@ -28,7 +28,7 @@ from hybrid2fmu.rendering import render, verbatim
 
 log = logging.getLogger(__name__)
 
-_CORE = ("kernel.h", "instance.h", "events.h", "variables.h", "snapshot.h")
+_CORE = ("kernel.h", "instance.h", "ranges.h", "events.h", "variables.h", "snapshot.h")
 _CACHE_BYTES = 2**29
 _INTEGRATOR = {
     "TOLERANCE": sparse_stepping.TOLERANCE,
@@ -98,6 +98,7 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
         integrator=_INTEGRATOR,
         nodes=_listed(sparse_stepping.NODES.tolist()),
         initial_state=_listed(description.padded_initial_state.tolist()),
+        input_starts=_listed(description.input_starts),
         nominals=_listed(state.nominal for state in description.states),
         slots=min(8, max(2, _CACHE_BYTES // one_step)),
         most_events=limits.EVENTS_PER_STEP,

@@ -10,6 +10,7 @@ from itertools import count
 
 import numpy as np
 
+from hybrid2fmu.exporters.ranges import watches
 from hybrid2fmu.exporters.units import base_unit
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
@@ -34,7 +35,7 @@ class Variable:
     unit: str = ""
     is_integer: bool = False
     start: float | None = None
-    limits: tuple[int, int] | None = None
+    limits: tuple[float | None, float | None] = (None, None)
     derivative_of: Variable | None = None
     nominal: float | None = None
 
@@ -66,16 +67,18 @@ class Description:
         self.is_large = is_large(model)
         self.record = given.reduction
         self.identifier = names.identifier(model.name)
+        self.watches = watches(given)
         references = count(1)
 
         def real(signal: Signal, causality: str, start: float | None) -> Variable:
-            return Variable(next(references), signal.name, causality, signal.description, signal.unit, start=start)
+            words, limits = (signal.description, signal.unit), (signal.min, signal.max)
+            return Variable(next(references), signal.name, causality, *words, start=start, limits=limits)
 
         def integer(name: str, causality: str, text: str, limits: tuple[int, int] | None = None) -> Variable:
-            start = 0 if causality == "input" else None
-            return Variable(next(references), name, causality, text, is_integer=True, start=start, limits=limits)
+            start, ends = 0 if causality == "input" else None, limits or (None, None)
+            return Variable(next(references), name, causality, text, is_integer=True, start=start, limits=ends)
 
-        self.inputs = [real(signal, "input", 0.0) for signal in model.inputs]
+        self.inputs = [real(signal, "input", signal.start_value) for signal in model.inputs]
         self.outputs = [real(signal, "output", None) for signal in model.outputs]
         self.counters = [
             integer(names.EVENT_PREFIX + event, "input", f"A rise by k fires the event {event} k times")
@@ -133,8 +136,19 @@ class Description:
 
     @property
     def summary(self) -> str:
-        """The model's own description and, for a reduced model, its guarantee."""
-        return " ".join(filter(None, [self.given.description, self.record.statement() if self.record else ""]))
+        """The model's own description and, for a reduced model, its guarantees, with the peak bounds first."""
+        parts = [self.given.description, self.peak_statement, self.record.statement() if self.record else ""]
+        return " ".join(filter(None, parts))
+
+    @property
+    def peak_statement(self) -> str:
+        """The peak bounds in the signals' units; empty if none is proven."""
+        return self.record.peak_statement({one.name: one.unit for one in self.interface}) if self.record else ""
+
+    @property
+    def input_starts(self) -> list[float]:
+        """The value of each Real input until it is set."""
+        return [signal.start_value for signal in self.model.inputs]
 
     @property
     def dwell_time(self) -> float:

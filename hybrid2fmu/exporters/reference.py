@@ -16,7 +16,7 @@ _LARGE_STEPS = 10
 
 
 def reference_result(description: Description) -> Members:
-    """The simulator's response to unit inputs and up to four events, as Co-Simulation samples it."""
+    """The simulator's response to constant inputs and up to four events, as Co-Simulation samples it."""
     model = description.model
     steps = _LARGE_STEPS if description.is_large else _STEPS
     times = np.arange(steps + 1) * (description.stop_time / steps)
@@ -29,13 +29,14 @@ def reference_result(description: Description) -> Members:
             events[row], mode = exits[turn % len(exits)].event, exits[turn % len(exits)].target
     # Two rows for each time: an FMU is sampled before the event, which acts in the next step.
     doubled = [event for pair in zip([""] * len(times), events, strict=True) for event in pair]
-    result = simulate(model, Scenario(np.repeat(times, 2), np.ones((len(doubled), len(model.inputs))), doubled))
+    held = [signal.nearest(1.0) for signal in model.inputs]
+    result = simulate(model, Scenario(np.repeat(times, 2), np.tile(held, (len(doubled), 1)), doubled))
     inputs: list[list[object]] = [["time", *(variable.name for variable in description.inputs + description.counters)]]
     outputs: list[list[object]] = [
         ["time", *(variable.name for variable in description.outputs), "mode", "discrete_output"]
     ]
     for row, time in enumerate(times.tolist()):
-        inputs.append([time, *[1.0] * len(model.inputs), *(events[: row + 1].count(event) for event in model.events)])
+        inputs.append([time, *held, *(events[: row + 1].count(event) for event in model.events)])
         number = model.numbers[result.modes[2 * row]]
         outputs.append([time, *result.outputs[2 * row].tolist(), number, description.moore[number - 1]])
     members: Members = {f"{FOLDER}/fmi-ls-manifest.xml": verbatim("fmu/fmi-ls-manifest.xml")}

@@ -35,6 +35,8 @@ log = logging.getLogger(__name__)
 
 _AZIMUTH = "DOF_GeAz"
 
+Ranges = Mapping[str, tuple[float | None, float | None]]
+
 
 def import_model(
     files: PathLike | Sequence[PathLike],
@@ -50,6 +52,7 @@ def import_model(
     account: Account | None = None,
     keep_operating_point: bool = False,
     drop_states: Sequence[str | int] = (),
+    ranges: Ranges | None = None,
 ) -> HybridModel:
     """Read one mode or several from each file. Several modes make a switched system.
 
@@ -59,6 +62,8 @@ def import_model(
 
     ``keep_operating_point`` makes inputs and outputs absolute, by offsets. ``drop_states`` removes states, by name
     or number; they stay at their operating values, as do the inputs that are not selected.
+
+    ``ranges`` gives inputs of the imported model, by name or number, a min and a max. None leaves an end as it is.
 
     What was taken and what was left goes into ``account``, or without one to the log.
     """
@@ -76,7 +81,7 @@ def import_model(
         with located(sources[0].place):
             if (whole := saved_in(sources[0].variables)) is not None:
                 told.taken |= {label: {"file": sources[0].place, "all": "as saved"} for label in whole.modes}
-                return whole if name is None else whole.replace(name=name)
+                return _with_ranges(whole if name is None else whole.replace(name=name), ranges)
     pairs = [(source, system) for source in sources for system in _systems(source, variables)]
     groups = azimuths.revolutions([system for _, system in pairs], [source.place for source, _ in pairs])
     found = [azimuths.averaged([pairs[index][1] for index in group]) for group in groups]
@@ -100,7 +105,7 @@ def import_model(
         told.taken[label] = _taken(pairs[groups[index][0]][0], found[index], members[label], states_as_outputs)
         if len(groups[index]) > 1:
             told.taken[label]["file"] = "the mean of " + ", ".join(pairs[one][0].place for one in groups[index])
-    model = switched_system(name or paths[0].stem, members, drop_states)
+    model = _with_ranges(switched_system(name or paths[0].stem, members, drop_states), ranges)
     for (label, mode), index in zip(model.modes.items(), picked, strict=True):
         log.info("Mode %s: %d states, %d inputs, %d outputs.", label, mode.size, *mode.D.shape[::-1])
         _warn_if_discrete(label, mode)
@@ -140,6 +145,23 @@ def switched_system(name: str, members: dict[str, NamedMode], drop_states: Seque
         modes = {label: operating_point.absolute(one.mode, one.point, origin) for label, one in members.items()}
         log.info("Inputs and outputs are absolute. States are counted from the operating point of %s.", first)
     return HybridModel(name, modes, inputs=ins, outputs=outs, initial_state=starting_state(members, first))
+
+
+def _with_ranges(model: HybridModel, ranges: Ranges | None) -> HybridModel:
+    if not ranges:
+        return model
+    inputs = list(model.inputs)
+    with located("--range"):
+        for wanted, ends in ranges.items():
+            if not isinstance(ends, tuple | list) or len(ends) != 2:
+                raise InputError(f"the range of {wanted!r} is {ends!r:.40}. Give a pair, as in (0, 2000).")
+            # An input whose name had to change has the file's name as its description.
+            own = next((one.name for one in inputs if wanted == one.description), wanted)
+            labels = [one.name for one in inputs]
+            for index in chosen([wanted if wanted in labels else own], labels, "input"):
+                old, (low, high) = inputs[index], ends
+                inputs[index] = replace(old, min=old.min if low is None else low, max=old.max if high is None else high)
+    return model.replace(inputs=inputs)
 
 
 def _kept_states(mode: Mode, dropped: Sequence[str | int]) -> list[int]:

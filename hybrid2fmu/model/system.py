@@ -60,7 +60,8 @@ class Signal:
         if self.start is not None and self.start != (nearest := self.nearest(self.start)):
             end = "below its min" if self.start < nearest else "above its max"
             raise InputError(
-                f"start of {self.name!r} is {self.start!r}, {end} of {nearest!r}. Move it into the range, or leave it out."
+                f"start of {self.name!r} is {self.start!r}, {end} of {nearest!r}. "
+                "Move it into the range, or leave it out."
             )
 
     def nearest(self, value: float) -> float:

@@ -8,6 +8,7 @@
 #else
 #include "flow.h"
 #endif
+#include "ranges.h"
 
 /* Take one event, changing `mode` and the stacked `z` in place. Return whether it changed anything. */
 static int take_event(Instance *self, int event, int32_t *mode, double *z) {
@@ -86,6 +87,12 @@ static inline Status watch_horizon(Instance *self) {
                   "longer holds.", state->time, HORIZON);
 }
 
+/* After an accepted step. Trial values of a solver, and of an importer's iteration, draw no warning. */
+static inline Status watch_conditions(Instance *self) {
+    const Status status = watch_ranges(self, self->state.time);
+    return watch_horizon(self) ? STATUS_WARNING : status;
+}
+
 static Status leave_initialization(Instance *self, const char *function) {
     if (allows(self, INITIALIZING)) self->state.start = self->state.time;
     return enter(self, function, INITIALIZING, self && self->state.kind == CO_SIMULATION ? STEPPING : EVENT_MODE);
@@ -128,6 +135,7 @@ static inline Status do_step(Instance *self, const char *function, double time, 
         status = apply_events(self, time);
         if (status == STATUS_ERROR) return status;
     }
+    if (watch_ranges(self, time)) status = STATUS_WARNING;
 #if IS_LARGE
     if (integrate(self, step)) return STATUS_ERROR;
 #else
@@ -138,6 +146,7 @@ static inline Status do_step(Instance *self, const char *function, double time, 
 #endif
     if (HORIZON != 0 && !state->has_started) state->start = time, state->has_started = 1;
     state->time = time + step;
+    if (N_RANGES && state->ramping && watch_ranges(self, state->time)) status = STATUS_WARNING;
     return watch_horizon(self) ? STATUS_WARNING : status;
 }
 

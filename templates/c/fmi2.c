@@ -123,7 +123,7 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback,
     if (!needs_event_mode || !terminate) RETURN(null_argument(c, __func__));
     *needs_event_mode = ((Instance *)c)->state.pending;
     *terminate = fmi2False;
-    RETURN(watch_horizon(c));
+    RETURN(watch_conditions(c));
 }
 
 fmi2Status fmi2SetTime(fmi2Component c, fmi2Real time) {

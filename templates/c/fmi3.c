@@ -136,7 +136,7 @@ fmi3Status fmi3CompletedIntegratorStep(fmi3Instance c, fmi3Boolean no_rollback, 
     if (!needs_event_mode || !terminate) RETURN(null_argument(c, __func__));
     *needs_event_mode = ((Instance *)c)->state.pending;
     *terminate = fmi3False;
-    RETURN(watch_horizon(c));
+    RETURN(watch_conditions(c));
 }
 
 fmi3Status fmi3SetTime(fmi3Instance c, fmi3Float64 time) {

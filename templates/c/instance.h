@@ -47,7 +47,7 @@ typedef struct {
     int32_t applied[N_TRIGGERS + 1]; /* as last acted on */
     int32_t shown[N_TRIGGERS + 1];   /* as the outputs show them */
     int32_t mode, phase, kind, next_anchor;
-    int32_t pending, previewing, ramping, has_moved, warned, has_started, is_past_horizon;
+    int32_t pending, previewing, ramping, has_moved, warned, has_started, is_past_horizon, has_left_range;
     char guid[sizeof MODEL_GUID];
 } State;
 
@@ -152,6 +152,7 @@ static Status reset_instance(Instance *self) {
     memset(state, 0, sizeof *state);
     memcpy(state->guid, MODEL_GUID, sizeof state->guid);
     memcpy(state->z, INITIAL_STATE, N_STATES * sizeof(double));
+    memcpy(state->z + MODES[INITIAL_MODE].size, INPUT_STARTS, N_INPUTS * sizeof(double));
     if (HAS_OFFSETS) state->z[MODES[INITIAL_MODE].size + N_HELD - 1] = 1;
     state->kind = kind;
     state->mode = INITIAL_MODE;

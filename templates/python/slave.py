@@ -83,6 +83,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     EVENTS: ClassVar[int]
     INITIAL_MODE: ClassVar[int]
     INITIAL_STATE: ClassVar[list[float]]
+    INPUT_STARTS: ClassVar[list[float]]
     MOORE: ClassVar[list[int]]
     SELECT_EVENTS: ClassVar[list[int]]
     MOVES: ClassVar[list[list[tuple[int, int]]]]
@@ -106,7 +107,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         """Until the first step, outputs are as if these had been acted on."""
         self.last_transition = -math.inf
         self.warned = False
-        self._enter(self.INITIAL_MODE, np.array([*self.INITIAL_STATE, *[1.0] * self.HAS_OFFSETS, *[0.0] * self.INPUTS]))
+        self._enter(self.INITIAL_MODE, np.array([*self.INITIAL_STATE, *[1.0] * self.HAS_OFFSETS, *self.INPUT_STARTS]))
 
     def _enter(self, mode: int, vector: Any) -> None:
         """Make this the mode and the stacked [x; u]."""
@@ -245,6 +246,30 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     @classmethod
     def _seal(cls, body: bytes) -> bytes:
         return f"{cls.GUID}{zlib.crc32(body):08x}".encode()
+
+
+class RangeSlave(HybridSlave):
+    """Also warns once when an input leaves its range. Other models are spared the test at every step."""
+
+    RANGES: ClassVar[list[tuple[int, float, float, str, str]]]
+    """The input's place from the end of [x; u], its ends, its name, and the rest of the warning."""
+    has_left_range = False
+
+    def do_step(self, current_time: float, step_size: float) -> bool:
+        super().do_step(current_time, step_size)
+        for place, low, high, name, complaint in () if self.has_left_range else self.RANGES:
+            if not low <= (value := self.vector.item(place)) <= high:
+                self.has_left_range = True
+                self.log(f"At time {current_time:g} the input {name} is {value:.15g}, {complaint}", Fmi2Status.warning)
+                break
+        return True
+
+    def _get_fmu_state(self) -> dict[str, Any]:
+        return super()._get_fmu_state() | {"has_left_range": self.has_left_range}
+
+    def _set_fmu_state(self, state: dict[str, Any]) -> None:
+        super()._set_fmu_state(state)
+        self.has_left_range = state["has_left_range"]
 
 
 class HorizonSlave(HybridSlave):

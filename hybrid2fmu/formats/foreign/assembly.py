@@ -1,6 +1,7 @@
 """From the matrices and names that were found to a valid mode and its signals."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -26,6 +27,8 @@ class Channel:
 
     name: str = ""
     unit: str = ""
+    min: float = -math.inf
+    max: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -95,10 +98,24 @@ def in_step(members: dict[str, NamedMode]) -> dict[str, NamedMode]:
     """The modes with their inputs and outputs in one order: that of the first mode that names them."""
     leads = [next((name for name in members if any(members[name].labels()[side])), "") for side in (0, 1)]
     inputs, outputs = (members[lead].labels()[side] if lead else [] for side, lead in enumerate(leads))
-    return {
+    ordered = {
         name: named.with_signals_of(inputs, outputs, f"modes {name} and {leads[0] or leads[1]}")
         for name, named in members.items()
     }
+    return _with_common_ranges(ordered)
+
+
+def _with_common_ranges(members: dict[str, NamedMode]) -> dict[str, NamedMode]:
+    """Deviations from different points have different ranges. A bound must cover what any mode can be given."""
+    if len({len(named.inputs) for named in members.values()}) > 1:
+        return members
+    columns = zip(*(named.inputs for named in members.values()), strict=True)
+    ends = [(min(one.min for one in column), max(one.max for one in column)) for column in columns]
+
+    def widened(inputs: list[Channel]) -> list[Channel]:
+        return [replace(one, min=low, max=high) for one, (low, high) in zip(inputs, ends, strict=True)]
+
+    return {name: replace(named, inputs=widened(named.inputs)) for name, named in members.items()}
 
 
 def starting_state(members: dict[str, NamedMode], initial: str) -> Array | None:
@@ -166,6 +183,10 @@ def assemble(system: System, states_as_outputs: bool = False, keep_operating_poi
     point |= {"xdot_op": point["xdot_op"] / system.seconds} if "xdot_op" in point else {}
     point = operating_point.completed(point, mode, system.place) if keep_operating_point else {}
     ins, outs = channels(kinds[0], mode.B.shape[1]), channels(kinds[1], mode.C.shape[0])
+    if system.input_limits is not None and len(system.input_limits) == len(ins):
+        origin = 0.0 if keep_operating_point else np.reshape(system.operating_point.get("u_op", 0.0), (-1, 1))
+        ends = (system.input_limits - origin).tolist()
+        ins = [replace(one, min=low, max=high) for one, (low, high) in zip(ins, ends, strict=True)]
     return NamedMode(mode, ins, outs, system.initial_state, point)
 
 
@@ -195,6 +216,9 @@ def signals(named: NamedMode, events: Sequence[str] = ()) -> tuple[list[Signal],
         for number, channel in enumerate(channels, 1):
             name = names.identifier(channel.name or f"{letter}{number}", taken)
             taken.add(name)
+            low, high = (end if math.isfinite(end) else None for end in (channel.min, channel.max))
             with located(channel.name):
-                side.append(Signal(name, channel.unit, channel.name if channel.name not in ("", name) else ""))
+                side.append(
+                    Signal(name, channel.unit, channel.name if channel.name not in ("", name) else "", low, high)
+                )
     return sides

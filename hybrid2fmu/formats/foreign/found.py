@@ -38,6 +38,8 @@ class System:
     """The variable that each matrix came from."""
     used: frozenset[str] = frozenset()
     """The paths of all variables that were taken into account."""
+    input_limits: Array | None = None
+    """The absolute min and max of each input."""
 
 
 def only_matrix(variables: Variables) -> str | None:

@@ -23,6 +23,7 @@ from hybrid2fmu.formats.foreign.found import (
 )
 from hybrid2fmu.formats.foreign.marks import Marks, joined
 from hybrid2fmu.formats.foreign.matlab_objects import SavedObject
+from hybrid2fmu.formats.foreign.ranges import INPUT_LIMITS
 from hybrid2fmu.formats.foreign.structures import find_structures, structure_at
 from hybrid2fmu.formats.foreign.variables import Opaque, Variables, pages, walk
 
@@ -134,6 +135,7 @@ def _systems(
         replace(
             system,
             headings=titles,
+            input_limits=variables.get(INPUT_LIMITS),
             used=frozenset(marks.used | whole | {path_of(variables, s) for s in system.sources.values()}),
         )
         for system in systems

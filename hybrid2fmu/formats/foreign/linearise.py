@@ -12,6 +12,7 @@ from fmpy import instantiate_fmu, read_model_description
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, unknown
 from hybrid2fmu.formats.foreign.fmu_archive import open_fmu
+from hybrid2fmu.formats.foreign.ranges import INPUT_LIMITS, declared_limits
 from hybrid2fmu.formats.foreign.variables import Text, Variables, system_blocks
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model.matrices import Array
@@ -106,6 +107,7 @@ class _Linearisation:
         for key, group in (("state", self.states), ("input", self.inputs), ("output", self.outputs)):
             found[f"{key}_names"] = Text(tuple(variable.name for variable in group))
             found[f"{key}_units"] = Text(tuple(v.unit or getattr(v.declaredType, "unit", None) or "" for v in group))
+        found[INPUT_LIMITS] = declared_limits(self.inputs)
         slopes = at_point[:size]
         # Rounding in the FMU's own sums is no drift.
         is_steady = (np.abs(slopes) <= 1e-6 * np.abs(jacobian[:size]) @ np.abs(point)).all()
