@@ -56,7 +56,7 @@ def recorded(search: Search, proved: Proved) -> Reduction:
         else gramian_bound(truncation, proved.links[-1].system, certificate.jump_gain),
         jump_gain=certificate.jump_gain,
         most_transitions=claim.most_transitions,
-        method=search.options.method if search.options.is_free or search.options.method == "scaled" else "paper",
+        method=_method(search),
         horizon=claim.horizon,
         offset_power=claim.offset_power,
         model_round_off=claim.model_round_off,
@@ -70,6 +70,12 @@ def recorded(search: Search, proved: Proved) -> Reduction:
     return Reduction(
         reduced.replace(reduction=record), record, [*search.prepared.notes, *_notes(search, proved, lower)], certificate
     )
+
+
+def _method(search: Search) -> str:
+    """The paper's is named wherever it gives the same model."""
+    options = search.options
+    return options.method if options.is_free or options.method == "scaled" or search.prepared.is_projected else "paper"
 
 
 def _with_dense_gramians(model: HybridModel, certificate: Certificate) -> Certificate:

@@ -124,7 +124,10 @@ class DenseSolver:
         found: list[_Attempt] = []
         failure = Stalled("no solver was tried")
         self.require_feasible()  # without an interior point there is nothing to repair with
-        if self.iterates:
+        if self.settings.known is not None and self.jump_gain == 1 and len(problem.sizes) == 1:
+            with suppress(Stalled):
+                found.append(self._once("known", goal, partial(self._repaired, "descent", goal, self._known)))
+        if self.iterates and not (refine is False and found):
             try:
                 found.append(self._by_iteration(goal, problem.work <= _CHEAP_WORK if refine is None else refine))
             except Stalled as error:
@@ -139,12 +142,8 @@ class DenseSolver:
             except Stalled as error:
                 # A strictly feasible point is known by now, so the fault is the solver's.
                 failure = sdp.Failed(f"Clarabel failed on a feasible problem ({error})")
-        with suppress(Stalled):
-            if self.settings.known is not None and self.jump_gain == 1 and len(problem.sizes) == 1:
-                found.append(self._once("known", goal, partial(self._repaired, "descent", goal, self._known)))
-            elif (
-                self.settings.descends and self.iterates and not problem.mirrors and all(map(self._is_inflated, found))
-            ):
+        if self.settings.descends and self.iterates and not problem.mirrors and all(map(self._is_inflated, found)):
+            with suppress(Stalled):
                 found.append(self._once("descent", goal, partial(self._repaired, "descent", goal, self._by_descent)))
         if not found and self.iterates:
             log.info("Repairing the first sweep, which gives a loose bound: %s.", failure)

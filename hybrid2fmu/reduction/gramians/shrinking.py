@@ -18,11 +18,11 @@ _ROUNDS = 6
 _MOST_SETTLINGS = 8
 
 
-def shrunk(side: Problem, guess: Gramians, diagonal: bool = False) -> Lagrangian:
+def shrunk(side: Problem, guess: Gramians, diagonal: bool = False, steps: int = _STEPS) -> Lagrangian:
     """The search after one round. Its P is near to feasible."""
     objective = Lagrangian(side, guess, diagonal=diagonal)
     objective.margin, objective.weights = MARGIN, [_PULL * matrix for matrix in side.identity()]
-    objective.round(_STEPS)
+    objective.round(steps)
     return objective
 
 

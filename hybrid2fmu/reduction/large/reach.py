@@ -14,14 +14,15 @@ Excitations = list[dict[int, Array]]
 
 _COLUMNS = 32
 _MOST_ROUNDS = 4
-_SETTLED = 3.0
+_STEPS, _SETTLED = 20, 3.0
 _FLOOR = 1e-12
 
 
 class Reach:
-    """A rough Gramian P of all modes."""
+    """A rough Gramian P of all modes. A quick one takes a third of the time, and leaves the later steps looser."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_quick: bool) -> None:
+        self.steps, self.settled = (_STEPS // 2, 2 * _SETTLED) if is_quick else (_STEPS, _SETTLED)
         self.P, self.side = np.zeros((0, 0)), Problem([], [])
 
     def update(self, small: Sequence[tuple[Array, Array]], start: Array, shifts: Array) -> Excitations:
@@ -32,9 +33,9 @@ class Reach:
         guess = [np.mean([self._extended(flow) for flow in side.flows], axis=0) + side.start()[0]]
         guess[0] += _FLOOR * (np.trace(guess[0]) or 1) * np.eye(size)
         for _ in range(_MOST_ROUNDS):
-            search = shrinking.shrunk(side, guess, diagonal=True)
+            search = shrinking.shrunk(side, guess, diagonal=True, steps=self.steps)
             guess = search.next_guess()
-            if np.linalg.eigvalsh(search.X[0])[-1] < _SETTLED:
+            if np.linalg.eigvalsh(search.X[0])[-1] < self.settled:
                 break
         (self.P,), (X,), (T,) = search.next_guess(), search.X, search.T
         random, found = np.random.default_rng(size), []

@@ -29,33 +29,42 @@ _GROWTH = 0.3
 _DECAY = 0.25
 """For peak bounds: the decay of the storage functions, as a share of the slowest rate."""
 _PROGRESS = 0.8
+_NEAR = 6.0
 _PATIENCE = 4
 """The growth has stalled if this many rounds do not halve the estimate."""
 
 
 class ProjectionSearch:
-    """``aim`` gives the error to reach, from the basis so far and the ratio of a peak bound to an L2 bound."""
+    """``aim`` gives the error to reach, from the search so far."""
 
     def __init__(
-        self, system: System, dissipative: Dissipative, aim: Callable[[Basis, float], float], for_peaks: bool
+        self,
+        system: System,
+        dissipative: Dissipative,
+        aim: Callable[["ProjectionSearch"], float],
+        for_peaks: bool,
+        is_quick: bool,
     ) -> None:
         self.system, self.dissipative, self.aim = system, dissipative, aim
         self.began, self.bound = time.monotonic(), math.inf
         self.basis = Basis(dissipative, system.start.high.ravel())
         self.rate = self._slowest_rate() if for_peaks else 0.0
         self.decay = _DECAY * self.rate
-        self.reaches = Reach(), Reach()
+        self.reaches = Reach(is_quick), Reach(is_quick)
 
-    def run(self) -> tuple[Galerkin, Link, tuple[Array, Array], str]:
-        """The best step, what it proves, Gramians of its small model, and the reason if it is short of the aim."""
-        basis, ratio, estimates = self.basis, _FIRST_RATIO, list[float]()
+    def run(self, is_strict: bool) -> tuple[Galerkin, Link, tuple[Array, Array], str]:
+        """The best step, what it proves, Gramians of its small model, and the reason if it is short of the aim.
+
+        An aim that is not strict is only a guide, and a proof that comes near it is taken.
+        """
+        basis, ratio, estimates = self.basis, _FIRST_RATIO if is_strict else 1.0, list[float]()
         best: tuple[Galerkin, Link, tuple[Array, Array]] | None = None
         with limited_threads(len(basis.V), share=2):
             while True:
                 wanted = in_parallel(len(basis.V), self._wanted)
                 estimates.append(wanted[0].sizes[0] * wanted[1].sizes[0])
                 self._report(f"about {ratio * estimates[-1]:.2g}")
-                aim, reason = self.aim(basis, self._peak_ratio()), ""
+                aim, reason = self.aim(self), ""
                 if basis.size >= min(LARGEST_BASIS, len(basis.V)):
                     reason = f"the basis is at its limit of {basis.size}"
                 elif (
@@ -69,8 +78,8 @@ class ProjectionSearch:
                     if best is None or link.gain < self.bound:
                         best, self.bound = (step, link, gramians), link.gain
                     self._report(f"proved to be at most {self.bound:.3g}")
-                    if self.bound <= aim or reason:
-                        return *best, reason * (self.bound > aim)
+                    if (is_met := self.bound <= aim * (1 if is_strict else _NEAR)) or reason:
+                        return *best, "" if is_met else reason
                     ratio = 1.3 * link.gain / (estimates[-1] or 1)
                 # The error falls like a high power of the size, and every further vector slows all later steps.
                 self._grow(
@@ -86,9 +95,8 @@ class ProjectionSearch:
             rates += [*eigsh(flow.loss.matrix, 1, H, 0.0, OPinv=inverse, v0=start, tol=1e-3)[0] / 2]
         return 0.95 * float(min(rates))
 
-    def _peak_ratio(self) -> float:
-        if not self.rate:
-            return 1.0
+    def peak_ratio(self) -> float:
+        """About how far the peak bound for an input of size 1 is above the L2 bound."""
         outputs = np.hstack([C for _, C in self.basis.small(1)])
         speed = np.einsum("ij,ij->j", outputs, np.linalg.solve(self.reaches[1].P, outputs)).max()
         return math.sqrt(abs(speed) / (2 * self.decay)) / (1 - _DECAY) or 1.0

@@ -2,60 +2,60 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from hybrid2fmu.proof.factored import Dissipative
-from hybrid2fmu.reduction.algebra import Lyapunov, is_symmetric
 from hybrid2fmu.reduction.balancing import balancing_bases
 from hybrid2fmu.reduction.gramian_search import SPARSE_FROM
 from hybrid2fmu.reduction.gramians.low_rank import LowRankSolver
-from hybrid2fmu.reduction.large.basis import Basis
-from hybrid2fmu.reduction.large.search import ProjectionSearch
+from hybrid2fmu.reduction.large.search import LARGEST_BASIS, ProjectionSearch
 from hybrid2fmu.reduction.options import Options
 from hybrid2fmu.reduction.orders import Goal
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 
-PROJECTED_FROM = 2000
+PROJECTED_FROM = 1200
+"""Below this the low-rank solver is as quick, and gives the paper's own Gramians. But it gives no peak bounds."""
 _LARGEST_LOW_RANK = 25_000
 _SHARE = 0.45
 """The share of a tolerance that the projection may take."""
-_FINEST = 1e-6
+_LATER_RATIO = 10.0
+"""About how far the peak bound of the later steps is above their L2 bound."""
+_FINEST = 1e-7
 """The smallest error to aim for, as a share of the largest singular value."""
 
 
-def _dissipative(prepared: Prepared, options: Options) -> Dissipative | None:
+def _has_ranges(prepared: Prepared) -> bool:
+    return all(signal.range for signal in prepared.original.inputs)
+
+
+def _dissipative(prepared: Prepared, goal: Goal, options: Options) -> Dissipative | None:
     """The model's energy, if the model is for this step."""
     model = prepared.model
-    # Only the projection gives peak bounds where the low-rank solver would be used.
-    has_ranges = all(signal.range for signal in prepared.original.inputs)
-    if (
-        model.size <= (min(SPARSE_FROM, PROJECTED_FROM) if has_ranges else PROJECTED_FROM)
-        or options.method == "paper"
-        or options.solver == "clarabel"
-    ):
+    least = min(SPARSE_FROM, PROJECTED_FROM) if _has_ranges(prepared) else PROJECTED_FROM
+    if model.size <= least or options.method == "paper" or options.solver == "clarabel":
         return None
-    if (found := LowRankSolver.find(model)) is None:
+    # The basis begins with a few columns for each signal, and needs several for each state that is kept.
+    needed = max([2 * (len(model.inputs) + len(model.outputs)), *(goal.orders or {}).values()])
+    if 2 * needed > LARGEST_BASIS and model.size <= _LARGEST_LOW_RANK:
         return None
-    # Pure diffusion suits the low-rank Gramians, which are then the quicker and the tighter, up to this size.
-    is_diffusion = all(is_symmetric(flow.K) for flow in found.system.sides[0])
-    if model.size <= _LARGEST_LOW_RANK and is_diffusion and not has_ranges:
-        return None
-    return found.system
+    found = LowRankSolver.find(model)
+    return None if found is None else found.system
 
 
 def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepared, Goal]:
     """The small model and what is left of the goal; or both as they were, if the model is not for this step."""
-    if (system := _dissipative(prepared, options)) is None:
+    if (system := _dissipative(prepared, goal, options)) is None:
         return prepared, goal
 
-    has_ranges = all(signal.range for signal in prepared.original.inputs)
+    has_ranges = _has_ranges(prepared)
 
-    def aim(basis: Basis, peak_ratio: float) -> float:
-        if goal.limits is not None:
-            return _SHARE * goal.tolerance / peak_ratio
-        return _SHARE * goal.tolerance if goal.orders is None else _error_at(basis, max(goal.orders.values()))
+    def aim(search: ProjectionSearch) -> float:
+        if goal.orders is not None:
+            error = _error_at(search, max(goal.orders.values()), options.measures)
+            return error / max(1.0, search.peak_ratio() / _LATER_RATIO) if has_ranges else error
+        return _SHARE * goal.tolerance / (1.0 if goal.limits is None else search.peak_ratio())
 
-    step, link, gramians, reason = ProjectionSearch(prepared.system, system, aim, has_ranges).run()
+    step, link, gramians, reason = ProjectionSearch(
+        prepared.system, system, aim, has_ranges, not (options.measures or has_ranges)
+    ).run(goal.orders is None)
     smaller = prepared.then(step, link=link)
     smaller = replace(smaller, names={}, physical=prepared.physical or prepared, gramians=gramians)
     # If the projection takes up the tolerance, there is no point in being far more exact after it.
@@ -75,10 +75,9 @@ def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepare
     return smaller, Goal(None, rest)
 
 
-def _error_at(basis: Basis, order: int) -> float:
-    """About the least error that any model of this order has: the next of the modes' pooled singular values."""
-    if basis.size <= order:
+def _error_at(search: ProjectionSearch, order: int, measures: bool) -> float:
+    """About the bound that the later steps will have at this order, from the rough Gramians."""
+    if search.basis.size <= 1.2 * order:
         return 0.0
-    P, Q = (np.mean([Lyapunov(A).solve(B) for A, B in basis.small(side)], axis=0) for side in (0, 1))
-    values = balancing_bases(P, Q)[0]
-    return float(max(2 * values[order], _FINEST * values[0]))
+    values = balancing_bases(*(reach.P for reach in search.reaches))[0]
+    return float(max(2 * values[order] if measures else 2 * values[order:].sum(), _FINEST * values[0]))
