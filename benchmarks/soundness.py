@@ -1,6 +1,6 @@
 """Reduce many seeded random models, and hold each bound against errors that are worked out independently.
 
-    python benchmarks/soundness.py FIRST_SEED COUNT
+    python benchmarks/soundness.py FIRST_SEED COUNT [peaks]
 
 A quarter of the models are stiff, and a quarter have lossless resets. Each mode's error is evaluated in
 40-digit arithmetic, and the error under switching is the largest gain over a few event sequences.
@@ -15,6 +15,9 @@ import numpy as np
 from scipy import linalg
 
 import hybrid2fmu as h
+from hybrid2fmu.model.frequency import time_scales
+from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.scenarios.peak_search import closing_steps, worst_peak
 
 KINDS = ("resets", "switched", "stiff", "lossless")
 
@@ -95,12 +98,23 @@ def switching_gain(model: h.HybridModel, reduced: h.HybridModel, record: h.Reduc
     return np.linalg.norm(outputs[0] - outputs[1], 2)
 
 
-def main(first: int, count: int) -> None:
+def peak_share(model: h.HybridModel, reduced: h.HybridModel, record: h.ReductionRecord, seed: int) -> float:
+    """The largest share of a peak bound that the search of ``verify`` reaches."""
+    poles = np.concatenate([np.linalg.eigvals(mode.A) for mode in model.modes.values()])
+    ranges, bounds = np.transpose(list(record.input_ranges.values())), np.array(list(record.peak_bounds.values()))
+    steps = closing_steps(*time_scales(poles), np.inf)
+    return worst_peak(ErrorSystem(model, reduced), ranges, bounds, steps, record.dwell_time, seed, 25)[0]
+
+
+def main(first: int, count: int, has_ranges: bool = False) -> None:
     logging.disable(logging.WARNING)
     mpmath.mp.dps = 40
     tally, closest = Counter(), 0.0
     for seed in range(first, first + count):
         model, options = random_model(seed)
+        if has_ranges:
+            ends = np.sort(np.random.default_rng(seed).normal(size=(2, 2)) * [[1], [10]]).tolist()
+            model = model.replace(inputs=[h.Signal(f"u{k}", min=low, max=high) for k, (low, high) in enumerate(ends)])
         try:
             reduction = h.reduce(model, **options)
         except h.CertificationError as refusal:
@@ -108,6 +122,11 @@ def main(first: int, count: int) -> None:
             print(f"seed {seed}: {str(refusal)[:150]}", flush=True)
             continue
         record = h.check(model, reduction.model, reduction.certificate)
+        if has_ranges:
+            share = peak_share(model, reduction.model, record, seed) if record.peak_bounds else 0.0
+            closest, outcome = max(closest, share), "proved" if share <= 1 else f"FALSE PEAK BOUND at seed {seed}"
+            tally[model.name, outcome if record.peak_bounds else "no peak bound"] += 1
+            continue
         error = max(mode_error(model.modes[name], reduction.model.modes[name]) for name in model.reachable)
         if model.name != "stiff":  # there, the simulation's own round-off is larger than the error
             error = max(error, switching_gain(model, reduction.model, record, seed) - 1e-12)
@@ -119,4 +138,4 @@ def main(first: int, count: int) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), "peaks" in sys.argv)

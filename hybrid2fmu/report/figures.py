@@ -138,6 +138,11 @@ def traces(bench: Bench, trace: Trace) -> Chart:
             _line(time, reduced, f"{label}, reduced", colour, line={"dash": "dash"}, yaxis="y3"),
             _line(time, original - reduced, f"{label}, error", colour, yaxis="y2"),
         ]
+        if (most := curves.bands.get(label)) is not None:
+            end = min(time[-1], time[0] + (bench.horizon or np.inf))
+            corners = [time[0], end, end, time[0], time[0]], [most, most, -most, -most, most]
+            style = {"fill": "toself", "fillcolor": colour, "opacity": 0.15, "yaxis": "y2"}
+            data.append(_line(*corners, f"{label}, peak bound", colour, **style))
     data.append(_line(time, curves.error_norm, "accumulated error", COLOURS[1]))
     if curves.allowed is not None:
         data.append(_line(time, curves.allowed, "allowed by the bound", "black", line={"dash": "dot"}))

@@ -44,7 +44,7 @@ def html_report(verdict: Verification) -> str:
         level = None if bench.horizon else bench.bound
         responses = {name: figures.frequency_response(models, name, level) for name in common}
     worst = verdict.worst.name if verdict.worst else None
-    shown = sorted(verdict.traces, key=lambda name: name != worst)[:_MOST_TRACES]
+    shown = sorted(verdict.traces, key=lambda name: (name != "worst peak", name != worst))[:_MOST_TRACES]
     traces = {name: figures.traces(bench, verdict.traces[name]) for name in shown}
     files = {"Original": bench.original, "Reduced": bench.reduced}
     return render(
@@ -52,6 +52,7 @@ def html_report(verdict: Verification) -> str:
         verdict=verdict,
         title=bench.guide.name if bench.guide else Path(bench.reduced.path).name,
         record=record,
+        units={port.name: port.unit for port in (*bench.original.inputs, *bench.original.outputs)},
         guide=bench.guide,
         graph=bench.guide and layout(bench.guide, verdict.transitions_seen),
         files=[

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.verification.judging.peaks import departure
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.results import Trace
 
@@ -23,6 +24,8 @@ class Series:
     modes: tuple[Array, Array]
     error_norm: Array
     allowed: Array | None
+    bands: dict[str, float]
+    """The peak bound of each of the outputs, if it covers this trace."""
 
 
 def mode_numbers(trace: Trace) -> tuple[Array, Array]:
@@ -69,4 +72,7 @@ def series(bench: Bench, trace: Trace) -> Series:
         (first[kept], second[kept]),
         np.sqrt(np.append(0, np.cumsum(trace.error_energy)))[kept],
         None if bench.bound is None else bench.bound * size[kept],
+        {}
+        if bench.peak_bounds is None or departure(bench, plan)
+        else {label("outputs", k): float(bench.peak_bounds[k]) for k in largest(errors)},
     )

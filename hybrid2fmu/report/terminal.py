@@ -42,8 +42,10 @@ def show_reduction(model: "HybridModel", reduction: "Reduction") -> None:
     _table(
         ("Mode", "States", "Reduced"), ((name, mode.size, record.orders[name]) for name, mode in model.modes.items())
     )
-    say(record.statement(), "bold" if record.certified else "bold yellow")
-    if len(record.output_bounds) > 1:
+    if peaks := record.peak_statement({one.name: one.unit for one in model.inputs + model.outputs}):
+        say(peaks, "bold")
+    say(record.statement(), "" if peaks else "bold" if record.certified else "bold yellow")
+    if len(record.output_bounds) > 1 and not peaks:
         rows = ((one.name, one.unit, rounded_up(record.output_bounds[one.name])) for one in model.outputs)
         _table(("Output", "Unit", f"Its proven error, over {record.input_size}"), rows)
     if record.lower_bound is not None:
@@ -72,6 +74,10 @@ def show_verdict(verdict: "Verification") -> None:
     remarks = [f"{result.name}: {result.message}" for result in verdict.scenarios if result.passed and result.message]
     for line in (verdict.problems + remarks)[:20]:
         say(line)
+    if (found := verdict.observed_peaks) and (allowed := verdict.peak_bounds):
+        ports = verdict.bench.original.outputs
+        rows = ((p.name, p.unit, rounded_up(allowed[p.name], 3), f"{found[p.name]:.3g}") for p in ports)
+        _table(("Output", "Unit", "Peak bound", "Largest error found"), rows)
     say(f"Coverage: {coverage_text(verdict)}.")
     say(verdict.headline, {True: "bold green", False: "bold red", None: "bold yellow"}[verdict.passed])
 

@@ -33,13 +33,14 @@ log = logging.getLogger(__name__)
 
 _FAILURES_KEPT = 3
 _NEGLIGIBLE = 0.1
+_WORST_PEAK = "worst peak"
 
 
 @dataclass(eq=False)
 class Verification:
     """The verdict on two FMUs.
 
-    ``traces`` holds those of the worst scenario, of the user's own, and of the first few that failed.
+    ``traces`` holds those of the worst scenario and peak, of the user's own, and of the first few that failed.
     ``objections`` are reasons to fail that no single scenario gave.
     """
 
@@ -71,6 +72,18 @@ class Verification:
     def observed_gain(self) -> float:
         """The largest ‖y − ŷ‖ over the size of the input seen within the guarantee."""
         return (self.worst and self.worst.gain) or 0.0
+
+    @property
+    def peak_bounds(self) -> dict[str, float] | None:
+        """The most that each output was allowed to be off."""
+        bounds, ports = self.bench.peak_bounds, self.bench.original.outputs
+        return None if bounds is None else {port.name: own for port, own in zip(ports, bounds.tolist(), strict=True)}
+
+    @property
+    def observed_peaks(self) -> dict[str, float] | None:
+        """Each output's largest error in the scenarios that the peak bounds judged."""
+        judged = [result.peak_errors for result in self.scenarios if result.peak_errors]
+        return {name: max(own[name] for own in judged) for name in judged[0]} if judged else None
 
     @property
     def integration_gain(self) -> float:
@@ -107,7 +120,11 @@ class Verification:
         bound = "there is no bound" if self.error_bound is None else f"the bound is {rounded_up(self.error_bound)}"
         tally = f"{failed} of {count} scenarios failed" + f", {outside} outside the guarantee" * bool(outside)
         tally += ". The original's integrator is too coarse to test so small a bound" * self.is_blurred
-        return f"{word}: the largest gain found is {self.observed_gain:.4g}, and {bound}. {tally}."
+        peaks = ""
+        if (found := self.observed_peaks) and (allowed := self.peak_bounds):
+            share = max(found[name] / (allowed[name] or 1) for name in found)
+            peaks = f" The largest peak error is {100 * share:.3g} % of its bound."
+        return f"{word}: the largest gain found is {self.observed_gain:.4g}, and {bound}.{peaks} {tally}."
 
     @property
     def problems(self) -> list[str]:
@@ -120,6 +137,8 @@ class Verification:
             "passed": self.passed,
             "observed_gain": self.observed_gain,
             "error_bound": self.error_bound,
+            "peak_bounds": self.peak_bounds,
+            "observed_peaks": self.observed_peaks,
             "certified": self.is_proven,
             "dwell_time": self.bench.dwell_time,
             "horizon": self.bench.horizon,
@@ -234,6 +253,14 @@ def _open(
     record = second.record
     recorded = (record.error_bound, record.dwell_time, record.initial_energy) if record else (None, 0.0, 0.0)
     each = record.output_bounds if record and bound is None else {}
+    peaks = record.peak_bounds if record and bound is None else None
+    if (
+        record
+        and peaks
+        and (set(peaks), set(record.input_ranges))
+        != tuple({port.name for port in ports} for ports in (first.outputs, first.inputs))
+    ):
+        raise InputError(f"{reduced} has peak bounds for signals of other names. Reduce the renamed model again.")
     bench = Bench(
         first,
         second,
@@ -247,6 +274,7 @@ def _open(
         record.offset_power if record else 0.0,
         {index: each[port.name] for index, port in enumerate(first.outputs) if port.name in each},
         first.model is not None and is_large(first.model),
+        np.array([peaks[port.name] for port in first.outputs]) if peaks else None,
     )
     verdict = Verification(bench)
     if bench.models is None:
@@ -306,8 +334,8 @@ def _add(verdict: Verification, result: ScenarioResult, keep: bool) -> None:
     within = result.gain is not None and result.status != "outside the guarantee"
     is_worst = within and (verdict.worst is None or (result.gain or 0) > verdict.observed_gain)
     if is_worst:
-        if verdict.worst is not None and verdict.worst.passed and not keep:
+        if verdict.worst is not None and verdict.worst.passed and not keep and verdict.worst.name != _WORST_PEAK:
             verdict.traces.pop(verdict.worst.name)
         verdict.worst = summary
-    if keep or is_worst or is_early_failure:
+    if keep or is_worst or is_early_failure or result.name == _WORST_PEAK:
         verdict.traces[result.name] = trace

@@ -7,6 +7,7 @@ Offsets are a last entry of u.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -20,6 +21,7 @@ from hybrid2fmu.verification.setup.plan import Plan
 
 _CACHE_BYTES = 2**29
 _CACHE_ENTRIES = 2000
+_MOST_INSIDES = 64
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
@@ -37,6 +39,8 @@ class _Joint:
         )
         self.readout = np.hstack([block_diag(first.C, second.C), np.vstack([first.D, second.D])])
         """[y; ŷ] from z."""
+        self.error = np.subtract(*np.split(self.readout, 2))
+        self.insides: dict[float, Array] = {}
         self.ladder: dict[float, tuple[Array, Array]] = {}
 
     def _rung(self, step: float) -> tuple[Array, Array]:
@@ -67,6 +71,23 @@ class _Joint:
         scale = self.flow.scale
         flow = (change + np.eye(len(scale)))[: self.size] * scale[: self.size, None]
         return np.asarray(np.vstack([flow, factor]) / scale)
+
+    def inside(self, step: float) -> Array:
+        """Maps from z to the error at times within a step, which crowd towards its start, where spikes are."""
+        if step not in self.insides:
+            scale, halvings = self.flow.scale, max(3, math.frexp(step * self.flow.rate)[1] + 3)
+            generator = np.zeros((len(scale),) * 2)
+            generator[: self.size] = self.flow.slope * scale / scale[: self.size, None] * math.ldexp(step, -halvings)
+            change, rows = short_change(generator), [self.error * scale]
+            for _ in range(halvings - 1):
+                later = rows[0]
+                for _multiple in range(3):
+                    rows.append(later := later + later @ change)
+                change = doubled(change)
+            if len(self.insides) > _MOST_INSIDES:
+                self.insides.clear()
+            self.insides[step] = np.array(rows) / scale
+        return self.insides[step]
 
 
 def _compressed(factor: Array) -> Array:
@@ -172,6 +193,38 @@ class ErrorSystem:
             state = z[:size]
         original, reduced = np.split(outputs, 2, axis=1)
         return Prediction(energy, (original, reduced), magnitude, doubt)
+
+    def peaks(self, plan: Plan, looks_inside: bool) -> Array:
+        """Each output's largest error just after the start of a step and, if asked, within it."""
+        state, inputs = np.concatenate([model.initial_state for model in self.models]), self._held(plan, 1.0)
+        largest, lengths = np.zeros(len(self.models[0].outputs)), plan.steps.tolist()
+        for resets, joint, steps in self._stretches(plan):
+            for reset in resets:
+                state = reset @ state
+            starts: dict[float, list[Array]] = {}
+            for k in steps:
+                starts.setdefault(lengths[k], []).append(z := np.concatenate([state, inputs[k]]))
+                state = self._matrix(joint, lengths[k])[: joint.size].dot(z)
+            for length, own in starts.items():
+                maps = joint.inside(length) if looks_inside else joint.error[None]
+                for at in range(0, len(own), 512):
+                    largest = np.fmax(largest, np.abs(maps @ np.transpose(own[at : at + 512])).max(axis=(0, 2)))
+        return largest
+
+    def last_error(self, plan: Plan) -> tuple[Array, Array]:
+        """The error at the last sample: its slope by step, output and input, and its value with no input."""
+        stretches, lengths, width = list(self._stretches(plan)), plan.steps.tolist(), plan.inputs.shape[1]
+        costate, passing = np.hsplit(stretches[-1][1].error, [stretches[-1][1].size])
+        slopes = np.zeros((len(lengths), *passing.shape))
+        for resets, joint, steps in reversed(stretches):
+            for k in reversed(steps):
+                pulled = costate.dot(self._matrix(joint, lengths[k])[: joint.size])
+                costate, slopes[k] = pulled[:, : joint.size], pulled[:, joint.size :]
+            for reset in reversed(resets):
+                costate = costate @ reset
+        slopes[-1] += passing
+        start = np.concatenate([model.initial_state for model in self.models])
+        return slopes[:, :, :width], costate @ start + slopes[:, :, width:].sum(axis=(0, 2))
 
     def worse_input(self, plan: Plan, free_energy: float = 0.0) -> tuple[float, Array]:
         """One turn of power iteration: the plan's gain, and inputs that give no less.

@@ -13,6 +13,7 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.judging.peaks import departure, peak_errors, peak_faults
 from hybrid2fmu.verification.judging.quadrature import radau_energy, radau_plan, sampled_energy
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan
@@ -35,7 +36,7 @@ _CONFIRMING_PARTS = 4
 
 
 def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
-    """Compare modes and discrete outputs exactly, and the L2 error with the bound as far as the horizon."""
+    """Compare modes and discrete outputs exactly, and the errors with their bounds as far as the horizon."""
     whole = _judged(bench, system, run, plan)
     if not _is_too_long(bench, plan):
         return whole
@@ -67,7 +68,8 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
             )
     faults, remarks = _discrete_faults(bench, plan, *samples), []
     output_norm = math.sqrt(plan.steps @ np.square(samples[0].outputs[1:]).sum(axis=1))
-    allowance = max(_ALLOWANCE[file.kind] for file in (bench.original, bench.reduced)) * output_norm
+    share = max(_ALLOWANCE[file.kind] for file in (bench.original, bench.reduced))
+    allowance = share * output_norm
     energy = None if system is None else _modelled_energy(bench, system, plan, samples, [] if breach else faults)
     input_energy = float(plan.input_energy.sum())
     size = math.sqrt(input_energy + bench.free_energy(plan.duration))
@@ -89,6 +91,18 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
         faults.append(f"{found} exceeds the bound {rounded_up(bench.bound)}.")
     if size and not (faults or breach):
         faults += _output_faults(bench, system, run, plan, samples, error, size, allowance)
+    peaks: dict[str, float] = {}
+    if bench.peak_bounds is not None and not breach:
+        if reason := departure(bench, plan):
+            remarks.append(reason)
+        else:
+            errors = peak_errors(system, plan, nodes, not bench.is_large)
+            faults += peak_faults(
+                bench,
+                errors,
+                (share + INTEGRATION_ALLOWANCE * bench.is_sparse) * np.abs(samples[0].outputs).max(axis=0),
+            )
+            peaks = {port.name: own for port, own in zip(bench.original.outputs, errors.tolist(), strict=True)}
     status: Status = "failed" if faults else "outside the guarantee" if breach else "passed"
     if status == "passed" and bench.bound is None:
         status = "not judged"
@@ -97,7 +111,7 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
         return ScenarioResult(plan.name, status, message, steps=steps, events=events)
     trace = Trace(plan, *samples, energy)
     result = ScenarioResult(plan.name, status, message, gain, error, math.sqrt(input_energy), steps, events, trace)
-    return replace(result, integration_gain=integration / size if size else 0.0)
+    return replace(result, integration_gain=integration / size if size else 0.0, peak_errors=peaks or None)
 
 
 def _output_faults(

@@ -12,6 +12,8 @@ import numpy as np
 from hybrid2fmu.model.frequency import Response, is_stable, peak
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.scenarios.peak_search import closing_steps, worst_peak
+from hybrid2fmu.verification.scenarios.ranges import within
 from hybrid2fmu.verification.scenarios.script import Script
 from hybrid2fmu.verification.scenarios.search import worst_case
 from hybrid2fmu.verification.setup.bench import Bench
@@ -36,7 +38,16 @@ class Recipe:
         return f"{self.family} {self.label}".strip()
 
     def plan(self, bench: Bench, system: ErrorSystem | None) -> Plan:
-        """Make the scenario."""
+        """Make the scenario, within the inputs' ranges."""
+        if system is not None and self.family == "worst peak":
+            assert bench.ranges is not None and bench.peak_bounds is not None
+            steps = closing_steps(*bench.time_scales, bench.span, 16 if bench.is_large else 2)
+            trials = int(np.clip(4e6 / bench.size**2, 4, 60))
+            return worst_peak(system, bench.ranges, bench.peak_bounds, steps, bench.dwell_time, bench.seed, trials)[1]
+        plan = self._free_plan(bench, system)
+        return plan if self.family == "corners" else within(plan, bench.ranges)
+
+    def _free_plan(self, bench: Bench, system: ErrorSystem | None) -> Plan:
         random = np.random.default_rng([bench.seed, zlib.crc32(self.name.encode())])
         step = bench.steps[self.scale % len(bench.steps)]
         if system is not None and self.family == "search":
@@ -46,7 +57,7 @@ class Recipe:
             step /= 2
         script = Script(bench, step, random)
         _FAMILIES[self.family](script, self)
-        return script.plan(self.name, _DOMINANT if self.family == "resonance" else 1.0)
+        return script.plan(self.name, {"resonance": _DOMINANT, "corners": 0.0}.get(self.family, 1.0))
 
 
 def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
@@ -73,6 +84,10 @@ def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
                 yield Recipe("resonance", name, 0, tuple(move.event for move in guide.routes[name]))
         for scale in () if bench.is_sparse else scales[:3]:
             yield Recipe("search", str(scale + 1), scale)
+    if bench.peak_bounds is not None:
+        yield Recipe("corners")
+        if bench.models is not None and not bench.is_sparse:
+            yield Recipe("worst peak")
     for number in range(extra):
         yield Recipe("random", str(number + 1), number)
 
@@ -143,6 +158,19 @@ def _simultaneous_events(script: Script, _: Recipe) -> None:
             script.fire_any()
 
 
+def _corners(script: Script, _: Recipe) -> None:
+    """Jumps between the ends of the ranges, and events, each followed by short steps that would show a spike."""
+    assert script.bench.ranges is not None
+    for _turn in range(script.bench.rows // 12):
+        corner = script.bench.ranges[script.random.integers(2, size=script.width), np.arange(script.width)]
+        script.held = corner
+        if script.time >= script.free_at and script.random.random() < 0.5:
+            script.fire_any()
+        for step in reversed(script.bench.steps):
+            script.hold(np.tile(corner, (2, 1)), step)
+        script.hold(np.tile(corner, (int(script.random.integers(12)), 1)))
+
+
 def _resonance(script: Script, recipe: Recipe) -> None:
     """Go to a mode, and drive it at the frequency and in the direction of its largest error."""
     assert script.bench.models is not None
@@ -178,4 +206,5 @@ _FAMILIES: dict[str, Callable[[Script, Recipe], None]] = {
     "fast events": _fast_events,
     "simultaneous events": _simultaneous_events,
     "resonance": _resonance,
+    "corners": _corners,
 }

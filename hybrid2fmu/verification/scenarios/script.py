@@ -62,6 +62,7 @@ class Script:
         """The steps within the bench's span.
 
         Inputs are scaled to ``dominance`` times the energy of the initial state and the offsets, if there is any.
+        With a dominance of zero they stay as they are.
         """
         times, inputs, events = zip(*self.rows, (self.time, self.held, ""), strict=True)
         scenario, known = Scenario(times, inputs, events, name), self.bench.original.events
@@ -70,4 +71,8 @@ class Script:
         count = plan.count_within(self.bench.span)
         plan = plan.first(count) if count else plan.until(self.bench.span)
         free, energy = self.bench.free_energy(plan.duration), plan.input_energy.sum()
-        return replace(plan, inputs=math.sqrt(dominance * free / energy) * plan.inputs) if free and energy else plan
+        return (
+            replace(plan, inputs=math.sqrt(dominance * free / energy) * plan.inputs)
+            if dominance and free and energy
+            else plan
+        )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -47,6 +47,20 @@ class Bench:
     output_bounds: Mapping[int, float] = field(default_factory=dict)
     is_sparse: bool = False
     """Whether the original is stepped in sparse form, so that every step is dear and none is exact."""
+    peak_bounds: Array | None = None
+    """The most that each output may be off at any instant, while the inputs are within ``ranges``."""
+
+    @cached_property
+    def ranges(self) -> Array | None:
+        """A row of each input's lower ends and one of its upper ends, as proved or else as the model has them."""
+        model = self.reduced.model or self.original.model
+        ends: dict[str, Sequence[float]] = {
+            u.name: (-math.inf if u.min is None else u.min, math.inf if u.max is None else u.max)
+            for u in (model.inputs if model else ())
+        }
+        ends |= self.record.input_ranges if self.record else {}
+        ranges = np.array([ends.get(port.name, (-math.inf, math.inf)) for port in self.original.inputs]).T
+        return ranges if np.isfinite(ranges).any() else None
 
     def free_energy(self, duration: float) -> float:
         """What the claim adds to ‖u‖² in a run of that length."""
@@ -116,11 +130,16 @@ class Bench:
         return min(self.horizon or math.inf, blow_up)
 
     @cached_property
+    def time_scales(self) -> tuple[float, float]:
+        """The slowest and the fastest time constant, or a guess from the default experiment."""
+        if not self._poles:
+            return self.original.stop_time / 5, self.original.stop_time / 2000
+        return time_scales(self._poles[0])[0], time_scales(self._poles[-1])[1]
+
+    @cached_property
     def steps(self) -> list[float]:
         """Step sizes for the model's time scales, from the slowest to the fastest."""
-        slow, fast = self.original.stop_time / 5, self.original.stop_time / 2000
-        if self._poles:
-            slow, fast = time_scales(self._poles[0])[0], time_scales(self._poles[-1])[1]
+        slow, fast = self.time_scales
         in_span = min(self.rows, _ROWS_IN_SPAN)
         longest = min(slow * 16 / self.rows, self.span / in_span)
         if self.horizon and not is_stable(np.concatenate([[-1 / slow], *self._poles])):

@@ -44,6 +44,8 @@ class ScenarioResult:
     trace: Trace | None = field(default=None, compare=False, repr=False)
     integration_gain: float = 0.0
     """What was allowed for a sparse original's integrator, over the size of the input."""
+    peak_errors: dict[str, float] | None = None
+    """Each output's largest error, if the peak bounds judged this scenario."""
 
     @property
     def passed(self) -> bool:
