@@ -7,6 +7,7 @@ from collections.abc import Collection
 from hybrid2fmu.errors import InputError
 
 LONGEST = 55
+GUARDS_SWITCH = "guards_enabled"
 EVENT_PREFIX = "event_"
 
 _MODELICA = """algorithm and annotation block break class connect connector constant constrainedby der

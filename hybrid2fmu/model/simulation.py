@@ -1,5 +1,6 @@
 """The reference simulator: exact, or with error control for a large model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +26,8 @@ class Trajectory:
     modes: list[str]
     discrete_outputs: list[str]
     integration_error: float = 0.0
+    transitions: Sequence[tuple[float, str]] = ()
+    """The time and the event of each transition that was taken, whoever fired it."""
 
 
 def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.model import matrices, names
+from hybrid2fmu.model import guards, matrices, names
 from hybrid2fmu.model.edits import fits_its_values
 from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
 from hybrid2fmu.model.mode import Frozen, Mode, checked_vector
@@ -82,12 +82,23 @@ class Signal:
 
 @dataclass(frozen=True, eq=False)
 class Transition:
-    """``event`` leads from mode ``source`` to mode ``target``, and x⁺ = reset · x. None is the identity."""
+    """``event`` leads from mode ``source`` to mode ``target``, and x⁺ = reset · x. None is the identity.
+
+    The model fires it by itself once the guard ``when`` is true and the mode has lasted ``after`` seconds, as far
+    as these are given.
+    """
 
     source: str
     event: str
     target: str
     reset: Matrix | None = None
+    when: str | None = None
+    after: float | None = None
+
+    @property
+    def fires_itself(self) -> bool:
+        """Whether it has a guard or a timer."""
+        return self.when is not None or self.after is not None
 
     @property
     def changes_nothing(self) -> bool:
@@ -107,7 +118,7 @@ class HybridModel(Frozen):
 
     Several modes with ``transitions=None`` make a switched system: one event for each mode, named as
     the mode, leads there with an identity reset. ``switched=True`` says the same of explicit
-    transitions, whose resets may then be anything.
+    transitions, whose resets may then be anything. With a ``sample_time``, each mode is x⁺ = A x + B u.
     """
 
     def __init__(
@@ -124,7 +135,9 @@ class HybridModel(Frozen):
         description: str = "",
         switched: bool = False,
         reduction: ReductionRecord | None = None,
+        sample_time: float | None = None,
     ) -> None:
+        self.sample_time = _seconds(sample_time, "sample_time")
         self.name = names.require_text(name, "name")
         self.description = names.require_text(description, "description")
         if not name.strip():
@@ -145,6 +158,7 @@ class HybridModel(Frozen):
         self.initial_state = checked_vector(
             initial_state, modes[self.initial_mode].size, "initial_state", "as the initial mode has"
         )
+        self.guards = self._parsed_guards()
         self._check_interface()
         if reduction is not None and reduction.certified and not self._is_backed(reduction):
             reduction = replace(reduction, certified=False)
@@ -158,6 +172,16 @@ class HybridModel(Frozen):
             return record.seal == record.sealed().seal
         return fits_its_values(record, {name: self.modes[name] for name in self.reachable}, self.live_transitions)
 
+    def _parsed_guards(self) -> dict[tuple[str, str], guards.Guard]:
+        """By source mode and event."""
+        found, signals = {}, ([signal.name for signal in side] for side in (self.outputs, self.inputs))
+        outputs, inputs = signals
+        for number, step in enumerate(self.transitions, 1):
+            if step.when is not None:
+                with located(f"transition {number} ({step})"):
+                    found[step.source, step.event] = guards.parse(step.when, outputs, inputs)
+        return found
+
     def _check_interface(self) -> None:
         for signal in self.outputs:
             for key in INPUT_KEYS:
@@ -165,6 +189,7 @@ class HybridModel(Frozen):
                     raise InputError(f"outputs: {signal.name!r} has a {key}, which only an input takes. Remove it.")
         variables = [signal.name for signal in self.inputs + self.outputs]
         variables += [names.EVENT_PREFIX + event for event in self.events] + ["select"] * self.switched
+        variables += [names.GUARDS_SWITCH] * self.fires_itself
         for variable, count in Counter(variables).items():
             if count > 1:
                 raise InputError(f"{variable!r} names two inputs, outputs or events. Rename one of them.")
@@ -181,7 +206,7 @@ class HybridModel(Frozen):
     def replace(self, **changes: Any) -> HybridModel:
         """A copy with some constructor arguments changed."""
         keys = ["name", "modes", "transitions", "inputs", "outputs", "events", "initial_mode"]
-        keys += ["initial_state", "description", "switched", "reduction"]
+        keys += ["initial_state", "description", "switched", "reduction", "sample_time"]
         arguments = {key: getattr(self, key) for key in keys}
         if not self.initial_state.any():
             arguments["initial_state"] = None
@@ -243,6 +268,17 @@ class HybridModel(Frozen):
         return list(dict.fromkeys(self.moore_outputs.values()))
 
     @property
+    def fires_itself(self) -> bool:
+        """Whether any transition has a guard or a timer."""
+        return any(step.fires_itself for step in self.transitions)
+
+    def without_guards(self) -> HybridModel:
+        """The model that only outside events drive."""
+        if not self.fires_itself:
+            return self
+        return self.replace(transitions=[replace(step, when=None, after=None) for step in self.transitions])
+
+    @property
     def has_offsets(self) -> bool:
         """Whether any mode has an offset."""
         return any(mode.has_offsets for mode in self.modes.values())
@@ -260,6 +296,8 @@ class HybridModel(Frozen):
         table = [(number[t.source], self.events.index(t.event), number[t.target]) for t in steps]
         moore = [self.discrete_outputs.index(output) for output in self.moore_outputs.values()]
         digest = hashlib.sha256(repr((number[self.initial_mode], table, moore)).encode())
+        if self.sample_time is not None:
+            digest.update(self.sample_time.hex().encode())
         parts = [getattr(mode, key) for mode in self.modes.values() for key in "ABCDE"]
         if self.has_offsets:
             parts += [vector[None] for mode in self.modes.values() for vector in (mode.offset, mode.output_offset)]
@@ -282,6 +320,12 @@ def require_model(value: object) -> HybridModel:
         remedy = "Pass its .model." if hasattr(value, "model") else "Read a file with hybrid2fmu.load first."
         raise InputError(f"expected a HybridModel, not a {type(value).__name__}. {remedy}")
     return value
+
+
+def _seconds(value: float | None, key: str) -> float | None:
+    if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf):
+        raise InputError(f"{key} is {value!r}. Give a number of seconds above zero, or leave it out.")
+    return None if value is None else float(value)
 
 
 def _checked_modes(modes: Mapping[str, Mode]) -> dict[str, Mode]:
@@ -338,6 +382,11 @@ def _checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode])
                 step = replace(step, reset=None if matrices.is_identity(reset) else reset)
             elif shape[0] != shape[1]:
                 raise InputError(f"the modes differ in size. Add a {shape[0]}x{shape[1]} reset matrix.")
+            step = replace(step, after=_seconds(step.after, "after"))
+            if step.fires_itself and step.changes_nothing:
+                raise InputError(
+                    "it changes neither the mode nor the state. Give it a reset, or remove when and after."
+                )
             checked[step.source, step.event] = step
     return tuple(checked.values())
 
