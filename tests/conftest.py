@@ -38,7 +38,8 @@ def fmu_of(tmp_path_factory, request):
     made = {}
 
     def export(model, target="python"):
-        key = (model.digest, model.name, model.switched, repr(model.reduction), target)
+        own = [(step.when, step.after) for step in model.transitions]
+        key = (model.digest, model.name, model.switched, repr((model.reduction, model.inputs, own)), target)
         if key not in made:
             options = {}
             if target != "python":

@@ -14,6 +14,7 @@ from hybrid2fmu.certificate.rounding import rounding_link
 from hybrid2fmu.errors import CheckError, InputError
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel, require_model
+from hybrid2fmu.proof.bilinear import KINDS_AFTER, Bilinear
 from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude, follow
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.threads import limited_threads
@@ -42,13 +43,29 @@ def prove(
         links += more
         if not (certificate.after or certificate.middle or links[-1].system.is_exactly(goal)):
             links.append(rounding_link(links[-1], goal, certificate.decay, certificate.jump_gain))
+    _require_same_time(model, reduced, certificate, links)
     return links, goal
+
+
+def _require_same_time(
+    model: HybridModel, reduced: HybridModel, certificate: Certificate, links: Sequence[Link]
+) -> None:
+    """A sampled model's chain begins with the bilinear step, and has only steps whose proofs carry over."""
+    if model.sample_time != reduced.sample_time:
+        raise CheckError("the two models differ in their sample time.")
+    times = [step.sample_time for step in (*certificate.before, *certificate.after) if isinstance(step, Bilinear)]
+    if times != ([model.sample_time] if model.sample_time else []) or (times and links[0].kind != Bilinear.kind):
+        raise CheckError("the certificate is for a model with another sample time.")
+    if times and (certificate.peaks or any(link.dwell_time or link.kind not in KINDS_AFTER for link in links[1:])):
+        raise CheckError("the certificate has a step or a dwell time that does not hold in discrete time.")
 
 
 def prove_peaks(
     model: HybridModel, ranges: Ranges, certificate: Certificate, links: Sequence[Link], goal: System
 ) -> PeakClaim:
     """The peak bounds, given what ``prove`` returned."""
+    if model.sample_time:
+        raise CheckError("a sampled model has no peak bounds.")
     before = links[: len(certificate.before)]
     with _refusing_overflow():
         system = before[-1].system if before else System.of(model)
@@ -90,6 +107,8 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
     cap = claimed.most_transitions or affordable_transitions(links, TRANSITIONS_SHARE)
     proved = conclude(links, goal, cap)
     _require_conditions(claimed, proved)
+    if claimed.sample_time != model.sample_time:
+        raise CheckError("the record is for another sample time.")
     truncation = next(link for link in links if link.singular_values)
     _require_bound(claimed, proved, links, max(values[0] for values in truncation.singular_values.values()))
     _require_facts(claimed, reduced, truncation)

@@ -8,6 +8,7 @@ import numpy as np
 from hybrid2fmu.certificate.lossless import evened
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.proof.bilinear import Bilinear
 from hybrid2fmu.proof.chain import Step
 from hybrid2fmu.proof.coordinates import Coordinates
 from hybrid2fmu.proof.dead import Dead
@@ -23,7 +24,18 @@ from hybrid2fmu.proof.truncation import Truncation
 from hybrid2fmu.proof.unused import Unused
 from hybrid2fmu.proof.weights import Weights
 
-_KINDS: tuple[type[Step], ...] = (*STEP_KINDS, Coordinates, Unused, Dead, Split, Weights, Horizon, Galerkin, Measured)
+_KINDS: tuple[type[Step], ...] = (
+    *STEP_KINDS,
+    Bilinear,
+    Coordinates,
+    Unused,
+    Dead,
+    Split,
+    Weights,
+    Horizon,
+    Galerkin,
+    Measured,
+)
 STEPS: Mapping[str, type[Step]] = {step.kind: step for step in _KINDS}
 """The kinds of step that may stand before or after the truncation. Add a new kind here."""
 

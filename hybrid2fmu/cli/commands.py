@@ -187,7 +187,7 @@ def simulate(
         loaded = api.load(model)
         trajectory = api.simulate(loaded, api.load_scenario(scenario, loaded))
         save_trajectory(trajectory, output, loaded)
-        outcome.data = {"file": str(output), "rows": len(trajectory.time)}
+        outcome.data = {"file": str(output), "rows": len(trajectory.time), "transitions": trajectory.transitions}
         remark = loaded.reduction.statement() if loaded.reduction and not loaded.reduction.certified else ""
         log.warning("%s", f"Wrote {len(trajectory.time)} rows to {output}. {remark}".rstrip())
 
@@ -218,7 +218,8 @@ def check(
 ) -> None:
     """Prove the bound again from these three files, with no solver."""
     with running(as_json) as outcome:
-        record = api.check(api.load(model), api.load(reduced), api.load_certificate(certificate))
+        original = api.load(model)
+        record = api.check(original, api.load(reduced), api.load_certificate(certificate))
         keys = (
             "certified",
             "error_bound",
@@ -232,10 +233,13 @@ def check(
             "offset_power",
             "output_bounds",
             "model_round_off",
+            "peak_bounds",
+            "input_ranges",
         )
         outcome.data = {"passed": True, "statement": record.statement()} | {key: getattr(record, key) for key in keys}
         if not as_json:
-            terminal.say(f"PASSED. {record.statement()}", "bold green")
+            peaks = record.peak_statement({one.name: one.unit for one in original.inputs + original.outputs})
+            terminal.say(" ".join(filter(None, ["PASSED.", peaks, record.statement()])), "bold green")
 
 
 def _ends(text: str) -> tuple[float | None, float | None]:
@@ -292,6 +296,9 @@ def import_(
         list[str] | None,
         option("The range of an input, for peak bounds. Repeatable.", "--range", metavar="NAME=LOW:HIGH"),
     ] = None,
+    sample_time: Annotated[
+        float | None, option("For discrete-time matrices whose file does not say so.", metavar="SECONDS")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Turn other tools' files into a model file."""
@@ -314,6 +321,7 @@ def import_(
             keep_operating_point=keep_operating_point,
             drop_states=_listed(drop_states),
             ranges=_ranges(ranges or []),
+            sample_time=sample_time,
         )
         api.save(model, output)
         outcome.data = {"file": str(output), "modes": {label: mode.size for label, mode in model.modes.items()}}

@@ -9,6 +9,7 @@ from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, unknown
 from hybrid2fmu.exporters.c_fmu import c_fmu
 from hybrid2fmu.exporters.compiler import Platform, compiler_for, platforms_named
+from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.modelica import modelica_text
 from hybrid2fmu.exporters.python_fmu import python_fmu
 from hybrid2fmu.model.descriptor import regular
@@ -30,7 +31,7 @@ def export(
     targets = require_exportable(require_model(model), backend, fmi, platforms)
     log.info("Exporting %s.", Path(path).name)
     if backend == "modelica":
-        write_text(path, modelica_text(model))
+        write_text(path, modelica_text(Description(model)))
     else:
         write_zip(path, python_fmu(model) if backend == "python" else c_fmu(model, fmi, targets))
     return Path(path)
@@ -45,9 +46,12 @@ def require_exportable(model: HybridModel, backend: str, fmi: int, platforms: Se
     if backend != "c" and (fmi != 2 or platforms):
         raise InputError(f"the {backend} backend has no choice of FMI version or platform. Use --backend c for that.")
     size = regular(model).size
-    if backend != "c":
+    if model.sample_time:
+        limits.require(size, limits.DENSE_STATES, "states in a sampled export", "Reduce the model first.")
+    elif backend != "c":
+        most = limits.GUARDED_STATES if model.fires_itself else limits.DENSE_STATES
         remedy = "Use --backend c, or reduce the model first."
-        limits.require(size, limits.DENSE_STATES, f"states in an export by the {backend} backend", remedy)
+        limits.require(size, most, f"states in an export by the {backend} backend", remedy)
     targets = platforms_named([platforms] if isinstance(platforms, str) else platforms) if backend == "c" else []
     for target in targets:
         compiler_for(target)

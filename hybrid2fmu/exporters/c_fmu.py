@@ -4,6 +4,7 @@ A large model stays sparse, and has Co-Simulation only.
 """
 
 import logging
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -19,16 +20,16 @@ from hybrid2fmu.exporters.elimination import BACKWARD_ERROR, elimination
 from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.exporters.reference import reference_result
 from hybrid2fmu.formats.native.embedded import embed
-from hybrid2fmu.model import sparse_stepping
+from hybrid2fmu.model import crossing, run, sparse_crossing, sparse_stepping
 from hybrid2fmu.model.matrices import Matrix
 from hybrid2fmu.model.sparse_poles import longest_step
-from hybrid2fmu.model.stepping import balancing_scale
+from hybrid2fmu.model.stepping import Flow, balancing_scale
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
 log = logging.getLogger(__name__)
 
-_CORE = ("kernel.h", "instance.h", "ranges.h", "events.h", "variables.h", "snapshot.h")
+_CORE = ("kernel.h", "instance.h", "ranges.h", "events.h", "stepping.h", "variables.h", "snapshot.h")
 _CACHE_BYTES = 2**29
 _INTEGRATOR = {
     "TOLERANCE": sparse_stepping.TOLERANCE,
@@ -38,6 +39,19 @@ _INTEGRATOR = {
     "ATTEMPTS": sparse_stepping.ATTEMPTS,
     "N_NODES": len(sparse_stepping.NODES),
     "BACKWARD_ERROR": BACKWARD_ERROR,
+    "SHORTEST": sparse_crossing.SHORTEST,
+    "PARTS_OF_LONGEST": sparse_crossing.PARTS_OF_LONGEST,
+}
+_OWN_STEPS = {
+    "VALUE_NOISE": run.VALUE_NOISE,
+    "TIME_NOISE": run.TIME_NOISE,
+    "TIMER_SLACK": run.TIMER_SLACK,
+    "MOST_IDLE": run.MOST_IDLE,
+    "MOST_IN_STEP": run.MOST_IN_STEP,
+    "MOST_IN_STEP_TEXT": f'"{run.MOST_IN_STEP:,}"',
+    "MOST_SAMPLES": run.MOST_SAMPLES,
+    "SERIES_TERMS": crossing.TERMS,
+    "MOST_TRIES": crossing.MOST_TRIES,
 }
 
 
@@ -61,14 +75,33 @@ def _table(matrix: Matrix) -> Table:
     return Table(*(_listed(part.tolist()) for part in (rows.indptr, rows.indices, rows.data)))
 
 
+def _stepping_files(description: Description) -> list[str]:
+    prefix = "sparse_" * description.is_large
+    if description.model.sample_time:
+        return ["flow.h", "guards.h", "samples.h"]
+    return [f"{prefix}flow.h", *["guards.h", f"{prefix}crossing.h", "own_steps.h"] * description.model.fires_itself]
+
+
+def _constants(description: Description) -> dict[str, object]:
+    """Those of the Python simulator that this model's C code needs."""
+    model, constants = description.model, dict[str, object](_INTEGRATOR if description.is_large else {})
+    if model.fires_itself or model.sample_time:
+        constants |= _OWN_STEPS
+    return constants | ({"SAMPLE_TIME": model.sample_time} if model.sample_time else {})
+
+
+def _levels(description: Description, shortest: float) -> int:
+    """Enough doublings to pass any likely step of an importer. A longer one is taken in parts."""
+    return min(max(math.frexp(description.stop_time / shortest)[1] + 10, 10), 64)
+
+
 def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Members:
     """The members of the archive."""
     description = Description(model, with_states=True)
     members = embed(model)
     model = description.model
     main = f"fmi{fmi}.c"
-    flow = "sparse_flow.h" if description.is_large else "flow.h"
-    sources = {name: verbatim(f"c/{name}") for name in (*_CORE, flow, main)}
+    sources = {name: verbatim(f"c/{name}") for name in (*_CORE, *_stepping_files(description), main)}
     guid = fingerprint({**members, **sources})
     tables, scales, plans = {}, [], []
     for number, mode in enumerate(description.linear_modes, 1):
@@ -84,6 +117,10 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
     for number, step in enumerate(model.transitions, 1):
         if step.reset is not None:
             tables[f"reset_{number}"] = _table(step.reset)
+    for number, rule in enumerate((rule for own in description.rules for rule in own), 1):
+        tables[f"guard_{number}"] = _table(np.array([rule.row, rule.rate]))
+    has_ladder = model.fires_itself and not (model.sample_time or description.is_large)
+    shortest = [crossing.shortest_step(Flow(*mode.explicit)) for mode in model.modes.values() if has_ladder]
     one_step = 8 * len(model.modes) * model.size * (model.size + 2 * (len(model.inputs) + model.has_offsets))
     if plans:
         one_step = sum(8 * len(plan.order) + 16 * int(plan.factor_starts[-1]) for plan in plans)
@@ -95,7 +132,9 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
         scales=scales,
         plans=[{name: _listed(part.tolist()) for name, part in vars(plan).items()} for plan in plans],
         longest_steps=_listed(min(longest_step(mode), 1e300) for mode in description.linear_modes if plans),
-        integrator=_INTEGRATOR,
+        constants=_constants(description),
+        shortest_steps=shortest,
+        levels=_levels(description, min(shortest)) if shortest else 0,
         nodes=_listed(sparse_stepping.NODES.tolist()),
         initial_state=_listed(description.padded_initial_state.tolist()),
         input_starts=_listed(description.input_starts),

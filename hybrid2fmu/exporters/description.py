@@ -17,6 +17,8 @@ from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.rules import rules_of
+from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.sparse_poles import slowest_time
 from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.model.system import HybridModel, Signal
@@ -33,11 +35,16 @@ class Variable:
     causality: str
     description: str = ""
     unit: str = ""
-    is_integer: bool = False
+    type: str = "Real"
     start: float | None = None
     limits: tuple[float | None, float | None] = (None, None)
     derivative_of: Variable | None = None
     nominal: float | None = None
+
+    @property
+    def variability(self) -> str:
+        """As FMI calls it."""
+        return {"Real": "continuous", "Integer": "discrete", "Boolean": "fixed"}[self.type]
 
 
 @dataclass(frozen=True)
@@ -76,7 +83,7 @@ class Description:
 
         def integer(name: str, causality: str, text: str, limits: tuple[int, int] | None = None) -> Variable:
             start, ends = 0 if causality == "input" else None, limits or (None, None)
-            return Variable(next(references), name, causality, text, is_integer=True, start=start, limits=ends)
+            return Variable(next(references), name, causality, text, type="Integer", start=start, limits=ends)
 
         self.inputs = [real(signal, "input", signal.start_value) for signal in model.inputs]
         self.outputs = [real(signal, "output", None) for signal in model.outputs]
@@ -91,15 +98,24 @@ class Description:
         text = f"The Moore output: {_legend(moore)}"
         self.discrete_output = integer("discrete_output", "output", text, (1, len(moore)))
         self.interface = [*self.inputs, *self.outputs, *self.counters, *self.select, self.mode, self.discrete_output]
+        if model.fires_itself:
+            text = "If false, guards and timers are off, and only the event inputs cause transitions"
+            self.interface.append(
+                Variable(next(references), names.GUARDS_SWITCH, "parameter", text, type="Boolean", start=True)
+            )
+        self.rules = rules_of(model)
         stem = self.unused_name("x")
-        nominals = self._nominals() if with_states and not self.is_large else []
+        nominals = self._nominals() if with_states and not (self.is_large or model.sample_time) else []
         values = zip(self.padded_initial_state.tolist(), nominals, strict=False)
         self.states = [
             Variable(next(references), f"{stem}[{number}]", "local", start=start, nominal=nominal)
             for number, (start, nominal) in enumerate(values, 1)
         ]
         self.derivatives = [Variable(next(references), f"der({x.name})", "local", derivative_of=x) for x in self.states]
-        self.variables = [*self.interface, *self.states, *self.derivatives]
+        guards = max(map(len, self.rules)) if self.states and model.guards else 0
+        stem = self.unused_name("indicator")
+        self.indicators = [Variable(next(references), f"{stem}[{k + 1}]", "local") for k in range(guards)]
+        self.variables = [*self.interface, *self.states, *self.derivatives, *self.indicators]
 
     def unused_name(self, wanted: str) -> str:
         """``wanted``, with underscores added until neither a variable nor the model has that name."""
@@ -163,12 +179,16 @@ class Description:
     @cached_property
     def stop_time(self) -> float:
         """A default experiment that is long enough to see the slowest mode settle, but within the horizon."""
-        modes = [self.model.modes[name] for name in self.model.reachable]
+        model = twin(self.model)
+        modes = [model.modes[name] for name in model.reachable]
         if self.is_large:
             slowest = max(map(slowest_time, modes))
         else:
             slowest = time_scales(np.concatenate([Response(mode).poles for mode in modes]))[0]
-        return min(float(f"{max(5 * slowest, 10 * self.dwell_time):.1g}"), self.horizon or np.inf)
+        waits = [self.dwell_time, *(step.after or 0 for step in model.transitions)]
+        length = min(float(f"{max(5 * slowest, 10 * max(waits)):.1g}"), self.horizon or np.inf)
+        period = self.model.sample_time
+        return 100 * period * min(max(round(length / period / 100), 1), 100) if period else length
 
     @property
     def initial_mode(self) -> int:
@@ -204,13 +224,17 @@ class Description:
         modes = self.model.modes.values()
         triggers = _references(self.counters + self.select)
         feeds = np.any([mode.D != 0 for mode in modes], axis=0)
+        if self.with_states and self.model.guards:  # in Event Mode a guard on an input acts at once
+            guards = self.model.guards.values()
+            guarded = np.any([(one.inputs != 0) | feeds[one.outputs != 0].any(axis=0) for one in guards], axis=0)
+            triggers = _references(u for u, used in zip(self.inputs, guarded, strict=True) if used) + triggers
         resets = any(step.reset is not None for step in self.model.transitions)
         reads = np.any([np.pad(mode.C != 0, ((0, 0), (0, self.model.size - mode.size))) for mode in modes], axis=0)
         unknowns = []
         for variable, fed, read in zip(self.outputs, feeds, reads, strict=True):
             direct = _references(u for u, used in zip(self.inputs, fed, strict=True) if used)
             states = _references(x for x, used in zip(self.states, read, strict=False) if used or resets)
-            everything = direct + triggers + states
+            everything = sorted({*direct, *triggers, *states})
             unknowns.append(Unknown(variable, everything if self.with_states else direct, everything))
         at_once = triggers if self.with_states else []
         return unknowns + [Unknown(variable, at_once, triggers) for variable in (self.mode, self.discrete_output)]

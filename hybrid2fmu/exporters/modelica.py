@@ -1,66 +1,113 @@
 """The Modelica backend: one model that needs no library."""
 
-from dataclasses import dataclass
 from types import SimpleNamespace
 
-import numpy as np
+from scipy import sparse
 
-from hybrid2fmu.exporters.description import Description
+from hybrid2fmu.exporters.description import Description, Variable
+from hybrid2fmu.exporters.modelica_terms import Products, is_sparse, sum_of
 from hybrid2fmu.exporters.units import modelica_unit
-from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.run import MOST_IDLE, Rule
 from hybrid2fmu.rendering import render
 
 MOST_REPEATS = 100
 """How often one event may fire at one instant. Some compilers accept only loops of fixed length."""
 
-
-@dataclass(frozen=True)
-class Constant:
-    """A named matrix, padded with zeros to the size of the largest mode."""
-
-    name: str
-    values: Array
-
-    @property
-    def rows(self) -> list[str]:
-        """Each row as text that keeps every bit."""
-        return [", ".join(map(repr, row)) for row in self.values.tolist()]
+_OVERSHOOT = 1e-6
+"""How far a solver may step past a threshold, as a share of that plus one."""
+_OWN_NAMES = "x u y after seen start take_event take_events odd own idle samples takes_sample"
+_CONNECTORS = "RealInput RealOutput IntegerInput IntegerOutput"
 
 
-def modelica_text(model: HybridModel) -> str:
+def modelica_text(description: Description) -> str:
     """The text of the model, with the inputs, outputs and event rules of the FMUs."""
-    description = Description(model)
-    model = description.model
-    size, inputs, outputs = model.size, len(model.inputs) + model.has_offsets, len(model.outputs)
-
-    def constant(name: str, matrix: Array, rows: int, columns: int) -> Constant:
-        padding = (0, rows - matrix.shape[0]), (0, columns - matrix.shape[1])
-        return Constant(description.unused_name(name), np.pad(matrix, padding))
-
-    feeds_through = any(mode.D.any() for mode in description.linear_modes)
-    modes = [
-        {
-            "A": constant(f"A_{number}", mode.explicit[0], size, size),
-            "B": constant(f"B_{number}", mode.explicit[1], size, inputs),
-            "C": constant(f"C_{number}", mode.C, outputs, size),
-        }
-        | ({"D": constant(f"D_{number}", mode.D, outputs, inputs)} if feeds_through else {})
-        for number, mode in enumerate(description.linear_modes, 1)
-    ]
+    model, size = description.model, description.model.size
+    n = SimpleNamespace(**{name: description.unused_name(name) for name in f"{_OWN_NAMES} {_CONNECTORS}".split()})
+    products, in_function = Products(description.unused_name), Products(description.unused_name)
     resets = {
-        number: constant(f"reset_{number}", step.matrix(0), size, size)
+        number: in_function.one(f"reset_{number}", step.reset, (size, size), "state")
         for number, step in enumerate(model.transitions, 1)
         if step.reset is not None
     }
-    own = ("x", "u", "y", "after", "seen", "start", "take_event", "take_events")
+    rules = [
+        (mode, rule, _condition(description, n, mode, rule))
+        for mode, own in enumerate(description.rules, 1)
+        for rule in own
+    ]
     return render(
         "modelica/model.mo.j2",
         d=description,
-        n=SimpleNamespace(**{name: description.unused_name(name) for name in own}),
+        n=n,
         size=size,
         modelica_unit=modelica_unit,
-        modes=modes,
+        equations=_equations(description, n, products),
+        constants=products.constants,
         resets=resets,
+        reset_constants=in_function.constants,
+        rules=rules,
+        current=_mode_before(n),
+        places=_places(description),
         most_repeats=MOST_REPEATS,
+        most_idle=MOST_IDLE,
     )
+
+
+def _mode_before(n: SimpleNamespace) -> str:
+    return f"integer(pre({n.after}[1]))"
+
+
+def _equations(description: Description, n: SimpleNamespace, products: Products) -> dict[str, str]:
+    """E x', A x + B u and C x + D u. E stays on the left where solving with it would fill a sparse model."""
+    model, modes = description.model, description.linear_modes
+    size, (outputs, inputs) = model.size, modes[0].D.shape
+    mode, wrap = (_mode_before(n), "pre({})") if model.sample_time else ("mode", "{}")
+    keeps_mass = not model.sample_time and any(one.E is not None and is_sparse(one.E) for one in modes)
+    A, B = zip(*((one.A, one.B) if keeps_mass or one.E is None else one.explicit for one in modes), strict=True)
+    left = f"der({n.x})"
+    if keeps_mass:
+        padding = [[sparse.identity(size - one.size)] * (one.size < size) for one in modes]
+        masses = [sparse.identity(one.size) if one.E is None else one.E for one in modes]
+        masses = [sparse.block_diag([E, *rest]) for E, rest in zip(masses, padding, strict=True)]
+        left = products.by_mode("E", masses, (size, size), n.x, mode, "der({})")
+    right = [
+        products.by_mode("A", A, (size, size), n.x, mode, wrap),
+        products.by_mode("B", B, (size, inputs), n.u, mode),
+    ]
+    read = [products.by_mode("C", [one.C for one in modes], (outputs, size), n.x, mode, wrap)]
+    if any(one.D.any() for one in modes):
+        read.append(products.by_mode("D", [one.D for one in modes], (outputs, inputs), n.u, mode))
+    return {"left": left, "right": "\n    + ".join(right), "outputs": "\n    + ".join(read)}
+
+
+def _condition(description: Description, n: SimpleNamespace, mode: int, rule: Rule) -> str:
+    """When the rule is due. A guard that a solver has only just overshot, and that is going back, is not true."""
+    width = description.linear_modes[0].B.shape[1]
+    wrap = "pre({})" if description.model.sample_time else "{}"
+    names = [wrap.format(f"{n.x}[{k + 1}]") for k in range(len(rule.row) - width)] + [
+        f"{n.u}[{k + 1}]" for k in range(width)
+    ]
+    parts = [f"{_mode_before(n)} == {mode}"]
+    if rule.after:
+        # At a sample the time may fall short by round-off.
+        wait = rule.after * (1 - 1e-10 * bool(description.model.sample_time))
+        parts.append(f"time >= {n.start} + pre({n.after}[{description.model.size + 2}]) + {wait!r}")
+    if rule.has_guard:
+        value = sum_of(rule.row.tolist(), names)
+        parts.append(f"{value} >= {0.0 - rule.constant!r}")
+        if rule.rate.any():
+            beyond = _OVERSHOOT * (1 + abs(rule.constant)) - rule.constant
+            parts.append(f"({sum_of(rule.rate.tolist(), names)} >= 0\n      or {value} > {beyond!r})")
+    return "\n      and ".join(parts)
+
+
+def _places(description: Description) -> dict[Variable, str]:
+    """The extent of each connector: inputs down the left side of the icon, and outputs down the right."""
+    places = {}
+    for side, edge in (("input", -100), ("output", 100)):
+        ports = [variable for variable in description.interface if variable.causality == side]
+        pitch = 200 / len(ports)
+        half = min(10.0, 0.4 * pitch)
+        for number, port in enumerate(ports):
+            x, y = edge + half * (1 if edge > 0 else -1), 100 - pitch * (number + 0.5)
+            places[port] = f"{{{{{x - half:.6g}, {y - half:.6g}}}, {{{x + half:.6g}, {y + half:.6g}}}}}"
+    return places

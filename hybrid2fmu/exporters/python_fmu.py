@@ -4,8 +4,10 @@ pythonfmu's builder imports the slave into this process and stamps the archive w
 archive is put together here, from the same parts.
 """
 
+import inspect
 from importlib import metadata
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.formats.foreign.npz import npz_bytes
 from hybrid2fmu.formats.native.embedded import MATRICES, embed
 from hybrid2fmu.formats.native.model_writer import with_references
-from hybrid2fmu.model import stepping
+from hybrid2fmu.model import crossing, run, stepping
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
@@ -33,8 +35,11 @@ def python_fmu(model: HybridModel) -> Members:
     runtime = {
         "__init__.py": "",
         "slave.py": verbatim("python/slave.py"),
-        "stepping.py": Path(stepping.__file__).read_text(encoding="utf-8"),
+        "stepping.py": _copied(stepping),
     }
+    if model.fires_itself or model.sample_time:
+        runtime |= {"own_steps.py": verbatim("python/own_steps.py"), "run.py": _copied(run)}
+        runtime |= {"crossing.py": _copied(crossing)}
     guid = fingerprint({**members, **runtime})
     # pythonfmu imports by bare name, so two FMUs in one process need two names.
     module = f"fmu_{guid.hex}"
@@ -55,6 +60,11 @@ def python_fmu(model: HybridModel) -> Members:
         | _wrapper(description.identifier, f"resources/{module}_runtime")
         | described(description, 2, guid, source=None)
     )
+
+
+def _copied(module: ModuleType) -> str:
+    """A file of the simulator, importing its neighbours from beside it."""
+    return inspect.getsource(module).replace("from hybrid2fmu.model.", "from .")
 
 
 def _running_matrices(model: HybridModel) -> bytes:

@@ -1,18 +1,23 @@
 """A reference result for importers to compare with, placed as the layered standard fmi-ls-ref has it."""
 
+import logging
 import math
 
 import numpy as np
 
+from hybrid2fmu.errors import InputError
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.package import Members
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.simulation import simulate
+from hybrid2fmu.model.simulation import simulate_within
 from hybrid2fmu.rendering import verbatim
+
+log = logging.getLogger(__name__)
 
 FOLDER = "extra/org.fmi-standard.fmi-ls-ref"
 _STEPS = 100
 _LARGE_STEPS = 10
+_MOST_TRANSITIONS = 2_000
 
 
 def reference_result(description: Description) -> Members:
@@ -25,12 +30,19 @@ def reference_result(description: Description) -> Members:
     # A short horizon may leave room for fewer events under the dwell time.
     gap = max(steps // 5, math.ceil(description.dwell_time / times[1]))
     for turn, row in enumerate(range(steps // 5, steps, gap)):
-        if exits := model.exits(mode):
+        if not model.fires_itself and (exits := model.exits(mode)):
             events[row], mode = exits[turn % len(exits)].event, exits[turn % len(exits)].target
     # Two rows for each time: an FMU is sampled before the event, which acts in the next step.
     doubled = [event for pair in zip([""] * len(times), events, strict=True) for event in pair]
     held = [signal.nearest(1.0) for signal in model.inputs]
-    result = simulate(model, Scenario(np.repeat(times, 2), np.tile(held, (len(doubled), 1)), doubled))
+    scenario = Scenario(np.repeat(times, 2), np.tile(held, (len(doubled), 1)), doubled)
+    try:
+        result = simulate_within(model, scenario, _MOST_TRANSITIONS)
+    except InputError as error:
+        if not model.fires_itself:
+            raise
+        log.info("The FMU holds no reference result. %s", error)
+        return {}
     inputs: list[list[object]] = [["time", *(variable.name for variable in description.inputs + description.counters)]]
     outputs: list[list[object]] = [
         ["time", *(variable.name for variable in description.outputs), "mode", "discrete_output"]

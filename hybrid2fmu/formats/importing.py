@@ -6,16 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign import azimuths, operating_point, second_order
+from hybrid2fmu.formats.foreign import azimuths, operating_point, sampling, second_order
 from hybrid2fmu.formats.foreign.account import Account, shortened, unused, warn
 from hybrid2fmu.formats.foreign.assembly import (
     NamedMode,
     assemble,
     chosen,
+    common_sample_time,
     in_step,
     signals,
     starting_state,
@@ -28,7 +27,7 @@ from hybrid2fmu.formats.native.model_file import saved_in
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.system import HybridModel, checked_seconds
 from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)
@@ -53,6 +52,7 @@ def import_model(
     keep_operating_point: bool = False,
     drop_states: Sequence[str | int] = (),
     ranges: Ranges | None = None,
+    sample_time: float | None = None,
 ) -> HybridModel:
     """Read one mode or several from each file. Several modes make a switched system.
 
@@ -64,6 +64,7 @@ def import_model(
     or number; they stay at their operating values, as do the inputs that are not selected.
 
     ``ranges`` gives inputs of the imported model, by name or number, a min and a max. None leaves an end as it is.
+    ``sample_time`` is for discrete-time matrices whose file does not give theirs.
 
     What was taken and what was left goes into ``account``, or without one to the log.
     """
@@ -77,7 +78,9 @@ def import_model(
         raise InputError("parameters are for an FMU, and no file is one. Leave them out.")
     sources = read_sources(paths, parameters)
     told = Account() if account is None else account
-    if len(sources) == 1 and not (modes or pick or variables or inputs or outputs or states_as_outputs or drop_states):
+    if len(sources) == 1 and not (
+        modes or pick or variables or inputs or outputs or states_as_outputs or drop_states or sample_time
+    ):
         with located(sources[0].place):
             if (whole := saved_in(sources[0].variables)) is not None:
                 told.taken |= {label: {"file": sources[0].place, "all": "as saved"} for label in whole.modes}
@@ -98,7 +101,9 @@ def import_model(
     members: dict[str, NamedMode] = {}
     for label, index in zip(modes or [labels[index] for index in picked], picked, strict=True):
         with located(found[index].place):
-            named = assemble(found[index], states_as_outputs, keep_operating_point)
+            named = assemble(
+                found[index], states_as_outputs, keep_operating_point, checked_seconds(sample_time, "--sample-time")
+            )
             if states_as_outputs and drop_states and not outputs:
                 outputs = [named.outputs[state].name for state in _kept_states(named.mode, drop_states)]
             members[label] = _fitted(named, members, inputs, outputs)
@@ -108,7 +113,7 @@ def import_model(
     model = _with_ranges(switched_system(name or paths[0].stem, members, drop_states), ranges)
     for (label, mode), index in zip(model.modes.items(), picked, strict=True):
         log.info("Mode %s: %d states, %d inputs, %d outputs.", label, mode.size, *mode.D.shape[::-1])
-        _warn_if_discrete(label, mode)
+        sampling.warn_of_other_time(label, mode, bool(model.sample_time))
         if "K" in found[index].matrices and "damping" not in found[index].matrices:
             log.warning("Mode %s has no damping. A model file can add it: damping = { ratio, at_hz }.", label)
     if any(len(groups[index]) > 1 for index in picked) and _AZIMUTH in (model.modes[model.initial_mode].states or ()):
@@ -138,13 +143,18 @@ def switched_system(name: str, members: dict[str, NamedMode], drop_states: Seque
         gone = sorted(set(range(lead.size)) - set(kept))
         log.info("Dropped states: %s.", shortened([lead.states[at] if lead.states else str(at + 1) for at in gone]))
         members = {label: named.with_states(kept) for label, named in members.items()}
+    period = common_sample_time(members)
     ins, outs = signals(members[first], list(members))
     modes = {label: named.mode for label, named in members.items()}
     if members[first].point:
         origin = members[first].point["x_op"]
-        modes = {label: operating_point.absolute(one.mode, one.point, origin) for label, one in members.items()}
+        modes = {
+            label: operating_point.absolute(one.mode, one.point, origin, bool(period)) for label, one in members.items()
+        }
         log.info("Inputs and outputs are absolute. States are counted from the operating point of %s.", first)
-    return HybridModel(name, modes, inputs=ins, outputs=outs, initial_state=starting_state(members, first))
+    return HybridModel(
+        name, modes, inputs=ins, outputs=outs, initial_state=starting_state(members, first), sample_time=period
+    )
 
 
 def _with_ranges(model: HybridModel, ranges: Ranges | None) -> HybridModel:
@@ -194,7 +204,9 @@ def _taken(source: Source, system: System, named: NamedMode, states_as_outputs: 
         taken |= {"C": "identity", "D": "zero"}
     if named.point:
         taken["operating point"] = "the file's"
-    if system.seconds != 1:
+    if named.sample_time:
+        taken["sample time"] = f"{named.sample_time:.12g} s"
+    elif system.seconds != 1:
         taken["unit of time"] = f"{system.seconds:g} s, converted to seconds"
     if named.initial_state is not None and named.initial_state.any():
         taken["initial state"] = "the file's"
@@ -266,12 +278,3 @@ def _fitted(
             'reset matrices: write a model file with transitions, and take each mode by file = "...".'
         )
     return named.selected(*orders)
-
-
-def _warn_if_discrete(label: str, mode: Mode) -> None:
-    if mode.size <= 600 and not mode.is_singular:
-        poles = np.linalg.eigvals(mode.explicit[0])
-        if poles.real.max() > 0.5 and np.abs(poles).max() <= 1:
-            log.warning(
-                "Mode %s is unstable, with every eigenvalue inside the unit circle. Is it discrete-time?", label
-            )

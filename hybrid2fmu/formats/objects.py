@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 def from_state_space(systems: Any, name: str = "model") -> HybridModel:
-    """A model from one continuous-time system, or a switched system from a list or a dict of them.
+    """A model from one system, or a switched system from a list or a dict of them.
 
     For an automaton of your own, pass the result's ``modes`` to HybridModel with the transitions.
     """
@@ -34,12 +34,12 @@ def from_state_space(systems: Any, name: str = "model") -> HybridModel:
     members = {}
     for label, system in systems.items():
         with located(label):
-            if getattr(system, "dt", None):
-                raise InputError("the system is discrete-time. Convert it to continuous time first.")
+            if (period := getattr(system, "dt", None) or None) is True:
+                raise InputError("the system is discrete-time, with no sample time. Give it a dt in seconds.")
             system = system.to_ss() if hasattr(system, "to_ss") else system
             if not all(hasattr(system, letter) for letter in "ABCD"):
                 raise InputError(f"a {type(system).__name__} is not a linear system. Give a StateSpace object.")
-            members[label] = assemble(_system(system, label))
+            members[label] = assemble(replace(_system(system, label), sampling=None), sample_time=period)
     if not members:
         raise InputError("there is no system. Give at least one.")
     return switched_system(name, members)
@@ -77,11 +77,15 @@ def _ordinary(model: HybridModel) -> dict[str, tuple[Array, ...]]:
     return {name: (*mode.explicit, mode.C, mode.D) for name, mode in regular(model).modes.items()}
 
 
+def _period(model: HybridModel) -> dict[str, float]:
+    return {"dt": model.sample_time} if model.sample_time else {}
+
+
 def to_scipy(model: HybridModel) -> dict[str, Any]:
     """Each mode as a ``scipy.signal.StateSpace``, with E absorbed."""
     from scipy.signal import StateSpace
 
-    return {name: StateSpace(*map(np.array, parts)) for name, parts in _ordinary(model).items()}
+    return {name: StateSpace(*map(np.array, parts), **_period(model)) for name, parts in _ordinary(model).items()}
 
 
 def to_control(model: HybridModel) -> dict[str, Any]:
@@ -91,4 +95,4 @@ def to_control(model: HybridModel) -> dict[str, Any]:
     except ImportError:
         raise InputError("this needs python-control. Run: python -m pip install control") from None
     labels = {side: [signal.name for signal in getattr(model, side)] for side in ("inputs", "outputs")}
-    return {name: control.ss(*parts, **labels) for name, parts in _ordinary(model).items()}
+    return {name: control.ss(*parts, **labels, **_period(model)) for name, parts in _ordinary(model).items()}

@@ -7,8 +7,16 @@ from decimal import ROUND_CEILING, Context
 from typing import Any
 
 _SEALED = ["error_bound", "dwell_time", "initial_energy", "most_transitions", "direct_bound", "gramian_bound"]
-_SEALED += ["jump_gain", "digest", "original_digest", "horizon", "offset_power", "model_round_off"]
+_SEALED += ["jump_gain", "digest", "original_digest", "horizon", "offset_power", "model_round_off", "sample_time"]
 _MOST_LISTED = 8
+_EQUAL_EVENTS = (
+    " It is for equal events in both models. Left to their own guards, the two may switch at different times, and "
+    "then part by more."
+)
+_SHIFTED = (
+    " Left to its own guards, the reduced model stays that near to a run of the original whose thresholds are moved by "
+    "no more than these errors make of each guard. It need not stay near the original's own run."
+)
 
 
 def _canonical(value: Any) -> Any:
@@ -40,7 +48,8 @@ class ReductionRecord:
     gives the kind, the states and the share of the bound of each step of the proof.
 
     With ``peak_bounds``, no output errs by more than its entry at any instant, while each input stays within its
-    entry of ``input_ranges``. The other conditions are the same.
+    entry of ``input_ranges``. The other conditions are the same. ``sample_time`` and ``fires_itself`` are the
+    model's, and change how the claim is worded.
     """
 
     orders: Mapping[str, int]
@@ -67,6 +76,8 @@ class ReductionRecord:
     seal: str = ""
     peak_bounds: Mapping[str, float] | None = None
     input_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    sample_time: float | None = None
+    fires_itself: bool = False
 
     def sealed(self) -> "ReductionRecord":
         """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
@@ -95,15 +106,16 @@ class ReductionRecord:
         claim = f"||y - y_reduced|| <= {rounded_up(self.error_bound)} * {self.input_size} in L2"
         if self.offset_power:
             claim += " over the first t seconds"
+        if self.sample_time:
+            claim += f", with u as it is sampled and held every {self.sample_time:.12g} s"
         if self.horizon is not None:
             claim += f", within a horizon of {self.horizon:.12g} s"
         if not self.certified:
             return f"UNCERTIFIED: the model or its record was changed after its reduction, so {claim} has no proof."
         start = "the model's initial state" if self.initial_energy else "a zero state"
         doubt = f" The original's matrices are taken as exact only to {self.model_round_off:g} of their size."
-        return f"Proven error bound: {claim}, from {start}, for every input and {self._events}." + doubt * bool(
-            self.model_round_off
-        )
+        remarks = doubt * bool(self.model_round_off) + _EQUAL_EVENTS * self.fires_itself
+        return f"Proven error bound: {claim}, from {start}, for every input and {self._events}.{remarks}"
 
     def peak_statement(self, units: Mapping[str, str]) -> str:
         """The peak bounds and their conditions, with the signals' ``units``. Empty if none is proven."""
@@ -120,7 +132,7 @@ class ReductionRecord:
         when = "at every instant" if self.horizon is None else f"at every instant of the first {self.horizon:.12g} s"
         return (
             f"Proven peak error: {when}, the reduced model misses {_listed(errors)}. That holds from the model's "
-            f"initial state, for {_listed(ranges)}, and {self._events}."
+            f"initial state, for {_listed(ranges)}, and {self._events}.{_SHIFTED * self.fires_itself}"
         )
 
     @property

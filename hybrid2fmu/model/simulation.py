@@ -1,15 +1,21 @@
 """The reference simulator: exact, or with error control for a large model."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from hybrid2fmu.errors import InputError
+from hybrid2fmu.model.crossing import DenseCourse, RunError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.rules import rules_of
+from hybrid2fmu.model.run import Machine, Rule, Run
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.sparse_stepping import SparseFlow, is_large
-from hybrid2fmu.model.stepping import Clock, Flow
+from hybrid2fmu.model.sparse_crossing import SparseCourse
+from hybrid2fmu.model.sparse_stepping import is_large
+from hybrid2fmu.model.stepping import Flow
 from hybrid2fmu.model.system import HybridModel
 
 
@@ -32,40 +38,64 @@ class Trajectory:
 
 def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:
     """Run ``scenario`` from the model's initial mode and state, by matrix exponentials or sparse solves."""
+    return simulate_within(model, scenario, math.inf)
+
+
+def simulate_within(model: HybridModel, scenario: Scenario, most_transitions: float) -> Trajectory:
+    """``simulate``, for a caller that would rather have an InputError than wait for more transitions than these."""
     scenario.require_fit(len(model.inputs), model.events)
     model = regular(model)
-    linear, inputs = model.modes, scenario.inputs
+    inputs, times, names = scenario.inputs, scenario.time.tolist(), list(model.modes)
     if model.has_offsets:
-        linear = {name: mode.homogeneous for name, mode in linear.items()}
         inputs = np.column_stack([inputs, np.ones(len(inputs))])
-    flows: dict[str, Flow | SparseFlow] = {
-        name: SparseFlow(linear[name]) if is_large(model) else Flow(*linear[name].explicit) for name in model.reachable
-    }
-    readouts = {name: np.hstack([mode.C, mode.D]) for name, mode in linear.items()}
-    outputs = np.empty((len(scenario), len(model.outputs)))
-    modes = []
-    clock, error = Clock(), 0.0
-    name, now = model.initial_mode, float(scenario.time[0])
-    vector = np.concatenate([model.initial_state, inputs[0]])
-    rows = zip(scenario.time.tolist(), inputs, scenario.events, strict=True)
-    with np.errstate(over="ignore", invalid="ignore"):
-        for row, (time, held, event) in enumerate(rows):
-            if time > now:
-                flow = flows[name]
-                if isinstance(flow, SparseFlow):
-                    error = max(error, flow.advance(vector, time - now))
-                else:
-                    clock.advance(flow, vector, now, time - now)
-                now = time
-            if event and (step := model.table.get((name, event))):
-                if step.reset is not None:
-                    vector = np.concatenate([step.reset @ vector[: flows[name].size], held])
-                name = step.target
-            vector[flows[name].size :] = held
-            outputs[row] = readouts[name].dot(vector)
-            modes.append(name)
+    machine, now, width = _machine(model), times[0], inputs.shape[1]
+    run = Run(machine, names.index(model.initial_mode), np.concatenate([model.initial_state, inputs[0]]), now)
+    run.most_in_step = int(min(run.most_in_step, most_transitions))
+    events = {event: number for number, event in enumerate(model.events)}
+    outputs, modes = np.empty((len(scenario), len(model.outputs))), []
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            for row, (time, held, event) in enumerate(zip(times, inputs, scenario.events, strict=True)):
+                if time > now:
+                    run.advance(now, time - now)
+                    now = time
+                if event:
+                    run.take(events[event], time)
+                run.vector[-width:] = held
+                if run.has_guards and times[row + 1 : row + 2] != [time]:
+                    run.settle(time)
+                    if len(run.taken) > most_transitions:
+                        raise RunError(f"It takes more than {most_transitions:,} transitions by time {time:.9g}.")
+                outputs[row] = run.outputs()
+                modes.append(names[run.mode])
+    except RunError as error:
+        raise InputError(str(error)) from None
     shown = slice(None) if scenario.shown is None else list(scenario.shown)
     if scenario.shown is not None:
         modes = [modes[row] for row in scenario.shown]
     moore = model.moore_outputs
-    return Trajectory(scenario.time[shown], outputs[shown], modes, [moore[name] for name in modes], error)
+    return Trajectory(
+        scenario.time[shown],
+        outputs[shown],
+        modes,
+        [moore[name] for name in modes],
+        max((course.error for course in machine.courses if isinstance(course, SparseCourse)), default=0.0),
+        [(time, model.events[event]) for time, event in run.taken],
+    )
+
+
+def _machine(model: HybridModel) -> Machine:
+    linear = {name: mode.homogeneous if model.has_offsets else mode for name, mode in model.modes.items()}
+    rules = rules_of(model)
+
+    def course(name: str, own: list[Rule]) -> DenseCourse | SparseCourse | None:
+        if name not in model.routes:
+            return None
+        return SparseCourse(linear[name], own) if is_large(model) else DenseCourse(Flow(*linear[name].explicit))
+
+    moves = [
+        {model.events.index(step.event): (model.numbers[step.target] - 1, step.reset) for step in model.exits(name)}
+        for name in linear
+    ]
+    readouts = [np.hstack([mode.C, mode.D]) for mode in linear.values()]
+    return Machine(list(map(course, linear, rules)), readouts, moves, rules, model.sample_time)

@@ -32,7 +32,7 @@ NODES = np.cos(_ANGLES)
 
 def is_large(model: HybridModel) -> bool:
     """Whether ``model`` is simulated and exported in sparse form."""
-    return model.size > limits.DENSE_STATES
+    return not model.sample_time and model.size > (limits.GUARDED_STATES if model.fires_itself else limits.DENSE_STATES)
 
 
 @lru_cache(64)

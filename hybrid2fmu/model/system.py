@@ -137,7 +137,7 @@ class HybridModel(Frozen):
         reduction: ReductionRecord | None = None,
         sample_time: float | None = None,
     ) -> None:
-        self.sample_time = _seconds(sample_time, "sample_time")
+        self.sample_time = checked_seconds(sample_time, "sample_time")
         self.name = names.require_text(name, "name")
         self.description = names.require_text(description, "description")
         if not name.strip():
@@ -322,8 +322,9 @@ def require_model(value: object) -> HybridModel:
     return value
 
 
-def _seconds(value: float | None, key: str) -> float | None:
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Real) or not 0 < value < math.inf):
+def checked_seconds(value: float | None, key: str) -> float | None:
+    """A period, or None."""
+    if value is not None and (not _is_finite(value) or value <= 0):
         raise InputError(f"{key} is {value!r}. Give a number of seconds above zero, or leave it out.")
     return None if value is None else float(value)
 
@@ -382,7 +383,7 @@ def _checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode])
                 step = replace(step, reset=None if matrices.is_identity(reset) else reset)
             elif shape[0] != shape[1]:
                 raise InputError(f"the modes differ in size. Add a {shape[0]}x{shape[1]} reset matrix.")
-            step = replace(step, after=_seconds(step.after, "after"))
+            step = replace(step, after=checked_seconds(step.after, "after"))
             if step.fires_itself and step.changes_nothing:
                 raise InputError(
                     "it changes neither the mode nor the state. Give it a reset, or remove when and after."

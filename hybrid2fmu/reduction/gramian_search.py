@@ -86,6 +86,11 @@ def _in_use(model: HybridModel) -> HybridModel:
 
 def require_a_route(model: HybridModel, solver: Solver, dwell_time: DwellTime) -> None:
     """Before any dense work, refuse a large model that only the dense solvers take, or warn of their time."""
+    if model.sample_time is not None:
+        require_affordable(
+            model, *_dense_cost(model, 0.0), "A sampled model is reduced in dense form. Use a coarser one."
+        )
+        return
     if regular(model).size <= _TOLD_FROM:
         return
     left = _in_use(regular(model))
@@ -121,7 +126,8 @@ class GramianSearch:
         self.model, self.settings = model, settings
         self.dwell_time = dwell_time if model.live_transitions else 0.0
         size = model.modes[model.initial_mode].size
-        self.sparse = LowRankSolver.find(model) if size > SPARSE_FROM and settings.solver != "clarabel" else None
+        may_be_sparse = size > SPARSE_FROM and settings.solver != "clarabel" and not settings.is_dense
+        self.sparse = LowRankSolver.find(model) if may_be_sparse else None
         if self.sparse is not None:
             seconds, memory = 1e-7 * size**2 * len(responses), 80.0 * size * min(size, LARGEST_BASIS)
             require_affordable(model, seconds, memory, "Use a coarser mesh or fewer modes.")

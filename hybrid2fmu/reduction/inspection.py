@@ -9,6 +9,7 @@ from hybrid2fmu.certificate.check import TRANSITIONS_SHARE
 from hybrid2fmu.errors import CertificationError, InputError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, is_stable
+from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.reduction.balancing import ROUND_OFF
 from hybrid2fmu.reduction.gramians.solution import DwellTime, Solver
@@ -32,7 +33,7 @@ def inspect(
     """
     require_model(model)
     Options(solver, dwell_time, horizon=horizon)
-    responses = {name: Response(mode) for name, mode in regular(model).modes.items()}
+    responses = {name: Response(mode) for name, mode in twin(regular(model)).modes.items()}
     facts: dict[str, Any] = {
         "name": model.name,
         "inputs": [signal.name for signal in model.inputs],
@@ -40,8 +41,10 @@ def inspect(
         "events": list(model.events),
         "initial_mode": model.initial_mode,
         "switched": model.switched,
+        "sample_time": model.sample_time,
         "transitions": [
             {"from": step.source, "event": step.event, "to": step.target, "identity": step.reset is None}
+            | ({"when": step.when, "after": step.after} if step.fires_itself else {})
             for step in model.transitions
         ],
         "reduction": None if model.reduction is None else model.reduction.statement(),

@@ -30,6 +30,7 @@ from hybrid2fmu.reduction.prepare.exact import exactly_reduced
 from hybrid2fmu.reduction.prepare.horizon import best_discounted
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.prepare.projection import projected
+from hybrid2fmu.reduction.prepare.sampled import reworded
 from hybrid2fmu.reduction.recording import recorded
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.search import Proved, Search
@@ -84,28 +85,52 @@ def reduce(
         raise InputError(f"the tolerance is {tolerance}. Give a number above zero.")
     options = Options(solver, dwell_time, refine, match_dc, direct_bound, method, horizon)
     asked = None if order is None else requested_orders(model, order)
+    if model.sample_time and (dwell_time or horizon or gramians is not None):
+        raise InputError("a sampled model takes no dwell time, horizon or Gramians of your own. Leave that out.")
+    watched = np.any([np.zeros(len(model.outputs)), *(guard.outputs for guard in model.guards.values())], axis=0)
+    is_default = asked is None and tolerance is None and limits is None
+    if method == "auto" and (is_default or (watched.any() and len(watched) > 1)):
+        options = replace(options, method="scaled")  # a guard's signal must not be sacrificed to a stronger one
+    plain = model.without_guards()  # the bounds are for all event sequences, whoever fires them
     with limited_threads(model.size):
         if uncertified:
             if tolerance is not None or dwell_time or direct_bound or horizon or gramians is not None:
                 raise InputError("an uncertified reduction has no bound. Give only an order, and match-dc if wanted.")
-            return best_effort(model, asked, match_dc)
+            return _with_guards(model, best_effort(plain, asked, match_dc))
         if gramians is not None:
-            return _with_given(model, gramians, asked, tolerance, options)
-        require_a_route(model, solver, dwell_time)
-        if asked is None and tolerance is None and limits is None and method == "auto":
-            options = replace(options, method="scaled")
-        prepared = exactly_reduced(model, only_if_needed=method == "paper")
-        prepared, goal = limited(prepared, limits, options) if limits else aimed(prepared, asked, tolerance, options)
-        prepared, goal = projected(prepared, goal, options)
-        if horizon is not None:
-            prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))
+            return _with_guards(model, _with_given(plain, gramians, asked, tolerance, options))
         try:
-            return _best(prepared, goal, options)
+            require_a_route(plain, solver, dwell_time)
+            prepared = exactly_reduced(plain, only_if_needed=method == "paper")
+            prepared, goal = (
+                limited(prepared, limits, watched, options) if limits else aimed(prepared, asked, tolerance, options)
+            )
+            prepared, goal = projected(prepared, goal, options)
+            if horizon is not None:
+                prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))
+            return _with_guards(model, _best(prepared, goal, options))
         except CertificationError as error:
+            if model.sample_time:
+                raise reworded(model, error) from None
             if error.scenario is not None and model.has_offsets:  # its last input stands for the offsets
                 run = error.scenario
                 error.scenario = Scenario(run.time, run.inputs[:, :-1], run.events, run.name)
             raise
+
+
+def _with_guards(model: HybridModel, reduction: Reduction) -> Reduction:
+    """The reduced model with the guards and timers of ``model``."""
+    if not model.fires_itself:
+        return reduction
+    own, steps = {(step.source, step.event): step for step in model.transitions}, []
+    for step in reduction.model.transitions:
+        given = own[step.source, step.event]
+        # A reset that acts on dropped states alone still restarts the timers, so it must not become the identity.
+        if step.changes_nothing and not given.changes_nothing:
+            raise CertificationError(f"None found: {step} no longer changes the reduced state. Keep more states.")
+        steps.append(replace(step, when=given.when, after=given.after))
+    record = replace(reduction.record, fires_itself=True)
+    return replace(reduction, model=reduction.model.replace(transitions=steps, reduction=record), record=record)
 
 
 def _with_given(
@@ -133,7 +158,12 @@ def _found(search: Search) -> Proved:
 
 
 def _solver(prepared: Prepared, options: Options, settings: Settings) -> GramianSolver:
-    settings = replace(settings, descends=options.is_free and settings.explains, known=prepared.gramians)
+    settings = replace(
+        settings,
+        descends=options.is_free and settings.explains,
+        known=prepared.gramians,
+        is_dense=bool(prepared.original.sample_time),
+    )
     return GramianSearch(prepared.model, prepared.responses, settings, options.dwell_time, prepared.original)
 
 

@@ -62,6 +62,7 @@ def recorded(search: Search, proved: Proved) -> Reduction:
         model_round_off=claim.model_round_off,
         output_bounds=dict(zip((signal.name for signal in original.outputs), claim.output_bounds, strict=True)),
         steps=described(proved.links, claim),
+        sample_time=original.sample_time,
         peak_bounds=proved.peak_bounds,
         input_ranges=ranges_of(original) if proved.peak_bounds else {},
     ).sealed()

@@ -124,7 +124,7 @@ class Search:
         """Each mode that no event reaches, solved as a model of its own. One that is not stable is left out."""
         model, found = self.prepared.model, {}
         for name, mode in model.modes.items():
-            if name not in model.routes:
+            if name not in model.routes and not self.prepared.original.sample_time:
                 with suppress(CertificationError):
                     alone = GramianSearch(
                         HybridModel(model.name, {name: mode}), {name: Response(mode)}, Settings(), 0.0

@@ -19,7 +19,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.balancing import balance
 from hybrid2fmu.reduction.gramian_search import require_dense
-from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.reduction.prepare.sampled import in_continuous_time
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.truncation import project
 
@@ -45,7 +45,7 @@ class Split:
 
 def best_effort(model: HybridModel, asked: Mapping[str, int] | None, match_dc: bool) -> Reduction:
     """Reduce to the orders asked for, or to what each mode's singular values suggest."""
-    prepared = Prepared.of(regular(model))
+    prepared = in_continuous_time(model if model.sample_time else regular(model))
     model = prepared.model
     require_dense(model)
     splits = _split_modes(model)

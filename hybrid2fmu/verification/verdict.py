@@ -276,7 +276,11 @@ def _open(
         first.model is not None and is_large(first.model),
         np.array([peaks[port.name] for port in first.outputs]) if peaks else None,
     )
+    if first.given and second.given and first.given.sample_time != second.given.sample_time:
+        raise InputError(f"{original} and {reduced} differ in their sample time. Give two FMUs of the same model.")
     verdict = Verification(bench)
+    if bench.fires_itself:
+        verdict.notes.append("The bounds are for equal events, so both FMUs' own guards and timers were turned off.")
     if bench.models is None:
         verdict.notes.append("An FMU is from another tool, so there is no worst-case search, only black-box scenarios.")
     if record is not None and not record.certified:
@@ -307,7 +311,7 @@ def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[P
         scenario = given if isinstance(given, Scenario) else load_scenario(given, file)
         scenario.require_fit(len(file.inputs), file.events)
         name = scenario.name if scenario.name not in plans else f"{scenario.name} ({len(plans) + 1})"
-        plans[name] = replace(plan_for(scenario, file.events), name=name)
+        plans[name] = replace(plan_for(scenario, file.events), name=name, is_free=bench.fires_itself)
     return list(plans.values())
 
 

@@ -91,16 +91,28 @@ static void scale_and_add_identity(double *M, size_t n, double factor) {
     for (size_t i = 0; i < n; i++) M[i * PADDED(n) + i] += 1;
 }
 
-/* Fill a slot by a Taylor series over a short step, which is then doubled. The doubling works on
+/* From what a step adds to x, as a matrix W, to what twice that step adds. */
+static void double_change(Instance *self, int n, double *W, double step, int ramps) {
+    const int width = n + N_HELD * (1 + ramps);
+    const size_t rows = (size_t)PADDED(n), square = rows * n, block = rows * N_HELD;
+    double *other = self->work[1];
+    matrix_product(self->product, W, n, W, width, other);
+    for (size_t k = 0; ramps && k < block; k++) other[square + block + k] += step * W[square + k];
+    for (size_t k = 0; k < rows * width; k++) {
+        W[k] = 2 * W[k] + other[k];
+        if (magnitude(W[k]) < 1e-150) W[k] = 0; /* products of subnormal numbers are very slow */
+    }
+}
+
+/* What a step adds to x, by a Taylor series over a short step, which is then doubled. The doubling works on
    exp(A h) - I, so that slow poles keep their digits beside fast ones. Only the number of doublings
    depends on the scaling of the states. */
-static void fill_slot(Instance *self, int mode, Slot *slot) {
+static void fill_change(Instance *self, int mode, double *W, double step, int ramps) {
     const Flow *flow = flow_of(self, mode);
-    const int n = MODES[mode].size, width = n + N_HELD * (1 + slot->ramps);
+    const int n = MODES[mode].size, width = n + N_HELD * (1 + ramps);
     const size_t rows = (size_t)PADDED(n), square = rows * n, block = rows * N_HELD;
     const double *A = flow->slope, *B = A + square;
-    double *series = self->work[0], *other = self->work[1], *W = slot->matrix;
-    double step = slot->step;
+    double *series = self->work[0], *other = self->work[1];
     int doublings = 0, terms = 3;
     for (; step * flow->rate > 0.125; step /= 2) doublings++;
     for (double left = step * flow->rate / 3; left > 1e-17; left *= step * flow->rate / terms) terms++;
@@ -114,18 +126,10 @@ static void fill_slot(Instance *self, int mode, Slot *slot) {
         if (terms > 2) memcpy(series, other, square * sizeof *series);
     }
     matrix_product(self->product, other, n, A, n + N_HELD, W);
-    if (slot->ramps) matrix_product(self->product, series, n, B, N_HELD, W + square + block);
+    if (ramps) matrix_product(self->product, series, n, B, N_HELD, W + square + block);
     for (size_t k = 0; k < rows * width; k++) W[k] *= k < square + block ? step : step * step / 2;
 
-    for (; doublings > 0; doublings--, step *= 2) {
-        matrix_product(self->product, W, n, W, width, other);
-        for (size_t k = 0; slot->ramps && k < block; k++) other[square + block + k] += step * W[square + k];
-        for (size_t k = 0; k < rows * width; k++) {
-            W[k] = 2 * W[k] + other[k];
-            if (magnitude(W[k]) < 1e-150) W[k] = 0; /* products of subnormal numbers are very slow */
-        }
-    }
-    for (size_t i = 0; i < (size_t)n; i++) W[i * rows + i] += 1;
+    for (; doublings > 0; doublings--, step *= 2) double_change(self, n, W, step, ramps);
 }
 
 static const Slot *slot_for(Instance *self, double step) {
@@ -138,7 +142,9 @@ static const Slot *slot_for(Instance *self, double step) {
         found = found ? found : oldest;
         found->step = step;
         found->ramps = self->state.ramping;
-        fill_slot(self, self->state.mode, found);
+        const size_t n = (size_t)MODES[self->state.mode].size;
+        fill_change(self, self->state.mode, found->matrix, step, found->ramps);
+        for (size_t i = 0; i < n; i++) found->matrix[i * PADDED(n) + i] += 1;
     }
     found->last_used = ++self->clock;
     return found;
@@ -197,6 +203,15 @@ static void advance(Instance *self, double time, double step) {
     self->steady = slot_for(self, anchor);
     apply_slot(self, self->steady);
     if (rest != 0) nudge(self, rest, rate);
+}
+
+/* A step with no event in it. */
+static inline Status plain_step(Instance *self, double time, double step) {
+    if (self->steady && self->steady->step == step)
+        apply_slot(self, self->steady);
+    else
+        advance(self, time, step);
+    return STATUS_OK;
 }
 
 #endif

@@ -68,14 +68,24 @@ fmi2Status fmi2SetInteger(fmi2Component c, const fmi2ValueReference vr[], size_t
     RETURN(set_integers(c, __func__, vr, count, values));
 }
 
+fmi2Status fmi2GetBoolean(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Boolean values[]) {
+    if (require_switch(c, __func__, ANY_PHASE, vr, count, values)) return fmi2Error;
+    for (size_t k = 0; k < count; k++) values[k] = !((Instance *)c)->state.guards_are_off;
+    return fmi2OK;
+}
+
+fmi2Status fmi2SetBoolean(fmi2Component c, const fmi2ValueReference vr[], size_t count, const fmi2Boolean values[]) {
+    if (require_switch(c, __func__, INSTANTIATED | INITIALIZING, vr, count, values)) return fmi2Error;
+    if (count) ((Instance *)c)->state.guards_are_off = !values[count - 1];
+    return fmi2OK;
+}
+
 #define NO_VARIABLES(function, Type)                                                           \
     fmi2Status function(fmi2Component c, const fmi2ValueReference vr[], size_t count, Type values[]) { \
         UNUSED(vr), UNUSED(values);                                                            \
         RETURN(no_variables(c, __func__, count));                                              \
     }
 
-NO_VARIABLES(fmi2GetBoolean, fmi2Boolean)
-NO_VARIABLES(fmi2SetBoolean, const fmi2Boolean)
 NO_VARIABLES(fmi2GetString, fmi2String)
 NO_VARIABLES(fmi2SetString, const fmi2String)
 
@@ -111,17 +121,21 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
     if (!allows(c, EVENT_MODE)) RETURN(wrong_phase(c, __func__));
     if (!info) RETURN(null_argument(c, __func__));
     memset(info, 0, sizeof *info);
-    RETURN(update_discrete_states(c, &info->valuesOfContinuousStatesChanged));
+    const Status status = update_discrete_states(c, &info->valuesOfContinuousStatesChanged);
+    const double next = next_event_time(&((Instance *)c)->state);
+    info->nextEventTimeDefined = next < INFINITY;
+    info->nextEventTime = next < INFINITY ? next : 0;
+    RETURN(status);
 }
 
 fmi2Status fmi2EnterContinuousTimeMode(fmi2Component c) { RETURN(enter_continuous_mode(c, __func__)); }
 
-fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback, fmi2Boolean *needs_event_mode,
+fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback, fmi2Boolean *has_event,
                                        fmi2Boolean *terminate) {
     UNUSED(no_rollback);
     if (!allows(c, CONTINUOUS)) RETURN(wrong_phase(c, __func__));
-    if (!needs_event_mode || !terminate) RETURN(null_argument(c, __func__));
-    *needs_event_mode = ((Instance *)c)->state.pending;
+    if (!has_event || !terminate) RETURN(null_argument(c, __func__));
+    *has_event = needs_event_mode(&((Instance *)c)->state);
     *terminate = fmi2False;
     RETURN(watch_conditions(c));
 }
@@ -147,8 +161,7 @@ fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component c, fmi2Real values[],
 }
 
 fmi2Status fmi2GetEventIndicators(fmi2Component c, fmi2Real values[], size_t count) {
-    UNUSED(values);
-    RETURN(no_variables(c, __func__, count));
+    RETURN(get_indicators(c, __func__, values, count));
 }
 
 /* Co-Simulation */
@@ -164,6 +177,8 @@ fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference
     for (size_t k = 0; k < count; k++) {
         if (!within(vr[k], VR_INPUTS, VR_OUTPUTS)) RETURN(bad_reference(self, __func__, vr[k]));
         if (!isfinite(values[k])) RETURN(not_finite(self, __func__));
+        if ((IS_LARGE || HAS_OWN_STEPS) && values[k] != 0)
+            RETURN(report(self, STATUS_ERROR, "This FMU holds its inputs over a step. Set no input derivatives."));
         if (orders[k] < 1 || (orders[k] > 1 && values[k] != 0))
             RETURN(report(self, STATUS_ERROR, "%s takes first derivatives only.", __func__));
     }

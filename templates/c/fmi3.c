@@ -36,10 +36,12 @@ fmi3Instance fmi3InstantiateCoSimulation(fmi3String name, fmi3String token, fmi3
                                          const fmi3ValueReference intermediates[], size_t n_intermediates,
                                          fmi3InstanceEnvironment environment, fmi3LogMessageCallback logger,
                                          fmi3IntermediateUpdateCallback update) {
-    UNUSED(resources), UNUSED(visible), UNUSED(logging), UNUSED(early_return);
+    UNUSED(resources), UNUSED(visible), UNUSED(logging);
     UNUSED(intermediates), UNUSED(n_intermediates), UNUSED(update);
-    return create_instance(name, token, event_mode_used ? CO_SIMULATION_WITH_EVENTS : CO_SIMULATION, log_message,
-                           (void (*)(void))logger, environment);
+    Instance *self = create_instance(name, token, event_mode_used ? CO_SIMULATION_WITH_EVENTS : CO_SIMULATION,
+                                     log_message, (void (*)(void))logger, environment);
+    if (self) self->returns_early = early_return;
+    return self;
 }
 
 fmi3Instance fmi3InstantiateScheduledExecution(fmi3String name, fmi3String token, fmi3String resources,
@@ -86,6 +88,19 @@ fmi3Status fmi3SetInt32(fmi3Instance c, const fmi3ValueReference vr[], size_t co
     RETURN(n == count ? set_integers(c, __func__, vr, count, values) : wrong_count(c, __func__));
 }
 
+fmi3Status fmi3GetBoolean(fmi3Instance c, const fmi3ValueReference vr[], size_t count, fmi3Boolean values[], size_t n) {
+    if (n == count ? require_switch(c, __func__, ANY_PHASE, vr, count, values) : wrong_count(c, __func__)) return fmi3Error;
+    for (size_t k = 0; k < count; k++) values[k] = !((Instance *)c)->state.guards_are_off;
+    return fmi3OK;
+}
+
+fmi3Status fmi3SetBoolean(fmi3Instance c, const fmi3ValueReference vr[], size_t count, const fmi3Boolean values[], size_t n) {
+    if (n == count ? require_switch(c, __func__, INSTANTIATED | INITIALIZING, vr, count, values) : wrong_count(c, __func__))
+        return fmi3Error;
+    if (count) ((Instance *)c)->state.guards_are_off = !values[count - 1];
+    return fmi3OK;
+}
+
 fmi3Status fmi3GetFMUState(fmi3Instance c, fmi3FMUState *state) { RETURN(get_snapshot(c, __func__, state)); }
 
 fmi3Status fmi3SetFMUState(fmi3Instance c, fmi3FMUState state) { RETURN(set_snapshot(c, __func__, state)); }
@@ -119,9 +134,11 @@ fmi3Status fmi3UpdateDiscreteStates(fmi3Instance c, fmi3Boolean *again, fmi3Bool
     if (!(again && terminate && nominals_changed && states_changed && has_next_time && next_time))
         RETURN(null_argument(c, __func__));
     const Status status = update_discrete_states(c, &changed);
-    *again = *terminate = *nominals_changed = *has_next_time = fmi3False;
+    const double next = next_event_time(&((Instance *)c)->state);
+    *again = *terminate = *nominals_changed = fmi3False;
+    *has_next_time = next < INFINITY;
     *states_changed = changed;
-    *next_time = 0;
+    *next_time = next < INFINITY ? next : 0;
     RETURN(status);
 }
 
@@ -129,12 +146,12 @@ fmi3Status fmi3UpdateDiscreteStates(fmi3Instance c, fmi3Boolean *again, fmi3Bool
 
 fmi3Status fmi3EnterContinuousTimeMode(fmi3Instance c) { RETURN(enter_continuous_mode(c, __func__)); }
 
-fmi3Status fmi3CompletedIntegratorStep(fmi3Instance c, fmi3Boolean no_rollback, fmi3Boolean *needs_event_mode,
+fmi3Status fmi3CompletedIntegratorStep(fmi3Instance c, fmi3Boolean no_rollback, fmi3Boolean *has_event,
                                        fmi3Boolean *terminate) {
     UNUSED(no_rollback);
     if (!allows(c, CONTINUOUS)) RETURN(wrong_phase(c, __func__));
-    if (!needs_event_mode || !terminate) RETURN(null_argument(c, __func__));
-    *needs_event_mode = ((Instance *)c)->state.pending;
+    if (!has_event || !terminate) RETURN(null_argument(c, __func__));
+    *has_event = needs_event_mode(&((Instance *)c)->state);
     *terminate = fmi3False;
     RETURN(watch_conditions(c));
 }
@@ -160,8 +177,7 @@ fmi3Status fmi3GetNominalsOfContinuousStates(fmi3Instance c, fmi3Float64 values[
 }
 
 fmi3Status fmi3GetEventIndicators(fmi3Instance c, fmi3Float64 values[], size_t count) {
-    UNUSED(values);
-    RETURN(no_variables(c, __func__, count));
+    RETURN(get_indicators(c, __func__, values, count));
 }
 
 static Status tell_count(const Instance *self, const char *function, size_t *place, size_t count) {
@@ -170,10 +186,12 @@ static Status tell_count(const Instance *self, const char *function, size_t *pla
     return STATUS_OK;
 }
 
-fmi3Status fmi3GetNumberOfEventIndicators(fmi3Instance c, size_t *count) { RETURN(tell_count(c, __func__, count, 0)); }
+fmi3Status fmi3GetNumberOfEventIndicators(fmi3Instance c, size_t *count) {
+    RETURN(tell_count(c, __func__, count, N_INDICATORS));
+}
 
 fmi3Status fmi3GetNumberOfContinuousStates(fmi3Instance c, size_t *count) {
-    RETURN(tell_count(c, __func__, count, N_STATES));
+    RETURN(tell_count(c, __func__, count, N_CONTINUOUS));
 }
 
 /* Co-Simulation */
@@ -183,14 +201,17 @@ fmi3Status fmi3EnterStepMode(fmi3Instance c) {
 }
 
 fmi3Status fmi3DoStep(fmi3Instance c, fmi3Float64 time, fmi3Float64 step, fmi3Boolean no_rollback,
-                      fmi3Boolean *needs_event_mode, fmi3Boolean *terminate, fmi3Boolean *early_return,
+                      fmi3Boolean *has_event, fmi3Boolean *terminate, fmi3Boolean *early_return,
                       fmi3Float64 *reached) {
     UNUSED(no_rollback);
     if (!c) return fmi3Error;
-    if (!(needs_event_mode && terminate && early_return && reached)) RETURN(null_argument(c, __func__));
+    if (!(has_event && terminate && early_return && reached)) RETURN(null_argument(c, __func__));
     const Status status = do_step(c, __func__, time, step);
-    *needs_event_mode = *terminate = *early_return = fmi3False;
-    *reached = ((Instance *)c)->state.time;
+    const State *state = &((Instance *)c)->state;
+    *terminate = fmi3False;
+    *has_event = HAS_OWN_STEPS && state->crossed >= 0;
+    *early_return = HAS_OWN_STEPS && status != STATUS_ERROR && state->time < time + step;
+    *reached = state->time;
     RETURN(status);
 }
 
@@ -217,7 +238,6 @@ NO_TYPE(UInt16)
 NO_TYPE(UInt32)
 NO_TYPE(Int64)
 NO_TYPE(UInt64)
-NO_TYPE(Boolean)
 NO_TYPE(String)
 NO_VARIABLES(fmi3GetBinary, size_t sizes[], fmi3Binary values[], size_t n)
 NO_VARIABLES(fmi3SetBinary, const size_t sizes[], const fmi3Binary values[], size_t n)

@@ -30,7 +30,9 @@ typedef enum { MODEL_EXCHANGE, CO_SIMULATION, CO_SIMULATION_WITH_EVENTS } Kind;
 enum {
     N_TRIGGERS = N_EVENTS + N_SELECTS,
     N_HELD = N_INPUTS + HAS_OFFSETS, /* the length of u: offsets are one more input, which stays at 1 */
+    N_CONTINUOUS = IS_SAMPLED ? 0 : N_STATES,
     N_ANCHORS = 8,
+    MESSAGE_BYTES = 1024,
     ROWS = PADDED(N_STATES),
     WIDTH = N_STATES + 2 * N_HELD /* of [x; u; u'] */
 };
@@ -40,7 +42,8 @@ typedef struct {
     double z[WIDTH]; /* [x; u; u'], with x as long as the active mode */
     double time;
     double start; /* of the run */
-    double last_transition;
+    double entered; /* the time of the last transition, or else the start */
+    double excuse;  /* how far the guard `excused` was past its threshold. So far past, and going back, it is not true */
     double anchors[N_ANCHORS]; /* recent step sizes */
     double lag;                /* time owed, within round-off */
     int32_t asked[N_TRIGGERS + 1];   /* the Integer inputs as last set */
@@ -48,6 +51,17 @@ typedef struct {
     int32_t shown[N_TRIGGERS + 1];   /* as the outputs show them */
     int32_t mode, phase, kind, next_anchor;
     int32_t pending, previewing, ramping, has_moved, warned, has_started, is_past_horizon, has_left_range;
+    int32_t crossed; /* a rule that is due and has not fired yet, or -1 */
+    int32_t idle;    /* own transitions in a row between which nothing moved */
+    int32_t excused, guards_are_off, is_held;
+#if HAS_OWN_STEPS
+    double shifts[MOST_RULES];  /* of the active mode's event indicators; infinite while a timer runs */
+    char involved[N_RULES + 1]; /* the rules to name if the switching does not end */
+#endif
+#if IS_SAMPLED
+    double samples; /* taken so far */
+    double held[N_OUTPUTS], sampled[N_STATES];
+#endif
     char guid[sizeof MODEL_GUID];
 } State;
 
@@ -65,6 +79,8 @@ typedef struct {
     double rate;   /* the norm of the balanced inv(E) A */
     int is_filled;
     int *rows; /* in a large model, the pattern of the factors */
+    double *ladder; /* for the search for crossings */
+    int rungs;      /* filled so far */
     Slot slots[CACHE_SLOTS];
 } Flow;
 
@@ -83,6 +99,13 @@ struct Instance {
     double scratch[6][N_STATES];
     int marks[3][N_STATES];
 #endif
+#if N_RULES && !IS_SAMPLED
+    double start[WIDTH]; /* of a step that may have to be taken back */
+#endif
+#if N_LEVELS
+    double series[SERIES_TERMS][ROWS + 2 * N_HELD];
+#endif
+    int returns_early;
     void *memory;
     Logger *logger;
     void (*callback)(void); /* the importer's, cast back by `logger` */
@@ -90,9 +113,11 @@ struct Instance {
     char name[];
 };
 
+static inline Status worse(Status first, Status second) { return first > second ? first : second; }
+
 /* Log a warning or an error and return its status. No message holds '%' or '#', which FMI 2 would expand. */
 static Status report(const Instance *self, Status status, const char *format, ...) {
-    char message[256];
+    char message[MESSAGE_BYTES];
     va_list arguments;
     va_start(arguments, format);
     vsnprintf(message, sizeof message, format, arguments);
@@ -155,6 +180,7 @@ static Status reset_instance(Instance *self) {
     memcpy(state->z + MODES[INITIAL_MODE].size, INPUT_STARTS, N_INPUTS * sizeof(double));
     if (HAS_OFFSETS) state->z[MODES[INITIAL_MODE].size + N_HELD - 1] = 1;
     state->kind = kind;
+    state->crossed = -1;
     state->mode = INITIAL_MODE;
     state->phase = INSTANTIATED;
     self->steady = NULL;
@@ -165,6 +191,12 @@ static void free_instance(Instance *self) {
     if (self) free(self->memory);
     free(self);
 }
+
+static inline size_t matrix_size(int mode) {
+    return ((size_t)PADDED(MODES[mode].size) * (MODES[mode].size + 2 * N_HELD) + 7) / 8 * 8;
+}
+
+static inline size_t matrices_on_rung(int mode) { return (size_t)(1 + FIRST_RULES[mode + 1] - FIRST_RULES[mode]); }
 
 /* Point every matrix into `memory`, on cache-line boundaries, and return the doubles that this takes. */
 static size_t lay_out(Instance *self, double *memory) {
@@ -181,10 +213,12 @@ static size_t lay_out(Instance *self, double *memory) {
     for (int k = 0; k < 2; k++, used += ((size_t)ROWS * WIDTH + 7) / 8 * 8)
         if (memory) self->work[k] = memory + used;
     for (int mode = 0; mode < N_MODES; mode++) {
-        const size_t size = (size_t)MODES[mode].size, each = (PADDED(size) * (size + 2 * N_HELD) + 7) / 8 * 8;
+        const size_t each = matrix_size(mode);
         for (int k = 0; memory && k < CACHE_SLOTS; k++) self->flows[mode].slots[k].matrix = memory + used + k * each;
         if (memory) self->flows[mode].slope = memory + used + CACHE_SLOTS * each;
         used += (CACHE_SLOTS + 1) * each;
+        if (memory) self->flows[mode].ladder = memory + used;
+        used += N_LEVELS * matrices_on_rung(mode) * each;
     }
 #endif
     return used;

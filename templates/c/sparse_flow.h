@@ -172,12 +172,9 @@ static int attempt(Instance *self, double *z, double step) {
 }
 
 /* Take the step in halves, quarters and so on where it must be. If it fails, x stays as it was. */
-static Status integrate(Instance *self, double step) {
+static Status plain_step(Instance *self, double time, double step) {
     double *z = self->vectors[1], part = step;
     uint64_t left = 1;
-    for (int k = 0; k < N_HELD; k++)
-        if (self->state.z[MODES[self->state.mode].size + N_HELD + k] != 0)
-            return report(self, STATUS_ERROR, "This FMU holds its inputs over a step. Set no input derivatives.");
     memcpy(z, self->state.z, sizeof self->state.z);
     for (int count = 0, level = 0; count < ATTEMPTS; count++) {
         const int terms = attempt(self, z, part);
@@ -191,8 +188,8 @@ static Status integrate(Instance *self, double step) {
             level--, left /= 2, part *= 2;
         }
     }
-    return report(self, STATUS_ERROR, "A step of %g s cannot be integrated to %g: the state overflows, or oscillates "
-                  "too fast. Use shorter steps, or reduce the model first.", step, TOLERANCE);
+    return report(self, STATUS_ERROR, "At time %g a step of %g s cannot be integrated to %g: the state overflows, or oscillates "
+                  "too fast. Use shorter steps, or reduce the model first.", time, step, TOLERANCE);
 }
 
 #endif

@@ -2,7 +2,7 @@
 #ifndef VARIABLES_H
 #define VARIABLES_H
 
-#include "events.h"
+#include "stepping.h"
 
 typedef unsigned int Reference;
 
@@ -43,11 +43,16 @@ static inline Status get_reals(Instance *self, const char *function, const Refer
         const Reference reference = references[k];
         if (within(reference, VR_OUTPUTS, VR_TRIGGERS)) {
             values[k] = row_product(MODES[mode].readout, (int)(reference - VR_OUTPUTS), z);
+#if IS_SAMPLED
+            if (state->is_held) values[k] = state->held[reference - VR_OUTPUTS];
+#endif
         } else if (is_known(reference)) {
             values[k] = position(state, reference) < 0 ? 0 : state->z[position(state, reference)];
-        } else if (within(reference, VR_DERIVATIVES, VR_END)) {
+        } else if (within(reference, VR_DERIVATIVES, VR_INDICATORS)) {
             if (!slope) slope_at(self, state->mode, state->z, self->vectors[1]), slope = self->vectors[1];
             values[k] = slope[reference - VR_DERIVATIVES];
+        } else if (within(reference, VR_INDICATORS, VR_END)) {
+            values[k] = event_indicator(state, (int)(reference - VR_INDICATORS));
         } else if (reference == 0 && has_time) {
             values[k] = state->time;
         } else {
@@ -108,28 +113,47 @@ static Status set_integers(Instance *self, const char *function, const Reference
     return STATUS_OK;
 }
 
+/* The only Boolean variable is the parameter that turns guards and timers off. */
+static Status require_switch(Instance *self, const char *function, int phases, const Reference *references, size_t count,
+                             const void *values) {
+    if (!allows(self, count ? phases : ANY_PHASE)) return wrong_phase(self, function);
+    if (count && !(references && values)) return null_argument(self, function);
+    for (size_t k = 0; k < count; k++)
+        if (!N_RULES || references[k] != VR_DISCRETE_OUTPUT + 1) return bad_reference(self, function, references[k]);
+    return STATUS_OK;
+}
+
+static Status get_indicators(Instance *self, const char *function, double *values, size_t count) {
+    if (!self) return STATUS_ERROR;
+    if (count && !values) return null_argument(self, function);
+    if (count && count != N_INDICATORS) return report(self, STATUS_ERROR, "%s: there are %d indicators.", function, N_INDICATORS);
+    for (size_t k = 0; k < count; k++) values[k] = event_indicator(&self->state, (int)k);
+    return STATUS_OK;
+}
+
 static Status require_states(Instance *self, const char *function, int phases, const void *values, size_t count) {
     if (!exchanges(self, phases)) return wrong_phase(self, function);
-    if (!values) return null_argument(self, function);
-    return count == N_STATES ? STATUS_OK : report(self, STATUS_ERROR, "%s: there are %d states.", function, N_STATES);
+    if (count && !values) return null_argument(self, function);
+    return count == N_CONTINUOUS ? STATUS_OK : report(self, STATUS_ERROR, "%s: there are %d states.", function, N_CONTINUOUS);
 }
 
 static Status get_states(Instance *self, const char *function, double *values, size_t count) {
     if (require_states(self, function, ANY_PHASE, values, count)) return STATUS_ERROR;
-    for (int i = 0; i < N_STATES; i++) values[i] = i < MODES[self->state.mode].size ? self->state.z[i] : 0;
+    for (int i = 0; i < N_CONTINUOUS; i++) values[i] = i < MODES[self->state.mode].size ? self->state.z[i] : 0;
     return STATUS_OK;
 }
 
 static Status set_states(Instance *self, const char *function, const double *values, size_t count) {
     if (require_states(self, function, INITIALIZING | RUNNING, values, count)) return STATUS_ERROR;
-    for (int i = 0; i < N_STATES; i++)
+    for (int i = 0; i < N_CONTINUOUS; i++)
         if (!isfinite(values[i])) return not_finite(self, function);
-    memcpy(self->state.z, values, (size_t)MODES[self->state.mode].size * sizeof *values);
+    if (!IS_SAMPLED) memcpy(self->state.z, values, (size_t)MODES[self->state.mode].size * sizeof *values);
     return STATUS_OK;
 }
 
 static Status get_derivatives(Instance *self, const char *function, double *values, size_t count) {
     if (require_states(self, function, ANY_PHASE & ~INSTANTIATED, values, count)) return STATUS_ERROR;
+    if (IS_SAMPLED) return STATUS_OK;
     slope_at(self, self->state.mode, self->state.z, self->vectors[1]);
     memcpy(values, self->vectors[1], N_STATES * sizeof *values);
     return STATUS_OK;
@@ -137,7 +161,7 @@ static Status get_derivatives(Instance *self, const char *function, double *valu
 
 static Status get_nominals(Instance *self, const char *function, double *values, size_t count) {
     if (require_states(self, function, ANY_PHASE, values, count)) return STATUS_ERROR;
-    memcpy(values, NOMINALS, N_STATES * sizeof *values);
+    if (!IS_SAMPLED) memcpy(values, NOMINALS, N_STATES * sizeof *values);
     return STATUS_OK;
 }
 
@@ -160,8 +184,8 @@ static Status directional_derivative(Instance *self, const char *function, const
     if (state->previewing && fire(self, state->shown, &shown, direction) < 0) return STATUS_ERROR;
     for (size_t k = 0; k < n_unknowns; k++) {
         if (within(unknowns[k], VR_OUTPUTS, VR_TRIGGERS))
-            result[k] = row_product(MODES[shown].readout, (int)(unknowns[k] - VR_OUTPUTS), direction);
-        else if (within(unknowns[k], VR_DERIVATIVES, VR_END))
+            result[k] = state->is_held ? 0 : row_product(MODES[shown].readout, (int)(unknowns[k] - VR_OUTPUTS), direction);
+        else if (within(unknowns[k], VR_DERIVATIVES, VR_INDICATORS))
             result[k] = slope[unknowns[k] - VR_DERIVATIVES];
         else
             return bad_reference(self, function, unknowns[k]);

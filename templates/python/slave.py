@@ -25,7 +25,7 @@ from .stepping import Clock, Flow
 _instances: weakref.WeakSet[HybridSlave] = weakref.WeakSet()
 
 
-def _refusal(message: str) -> ValueError:
+def refusal(message: str) -> ValueError:
     """pythonfmu 0.7 releases an instance's objects at every exception, and once more when it is freed."""
     for instance in list(_instances):
         for held in (instance, type(instance), instance.log_queue):
@@ -119,7 +119,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         """The mode and [x; u] after the events that ``asked`` calls for, and how many changed something."""
         rises = [max(0, new - old) for new, old in zip(asked[: self.EVENTS], self.applied, strict=False)]
         if sum(rises) > self.MOST_EVENTS:
-            raise _refusal(f"The event counters rose by {sum(rises)} at once; the limit is {self.MOST_EVENTS}.")
+            raise refusal(f"The event counters rose by {sum(rises)} at once; the limit is {self.MOST_EVENTS}.")
         events = [event for event, rise in enumerate(rises) for _ in range(rise)]
         if self.SELECT_EVENTS and asked[-1] not in (0, self.applied[-1]):
             events.append(self.SELECT_EVENTS[asked[-1] - 1])
@@ -141,20 +141,26 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         if step_size == self.steady_step:
             self.state[:] = self.steady_matrix.dot(self.vector)
             return True
-        if not (0 < step_size < math.inf and math.isfinite(current_time)):
-            raise _refusal(f"A step of {step_size} s at time {current_time}: both must be finite, the step positive.")
-        self.shown = None
-        if self.asked != self.applied:
-            mode, vector, moves = self._fired(self.asked)
-            self.applied = list(self.asked)
-            self._enter(mode, vector)
-            if moves:
-                self._note_transitions(current_time, moves)
+        self._begin_step(current_time, step_size)
         self.clock.advance(self.flow, self.vector, current_time, step_size)
         self.steady_step = step_size if step_size in self.clock.anchors else math.nan
         if self.steady_step == step_size:
             self.steady_matrix: Any = self.flow.transition(step_size)
         return True
+
+    def _begin_step(self, time: float, step: float) -> int:
+        """Act on the Integer inputs, and return how many transitions that made."""
+        if not (0 < step < math.inf and math.isfinite(time)):
+            raise refusal(f"A step of {step} s at time {time}: both must be finite, the step positive.")
+        self.shown = None
+        if self.asked == self.applied:
+            return 0
+        mode, vector, moves = self._fired(self.asked)
+        self.applied = list(self.asked)
+        self._enter(mode, vector)
+        if moves:
+            self._note_transitions(time, moves)
+        return moves
 
     def _note_transitions(self, time: float, moves: int) -> None:
         gap = 0.0 if moves > 1 else time - self.last_transition
@@ -171,14 +177,14 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         mode, vector = self._visible()
         values: list[float] = vector[-self.INPUTS :].tolist() + self.matrices.readouts[mode].dot(vector).tolist()
         if vrs and not (min(vrs) >= 1 and max(vrs) <= len(values)):
-            raise _refusal(f"Not every value reference in {vrs} is a Real variable.")
+            raise refusal(f"Not every value reference in {vrs} is a Real variable.")
         return [values[reference - 1] for reference in vrs]
 
     def set_real(self, vrs: list[int], values: list[float]) -> None:
         vector, inputs = self.vector, self.INPUTS
         for reference, value in zip(vrs, values):  # noqa: B905  (the wrapper makes both, and this is hot)
             if not (0 < reference <= inputs and value - value == 0):
-                raise _refusal(
+                raise refusal(
                     f"Cannot set value reference {reference} to {value}: it takes a Real input and a finite value."
                 )
             vector[reference - 1 - inputs] = value
@@ -187,23 +193,23 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         mode = self._visible()[0]
         values, first = [*self.asked, mode + 1, self.MOORE[mode]], self.INPUTS + self.OUTPUTS + 1
         if vrs and not (min(vrs) >= first and max(vrs) < first + len(values)):
-            raise _refusal(f"Not every value reference in {vrs} is an Integer variable.")
+            raise refusal(f"Not every value reference in {vrs} is an Integer variable.")
         return [values[reference - first] for reference in vrs]
 
     def set_integer(self, vrs: list[int], values: list[int]) -> None:
         for reference, value in zip(vrs, values, strict=True):
             index = reference - self.INPUTS - self.OUTPUTS - 1
             if not 0 <= index < len(self.asked):
-                raise _refusal(f"Value reference {reference} is not an Integer input.")
+                raise refusal(f"Value reference {reference} is not an Integer input.")
             if index == self.EVENTS and not 0 <= value <= len(self.MOORE):
-                raise _refusal(f"select is {value}; it must be 0 or the number of a mode.")
+                raise refusal(f"select is {value}; it must be 0 or the number of a mode.")
             if value != self.asked[index]:
                 self.asked[index] = value
                 self.steady_step = math.nan
 
     def _no_such_variables(self, vrs: list[int], values: object = None) -> list[Any]:
         if vrs:
-            raise _refusal("This FMU has no Boolean or String variables.")
+            raise refusal("This FMU has no such Boolean or String variable.")
         return []
 
     get_boolean = get_string = set_boolean = set_string = _no_such_variables
@@ -225,7 +231,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
 
     def _set_fmu_state(self, state: dict[str, Any]) -> None:
         if state["guid"] != self.GUID:
-            raise _refusal("This state was saved by another FMU.")
+            raise refusal("This state was saved by another FMU.")
         self.asked, self.applied = list(state["asked"]), list(state["applied"])
         self.shown = self.asked if state["initialising"] else state["shown"]
         self.clock.anchors, self.clock.lag = list(state["anchors"]), state["lag"]
@@ -240,7 +246,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     @classmethod
     def _fmu_state_from_bytes(cls, state: bytes) -> Any:
         if state[:40] != cls._seal(state[40:]):
-            raise _refusal("These bytes are cut, damaged, or the state of another FMU.")
+            raise refusal("These bytes are cut, damaged, or the state of another FMU.")
         return json.loads(state[40:])
 
     @classmethod

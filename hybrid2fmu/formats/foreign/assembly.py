@@ -9,10 +9,9 @@ import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.formats.foreign import operating_point
+from hybrid2fmu.formats.foreign import operating_point, sampling, second_order
 from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.formats.foreign.matching import aligned, are_names, order_of
-from hybrid2fmu.formats.foreign.second_order import first_order
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import Array, as_matrix, dense, require_shape
 from hybrid2fmu.model.mode import Mode, mass_matrix
@@ -41,6 +40,7 @@ class NamedMode:
     initial_state: Array | None = None
     point: operating_point.Point = field(default_factory=dict)
     """The whole operating point, if it is to be kept. ``mode`` describes the deviations from it."""
+    sample_time: float | None = None
 
     def selected(self, inputs: Sequence[int], outputs: Sequence[int]) -> "NamedMode":
         """The mode with only these inputs and outputs, by index, in this order."""
@@ -49,7 +49,8 @@ class NamedMode:
             B=mode.B[:, columns], C=mode.C[rows], D=mode.D[rows][:, columns], output_offset=mode.output_offset[rows]
         )
         ins, outs = [self.inputs[k] for k in columns], [self.outputs[k] for k in rows]
-        return NamedMode(part, ins, outs, self.initial_state, operating_point.part(self.point, u=columns, y=rows))
+        point = operating_point.part(self.point, u=columns, y=rows)
+        return replace(self, mode=part, inputs=ins, outputs=outs, point=point)
 
     def with_signals_of(self, inputs: Sequence[str], outputs: Sequence[str], whose: str) -> "NamedMode":
         """The mode with its inputs and outputs in the order of these names."""
@@ -128,10 +129,29 @@ def starting_state(members: dict[str, NamedMode], initial: str) -> Array | None:
     return state
 
 
-def assemble(system: System, states_as_outputs: bool = False, keep_operating_point: bool = False) -> NamedMode:
+def common_sample_time(members: dict[str, NamedMode], stated: float | None = None) -> float | None:
+    """The sample time that all modes have, and that the model states if it does."""
+    times: dict[str, float | None] = {"the model": stated} if stated else {}
+    times |= {f"mode {name}": named.sample_time for name, named in members.items()}
+    if len(set(times.values())) > 1:
+        owners = {seconds: owner for owner, seconds in reversed(times.items())}
+        listed = ", ".join(f"{owner}: {f'{s:.12g} s' if s else 'continuous'}" for s, owner in reversed(owners.items()))
+        raise InputError(f"the modes differ in their sample time ({listed}). Resample them to one (d2d in MATLAB).")
+    return next(iter(times.values()), None)
+
+
+def assemble(
+    system: System,
+    states_as_outputs: bool = False,
+    keep_operating_point: bool = False,
+    sample_time: float | None = None,
+) -> NamedMode:
     """Check the matrices, allowing what MATLAB does: an empty D or E, D = 0, and vectors either way round."""
     if "K" in system.matrices:
-        system = replace(system, matrices=first_order(system.matrices, system.headings, system.seconds), sources={})
+        second_order.require_continuous(sample_time)
+        system = replace(
+            system, matrices=second_order.first_order(system.matrices, system.headings, system.seconds), sources={}
+        )
     parts = {letter: as_matrix(value, letter) for letter, value in system.matrices.items() if 0 not in value.shape}
     if "A" not in parts:
         raise InputError("A is empty, so there are no states to reduce.")
@@ -161,7 +181,8 @@ def assemble(system: System, states_as_outputs: bool = False, keep_operating_poi
         del parts["D"]
     parts, titles = aligned(parts, headings)
     said = titles | dict(system.lists)
-    if system.seconds != 1:
+    is_sampled = bool(sample_time or system.sampling)
+    if system.seconds != 1 and not is_sampled:
         parts |= {letter: parts[letter] / system.seconds for letter in "AB"}
     states = said.get("state_names", [])
     mode = Mode(**parts, states=states if len(states) == size and are_names(states) else None)
@@ -180,14 +201,17 @@ def assemble(system: System, states_as_outputs: bool = False, keep_operating_poi
     if states_as_outputs:
         point.pop("y_op", None)
         point |= {"y_op": point["x_op"]} if "x_op" in point else {}
-    point |= {"xdot_op": point["xdot_op"] / system.seconds} if "xdot_op" in point else {}
+    if "xdot_op" in point:  # in discrete time it is the next state, and the drift is what counts
+        point["xdot_op"] = point["xdot_op"] - point.get("x_op", 0) if is_sampled else point["xdot_op"] / system.seconds
     point = operating_point.completed(point, mode, system.place) if keep_operating_point else {}
     ins, outs = channels(kinds[0], mode.B.shape[1]), channels(kinds[1], mode.C.shape[0])
     if system.input_limits is not None and len(system.input_limits) == len(ins):
         origin = 0.0 if keep_operating_point else np.reshape(system.operating_point.get("u_op", 0.0), (-1, 1))
         ends = (system.input_limits - origin).tolist()
         ins = [replace(one, min=low, max=high) for one, (low, high) in zip(ins, ends, strict=True)]
-    return NamedMode(mode, ins, outs, system.initial_state, point)
+    return NamedMode(
+        mode, ins, outs, system.initial_state, point, sampling.sample_time(mode, system.sampling, sample_time)
+    )
 
 
 def chosen(wanted: Sequence[str | int], labels: Sequence[str], what: str) -> list[int]:

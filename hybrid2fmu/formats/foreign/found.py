@@ -10,6 +10,7 @@ from typing import Any
 from hybrid2fmu.formats.foreign import letters as naming
 from hybrid2fmu.formats.foreign.marks import Marks, Scope, strings
 from hybrid2fmu.formats.foreign.matching import Headings
+from hybrid2fmu.formats.foreign.sampling import Sampling
 from hybrid2fmu.formats.foreign.variables import Variables, is_numeric, lookup, walk
 from hybrid2fmu.model.matrices import Array
 
@@ -40,6 +41,7 @@ class System:
     """The paths of all variables that were taken into account."""
     input_limits: Array | None = None
     """The absolute min and max of each input."""
+    sampling: Sampling | None = None
 
 
 def only_matrix(variables: Variables) -> str | None:
@@ -58,7 +60,7 @@ def headings(variables: Variables, name: str) -> Headings:
 
 
 def marks_around(variables: Variables, expression: str) -> Marks:
-    """What is said beside one matrix, once it is known to be continuous-time and free of delays."""
+    """What is said beside one matrix, once it is known to be free of delays."""
     path = path_of(variables, expression)
     parent, _, name = ("", "", path) if path in variables else path.rpartition(".")
     scopes = _scopes(variables, parent)
@@ -71,8 +73,7 @@ def marks_around(variables: Variables, expression: str) -> Marks:
 
 
 def checked(marks: Marks, node: Variables, name: str) -> Marks:
-    if not naming.has_discrete_twin(node, name):
-        marks.require_continuous()
+    marks.ignores_sampling = naming.has_discrete_twin(node, name)
     marks.require_no_delay()
     return marks
 

@@ -39,7 +39,7 @@ def _convert(value: Any, key: str, depth: int) -> Any:
     kinds = {kind for row in rows for kind in map(type, row)}
     if kinds <= _NUMBERS and all(len(row) == len(rows[0]) for row in rows):
         with parsing("JSON file"):
-            return np.array(rows, float, ndmin=2)
+            return np.array(rows, bool if isinstance(value, bool) and not is_matrix else float, ndmin=2)
     if not kinds & {list, dict} and (kinds & _NUMBERS or is_matrix):
         return Damaged(_flaw(rows))
     return [_convert(item, key, depth + 1) for item in value]

@@ -24,6 +24,7 @@ from hybrid2fmu.formats.foreign.found import (
 from hybrid2fmu.formats.foreign.marks import Marks, joined
 from hybrid2fmu.formats.foreign.matlab_objects import SavedObject
 from hybrid2fmu.formats.foreign.ranges import INPUT_LIMITS
+from hybrid2fmu.formats.foreign.sampling import Sampling
 from hybrid2fmu.formats.foreign.structures import find_structures, structure_at
 from hybrid2fmu.formats.foreign.variables import Opaque, Variables, pages, walk
 
@@ -105,14 +106,13 @@ def _from_group(
     scopes = [(name, nodes[name]) for name in dict.fromkeys([*around[::-1], ""]) if isinstance(nodes.get(name), dict)]
     marks = checked(Marks(scopes, affix, groups), node, group.names["A"])
     found = {key: (joined(path, name), node[name]) for key, name in sorted(group.names.items()) if key not in letters}
-    if naming.is_named_discrete(affix, groups):
-        options = " ".join(f"--variable {key}={name}" for key, (name, _) in found.items())
-        raise InputError(
-            f"{found['A'][0]} is named like the matrix of a discrete-time model. Convert it to continuous time "
-            f"first (d2c in MATLAB). If it is continuous already, say so with {options}."
-        )
     label = affix or marks.label() or ("" if path.endswith("}") else path.rpartition(".")[2])
-    return _systems(variables, found, letters, marks, label, found["A"][0])
+    systems = _systems(variables, found, letters, marks, label, found["A"][0])
+    if not naming.is_named_discrete(affix, groups) or systems[0].sampling:
+        return systems
+    options = " ".join(f"--variable {key}={name}" for key, (name, _) in found.items())
+    by_name = Sampling(f"the name {found['A'][0]} (if it is continuous-time, say so with {options})")
+    return [replace(system, sampling=by_name) for system in systems]
 
 
 def _systems(
@@ -176,6 +176,7 @@ def _expand(found: Mapping[str, Any], sources: Mapping[str, str], marks: Marks, 
                 operating_point=point,
                 facts=marks.facts(),
                 sources=parts,
+                sampling=marks.sampling(),
             )
         )
     return systems

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats.foreign.sampling import Sampling
 from hybrid2fmu.formats.foreign.variables import Damaged, Text, Variables, is_numeric, walk
 from hybrid2fmu.model.matrices import Array, as_matrix, dense
 
@@ -56,6 +57,14 @@ def _is_set(value: Any) -> bool:
     return False
 
 
+def _is_period(value: Any) -> bool:
+    """Whether it is one positive number. True and −1 stand for a sample time that is not known."""
+    is_number = isinstance(value, np.ndarray) and value.size > 0 and value.dtype.kind in "iuf"
+    if is_number and value.min() != value.max() and value.min() >= 0:
+        raise InputError("the modes differ in their sample time. Resample them to one (d2d in MATLAB).")
+    return bool(is_number and 0 < value.flat[0] < np.inf)
+
+
 class Marks:
     """The variables around one set of matrices, nearest first. ``used`` collects the paths of those that count."""
 
@@ -63,6 +72,8 @@ class Marks:
         self.affix, self.used = affix.lower(), set[str]()
         self.others = {other.lower() for other in other_affixes} - {self.affix, ""}
         self.scopes: list[Scope] = []
+        self.ignores_sampling = False
+        """Set where a sample time belongs to another set of matrices."""
         for path, node in scopes:
             inner = [key for key in node if isinstance(node[key], dict) and re.fullmatch(_METADATA, key, re.I)]
             self.scopes += [(path, node), *((joined(path, key), node[key]) for key in inner)]
@@ -77,15 +88,21 @@ class Marks:
                     return [(joined(path, key), node[key]) for key in keys]
         return []
 
-    def require_continuous(self) -> None:
-        """Refuse matrices with any mark of discrete time."""
-        for name, value in self._marks_of_time():
-            self.used.add(name)
-            if value:
-                raise InputError(
-                    f"the model is marked discrete-time, by {name}. Convert it to continuous time first (d2c in "
-                    f"MATLAB), or save it without {name} if that is no sample time."
-                )
+    def sampling(self) -> Sampling | None:
+        """The mark of discrete time, if there is one."""
+        said = {} if self.ignores_sampling else dict(self._marks_of_time())
+        self.used |= said.keys()
+        periods = {}
+        for name, value in self._named(_SAMPLE_TIME):
+            if said.get(name) and not re.search("discrete|isdt", name.rpartition(".")[2], re.I) and _is_period(value):
+                is_rate = re.search("rate|freq", name.rpartition(".")[2], re.I)
+                periods[name] = 1 / float(value.flat[0]) if is_rate else float(value.flat[0]) * self.seconds()
+        marks = [name for name, is_set in said.items() if is_set]
+        if periods and max(periods.values()) > min(periods.values()) * (1 + 1e-6):
+            raise InputError(f"{' and '.join(periods)} give different sample times. Save the model with one of them.")
+        if periods:
+            return Sampling(*next(iter(periods.items())))
+        return Sampling(marks[0]) if marks else None
 
     def _marks_of_time(self) -> Iterator[tuple[str, bool]]:
         for name, value in self._named(_SAMPLE_TIME):

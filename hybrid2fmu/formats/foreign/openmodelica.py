@@ -20,8 +20,6 @@ _ALIAS = re.compile(rf"\bReal\s+({_QUOTED}|\w+)\s*=\s*([xuy])\s*\[\s*([0-9]{{1,9
 def read_linearized(path: Path) -> Variables:
     """A, B, C, D, and the names that the file's alias equations give."""
     text = _NOISE.sub(lambda match: match[1] or " ", read_text(path))
-    if re.search(r"\bx\s*=\s*A\s*\*\s*(pre|previous)\b|\bsample\s*\(", text):
-        raise InputError("the model is discrete-time. Give a continuous-time linearisation.")
     sizes = {name: int(value) for name, value in _SIZE.findall(text)}
     budget, found = Budget(), dict[str, Array]()
     for name, dimensions, body in _ARRAY.findall(text):
@@ -34,6 +32,8 @@ def read_linearized(path: Path) -> Variables:
             "OpenModelica's linearize() writes."
         )
     variables: Variables = {name: found[name] for name in "ABCD"}
+    if re.search(r"\bx\s*=\s*A\s*\*\s*(pre|previous)\b|\bsample\s*\(", text):
+        variables["discrete"] = np.ones((1, 1), bool)
     aliases = {(letter, int(number)): _original(name, letter) for name, letter, number in _ALIAS.findall(text)}
     counts = {"x": len(found["A"]), "u": found["B"].shape[1], "y": len(found["C"])}
     for key, (letter, count) in zip(("state_names", "input_names", "output_names"), counts.items(), strict=True):

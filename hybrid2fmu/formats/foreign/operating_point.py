@@ -50,10 +50,11 @@ def part(point: Point, **indices: list[int]) -> dict[str, Array]:
     return {key: vector[indices[key[0]]] if key[0] in indices else vector for key, vector in point.items()}
 
 
-def absolute(mode: Mode, point: Point, origin: Array) -> Mode:
+def absolute(mode: Mode, point: Point, origin: Array, is_sampled: bool) -> Mode:
     """The mode of deviations from ``point``, with absolute inputs and outputs and its state counted from ``origin``."""
     shift = np.asarray(origin - point["x_op"])
+    stays = (shift if mode.E is None else mode.E @ shift) * is_sampled
     return mode.replace(
-        offset=point["xdot_op"] + mode.A @ shift - mode.B @ point["u_op"],
+        offset=point["xdot_op"] - stays + mode.A @ shift - mode.B @ point["u_op"],
         output_offset=point["y_op"] + mode.C @ shift - mode.D @ point["u_op"],
     )

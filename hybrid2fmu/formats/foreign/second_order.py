@@ -99,3 +99,9 @@ def _require_one_order(headings: Mapping[str, Headings]) -> None:
             named = set(own)
             if own != [label for label in wanted if label in named]:
                 raise InputError(f"{key} and K name other degrees of freedom, or in another order. Give both the same.")
+
+
+def require_continuous(sample_time: object) -> None:
+    """Refuse a sample time beside M and K."""
+    if sample_time:
+        raise InputError("a second-order model is continuous. Leave out the sample time, or give A and B.")

@@ -53,6 +53,11 @@ def structure_at(variables: Variables, path: str, letters: Mapping[str, str]) ->
     _require_whole(sources, letters)
     matrices = {key: node[name] for key, name in roles.items()} | given
     marks = marks_around(variables, terms.get("K", [sources["K"]])[0].strip())
+    if sampling := marks.sampling():
+        raise InputError(
+            f"the model is marked discrete-time, by {sampling.mark}, and a second-order model is continuous. Save it "
+            f"without {sampling.mark} if that is no sample time."
+        )
     paths = {key: path_of(variables, source) for key, source in sources.items()}
     lists = {key: entries for key, entries in marks.lists().items() if not key.startswith("state")}
     return System(

@@ -31,7 +31,7 @@ from hybrid2fmu.formats.native.entries import (
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import as_matrix
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.system import Signal, Transition
+from hybrid2fmu.model.system import Signal, Transition, checked_seconds
 
 log = logging.getLogger(__name__)
 
@@ -75,6 +75,7 @@ def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
     matrices = dict(system.matrices) | {key: as_matrix(part, key) for key, part in parts.items()}
     seconds, offsets = units.pop(), _offsets(table, opener)
     if is_second_order or "K" in matrices:
+        second_order.require_continuous(table.get("sample_time") or system.sampling)
         forces = {"offset": offsets.pop("offset")} if "offset" in offsets else {}
         matrices = second_order.first_order(matrices | forces, system.headings, seconds, rayleigh)
         system = replace(system, sources={})
@@ -82,7 +83,10 @@ def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
         # What is typed is held to its shape, but for a flat B, which is a column.
         is_flat = isinstance(table["B"], list) and not any(isinstance(row, list) for row in table["B"])
         Mode(**matrices | {"B": matrices["B"].T if is_flat and matrices["A"].shape[0] > 1 else matrices["B"]})
-    named = assemble(replace(system, matrices=matrices, seconds=seconds))
+    named = assemble(
+        replace(system, matrices=matrices, seconds=seconds),
+        sample_time=checked_seconds(table.get("sample_time"), "sample_time"),
+    )
     named = replace(named, mode=named.mode.replace(**offsets))
     if "states" in table:
         listed = replace(named, mode=named.mode.replace(states=table["states"]))
@@ -117,7 +121,8 @@ def _offsets(table: dict[str, Any], opener: Opener) -> dict[str, Any]:
         variables = opener(reference["file"])
         with located("offset"), located(reference["file"]):
             name = reference.get("variable") or only_matrix(variables) or "offset"
-            found["offset"] = found["offset"] / marks_around(variables, name).seconds()
+            marks = marks_around(variables, name)
+            found["offset"] = found["offset"] / (1 if table.get("sample_time") or marks.sampling() else marks.seconds())
     return found
 
 
@@ -135,6 +140,7 @@ def _with_marks(system: System, key: str, table: dict[str, Any], opener: Opener)
         system = replace(
             system, lists={**system.lists, **lists}, headings={**system.headings, key: headings(variables, name)}
         )
+        system = replace(system, sampling=system.sampling or marks.sampling())
         if key == "A":
             state, point = marks.start(max((*lookup(variables, name).shape, 1)))
             system = replace(system, initial_state=state, operating_point=point)

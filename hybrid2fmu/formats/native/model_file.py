@@ -15,6 +15,7 @@ from hybrid2fmu.formats.foreign import second_order
 from hybrid2fmu.formats.foreign.assembly import (
     Channel,
     NamedMode,
+    common_sample_time,
     in_step,
     signals,
     starting_state,
@@ -32,14 +33,14 @@ from hybrid2fmu.formats.native.entries import (
 from hybrid2fmu.formats.native.mode_entry import as_listed, read_mode, with_named_reset
 from hybrid2fmu.formats.tables.text import parse_document, parsing, read_text
 from hybrid2fmu.model.record import ReductionRecord
-from hybrid2fmu.model.system import INPUT_KEYS, HybridModel, Signal, Transition
+from hybrid2fmu.model.system import INPUT_KEYS, HybridModel, Signal, Transition, checked_seconds
 from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
-MODEL_KEYS += ["switched", "modes", "transitions", "reduction", "$schema"]
+MODEL_KEYS += ["sample_time", "switched", "modes", "transitions", "reduction", "$schema"]
 MODE_KEYS = (
     "A",
     "B",
@@ -53,9 +54,10 @@ MODE_KEYS = (
     "file",
     "variable",
     "index",
+    "sample_time",
     *second_order.KEYS,
 )
-TRANSITION_KEYS = ("from", "event", "to", "reset")
+TRANSITION_KEYS = ("from", "event", "to", "reset", "when", "after")
 SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS)
 
 
@@ -116,10 +118,10 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
     if not isinstance(top["modes"], dict):
         raise InputError("modes must be a table of modes by name, as in [modes.closed].")
     limits.require(len(top["modes"]), limits.MODES, "modes", "Split the model.")
-    modes = {}
+    modes, stated = {}, {"sample_time": checked_seconds(top.get("sample_time"), "sample_time")}
     for name, table in top["modes"].items():
         with located(f"modes.{name}"):
-            modes[name] = read_mode(read_table(table, MODE_KEYS), opener)
+            modes[name] = read_mode(stated | read_table(table, MODE_KEYS), opener)
     initial = top.get("initial_mode")
     initial = initial if isinstance(initial, str) and initial in modes else next(iter(modes), "")
     inputs, outputs = _items(top, "inputs", _signal), _items(top, "outputs", _signal)
@@ -153,6 +155,7 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
         description=top.get("description", ""),
         switched=top.get("switched", False),
         reduction=_record(top["reduction"]) if "reduction" in top else None,
+        sample_time=common_sample_time(modes, stated["sample_time"]),
     )
 
 
@@ -174,9 +177,8 @@ def _signal(item: Any) -> Signal:
 
 def _transition(item: Any, opener: Opener) -> Transition:
     table = read_table(item, TRANSITION_KEYS, ("from", "event", "to"))
-    return Transition(
-        table["from"], table["event"], table["to"], read_matrix_entry(table.get("reset"), "reset", opener)
-    )
+    reset = read_matrix_entry(table.get("reset"), "reset", opener)
+    return Transition(table["from"], table["event"], table["to"], reset, table.get("when"), table.get("after"))
 
 
 def _is_amount(value: Any) -> bool:
@@ -208,6 +210,7 @@ def _record(value: Any) -> ReductionRecord:
             ),
             "certified": lambda item: item is False or (item is True and table["error_bound"] is not None),
             "match_dc": lambda item: isinstance(item, bool),
+            "fires_itself": lambda item: isinstance(item, bool),
             "output_bounds": lambda item: isinstance(item, dict) and all(map(_is_amount, item.values())),
             "peak_bounds": lambda item: isinstance(item, dict) and all(map(_is_amount, item.values())),
             "input_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),

@@ -70,6 +70,8 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
     document: dict[str, Any] = {"format": FORMAT, "name": model.name}
     if model.description:
         document["description"] = model.description
+    if model.sample_time:
+        document["sample_time"] = model.sample_time
     document["inputs"] = [_signal(signal) for signal in model.inputs]
     document["outputs"] = [_signal(signal) for signal in model.outputs]
     document["events"] = list(model.events)
@@ -85,12 +87,15 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
             table["states"] = list(mode.states)
         document["modes"][name] = table if mode.output is None else table | {"output": mode.output}
     resets = _resets(model)
-    implied = model.switched and len(model.modes) > 1 and all(reset is None for reset in resets)
+    implied = (
+        model.switched and len(model.modes) > 1 and all(reset is None for reset in resets) and not model.fires_itself
+    )
     if model.switched and not implied:
         document["switched"] = True
     if not implied:
         document["transitions"] = [
             {"from": step.source, "event": step.event, "to": step.target}
+            | {key: value for key in ("when", "after") if (value := getattr(step, key)) is not None}
             | ({} if reset is None else {"reset": store(f"reset_{number}", reset)})
             for number, (step, reset) in enumerate(zip(model.transitions, resets, strict=True), 1)
         ]
@@ -130,6 +135,8 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
         variables["E"] = cells([stored(sparse.identity(mode.size) if mode.E is None else mode.E) for mode in modes])
     if model.has_offsets:
         variables |= {key: cells([getattr(mode, key)[:, None] for mode in modes]) for key in OFFSETS}
+    if model.sample_time:
+        variables["Ts"] = model.sample_time
     table = [[number[t.source], model.events.index(t.event) + 1, number[t.target]] for t in model.transitions]
     return variables | {
         "reset": cells([np.zeros((0, 0)) if reset is None else stored(reset) for reset in _resets(model)]),

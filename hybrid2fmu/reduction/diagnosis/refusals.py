@@ -63,7 +63,7 @@ def require_stable_modes(search: GrowthSearch, remedies: Remedies) -> None:
         if grows and all(map(_looks_discrete, poles.values())):
             remedy = (
                 "Every eigenvalue lies within the unit circle, as those of a stable discrete-time model do. If it "
-                "is one, convert it to continuous time (d2c in MATLAB); if not, close the loop first. "
+                "is one, give it a sample_time, or import it with --sample-time; if not, close the loop first. "
             )
         if len(faults) > _MOST_FAULTS + 1:
             faults[_MOST_FAULTS:] = [f"{len(faults) - _MOST_FAULTS} more modes do not decay"]

@@ -25,6 +25,8 @@ class Settings:
     solver: Solver = "auto"
     least_margin: float = 0.0
     explains: bool = True
+    is_dense: bool = False
+    """Whether the low-rank solver is ruled out, however sparse the model looks."""
     descends: bool = False
     """Whether the descent may stand in for a poor iteration. The paper's method keeps to its results without it."""
     known: tuple[Array, Array] | None = None

@@ -42,6 +42,8 @@ def with_peaks(prepared: Prepared, proved: Proved) -> Proved:
     if not (ranges := ranges_of(model)):
         is_wanted = any(signal.min is not None or signal.max is not None for signal in model.inputs)
         return without(f"every input needs a range, and {unranged(model)}") if is_wanted else proved
+    if model.sample_time:
+        return without("a sampled model has only the L2 bound.")
     certificate, before = proposal.certificate, proved.links[: len(prepared.steps)]
     try:
         if not (certificate.peaks or prepared.system.is_exactly(proved.goal)):

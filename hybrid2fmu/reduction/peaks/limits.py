@@ -12,7 +12,7 @@ from hybrid2fmu.certificate.peaks import Stage
 from hybrid2fmu.errors import CertificationError, InputError, located, unknown
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.reduction.aims import decays, with_gains
+from hybrid2fmu.reduction.aims import DEFAULT_SHARE, decays, with_gains
 from hybrid2fmu.reduction.gramians.solution import Solution
 from hybrid2fmu.reduction.inequalities.problem import Stalled
 from hybrid2fmu.reduction.options import Options
@@ -44,20 +44,26 @@ def checked_limits(model: HybridModel, given: Mapping[str, float]) -> dict[str, 
                 raise unknown("output", name, outputs)
             if isinstance(limit, bool) or not isinstance(limit, Real) or not 0 < limit < math.inf:
                 raise InputError(f"the limit of {name!r} is {limit!r}. Give a number above zero.")
+        if model.sample_time:
+            raise InputError("a sampled model has no peak bounds. Give an order, or a bare number for the L2 gain.")
         if not ranges_of(model):
             raise InputError(f"a limit on an output's peak error needs a range for every input, and {unranged(model)}")
     return {name: float(limit) for name, limit in given.items()}
 
 
-def limited(prepared: Prepared, given: Mapping[str, float], options: Options) -> tuple[Prepared, Goal]:
-    """Weigh each input by its size and each output by its limit, so that the truncation keeps what the limits need."""
+def limited(prepared: Prepared, given: Mapping[str, float], watched: Array, options: Options) -> tuple[Prepared, Goal]:
+    """Weigh each input by its size and each output by its limit, so that the truncation keeps what the limits need.
+
+    An output with no limit may err by all of its own swing, or by a hundredth of it if it is ``watched`` by a guard.
+    """
     model = prepared.original
     limits = np.array([given.get(signal.name, math.inf) for signal in model.outputs])
     sizes = Stage.after(model, ranges_of(model), []).box.sizes
     allowed = limits.copy()
-    if np.isinf(limits).any():  # an output with no limit may err by all of its own swing
+    if np.isinf(limits).any():
         probe = with_gains(prepared, options)
         swings = (Gains.of(probe).sizes @ sizes).max(axis=0) if decays(probe) else 0 * limits.clip(0, 1)
+        swings = swings * np.where(watched, DEFAULT_SHARE, 1)
         allowed = np.where(np.isinf(limits), np.where(swings > 0, swings, max(given.values())), limits)
     allowed = np.minimum(allowed, _WIDEST_WEIGHTS * allowed.min())
     real = sizes[: len(model.inputs)]

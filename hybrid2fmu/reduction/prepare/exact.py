@@ -8,6 +8,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.prepare import descriptor
 from hybrid2fmu.reduction.prepare.dead import without_dead
 from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.reduction.prepare.sampled import in_continuous_time
 from hybrid2fmu.reduction.prepare.split import with_lasting_poles_split
 from hybrid2fmu.reduction.prepare.unused import without_unused
 
@@ -20,7 +21,7 @@ def exactly_reduced(model: HybridModel, only_if_needed: bool) -> Prepared:
 
     ``only_if_needed`` leaves a model whose modes are stable as it is, dead states and all.
     """
-    prepared = Prepared.of(model)
+    prepared = in_continuous_time(model)
     if steps := descriptor.steps_for(model):
         for step in steps:
             prepared = prepared.then(step)

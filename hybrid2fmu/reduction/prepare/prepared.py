@@ -12,6 +12,7 @@ from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.chain import Link, Step, follow
 from hybrid2fmu.proof.system import BallMode, System
@@ -71,12 +72,13 @@ class Prepared:
         if not (self.steps or self.original.has_offsets):
             return self.original
         frame = regular(self.original) if len(self.system.modes) < len(self.original.modes) else self.original
+        frame = twin(frame) if len(self.system.modes) < len(frame.modes) else frame
         unreachable = {
             n: m.homogeneous if self.original.has_offsets else m
             for n, m in frame.modes.items()
             if n not in frame.routes
         }
-        return _as_model(self.system, frame, unreachable, self.names)
+        return _as_model(self.system, frame, unreachable, self.names).replace(sample_time=None)
 
     @cached_property
     def responses(self) -> dict[str, Response]:
@@ -94,7 +96,14 @@ class Prepared:
         if since is not None:
             return model
         modes = {name: _with_offsets(mode) if self.original.has_offsets else mode for name, mode in model.modes.items()}
-        return model.replace(modes=modes, inputs=self.original.inputs, outputs=self.original.outputs)
+        if self.original.sample_time:  # a mode that no event reaches was kept whole, and is not mapped back
+            modes |= {name: mode for name, mode in self.original.modes.items() if name not in model.routes}
+        return model.replace(
+            modes=modes,
+            inputs=self.original.inputs,
+            outputs=self.original.outputs,
+            sample_time=self.original.sample_time,
+        )
 
 
 def _with_offsets(mode: Mode) -> Mode:

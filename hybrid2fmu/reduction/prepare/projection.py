@@ -30,7 +30,12 @@ def _dissipative(prepared: Prepared, goal: Goal, options: Options) -> Dissipativ
     """The model's energy, if the model is for this step."""
     model = prepared.model
     least = min(SPARSE_FROM, PROJECTED_FROM) if _has_ranges(prepared) else PROJECTED_FROM
-    if model.size <= least or options.method == "paper" or options.solver == "clarabel":
+    if (
+        prepared.original.sample_time
+        or model.size <= least
+        or options.method == "paper"
+        or options.solver == "clarabel"
+    ):
         return None
     # The basis begins with a few columns for each signal, and needs several for each state that is kept.
     needed = max([2 * (len(model.inputs) + len(model.outputs)), *(goal.orders or {}).values()])

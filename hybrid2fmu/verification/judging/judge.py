@@ -9,12 +9,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.verification.judging.exact import ErrorSystem
 from hybrid2fmu.verification.judging.peaks import departure, peak_errors, peak_faults
 from hybrid2fmu.verification.judging.quadrature import radau_energy, radau_plan, sampled_energy
+from hybrid2fmu.verification.judging.replay import drift, own_transitions, replayed
+from hybrid2fmu.verification.judging.sampled import held_errors, on_samples
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import Samples, ScenarioResult, Status, Trace
@@ -37,6 +40,10 @@ _CONFIRMING_PARTS = 4
 
 def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
     """Compare modes and discrete outputs exactly, and the errors with their bounds as far as the horizon."""
+    if plan.is_free:
+        return _judged_by_replay(bench, system, run, plan)
+    if bench.sample_time:  # the models' continuous twins only guide the search
+        plan, system = on_samples(plan, bench.sample_time), None
     whole = _judged(bench, system, run, plan)
     if not _is_too_long(bench, plan):
         return whole
@@ -47,6 +54,23 @@ def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> 
         return replace(head, status="failed", message=whole.message, trace=whole.trace)
     message = f"{head.message} {remark}".strip()
     return replace(head, message=message, steps=whole.steps, events=whole.events, trace=whole.trace)
+
+
+def _judged_by_replay(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
+    """The original's own events are judged as outside events. The free runs are only measured."""
+    try:
+        transitions = own_transitions(bench, plan)
+    except InputError as error:
+        return ScenarioResult(plan.name, "not judged", f"Left to its own guards, a model stops: {error}")
+    result = judge(bench, system, run, replayed(bench, plan, transitions[0]))
+    apart = drift(bench, (run("original", plan), run("reduced", plan)), transitions)
+    name = max(apart.outputs, key=lambda name: apart.outputs[name])
+    remark = (
+        f"The original's events were replayed. Left to their own guards, which is not judged, the models fire "
+        f"{apart.original_events} and {apart.reduced_events} events, the first {apart.like_events} alike and up to "
+        f"{apart.event_time:.3g} s apart, and {name} parts by up to {apart.outputs[name]:.3g}."
+    )
+    return replace(result, message=f"{result.message} {remark}".strip(), drift=apart)
 
 
 def _is_too_long(bench: Bench, plan: Plan) -> bool:
@@ -79,6 +103,9 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
         # So few samples may overstate the error, so more are taken before a failure.
         if bench.bound is not None and math.sqrt(energy.sum()) > bench.bound * size + allowance + integration:
             energy = radau_energy(plan, _difference(run, radau_plan(plan, _CONFIRMING_PARTS)))
+    if bench.sample_time:
+        held = held_errors(plan, bench.sample_time, samples[0].outputs - samples[1].outputs)
+        energy = plan.steps * np.square(held).sum(axis=1)
     if energy is None:
         energy, is_settled = sampled_energy(plan, lambda fine: _difference(run, fine), allowance**2)
         remarks += [] if is_settled else ["The error oscillates too fast to be integrated to 0.1 %."]
@@ -132,6 +159,9 @@ def _output_faults(
     def measured(index: int) -> float:
         if bench.is_sparse:
             return math.sqrt(radau_energy(plan, _difference(run, radau_plan(plan, 2))[:, [index]]).sum())
+        if bench.sample_time:
+            held = held_errors(plan, bench.sample_time, samples[0].outputs - samples[1].outputs)
+            return math.sqrt(plan.steps @ np.square(held[:, index]))
         if system is not None:
             return math.sqrt(system.of_output(index).predict(plan).energy.sum())
         return math.sqrt(sampled_energy(plan, lambda fine: _difference(run, fine)[:, [index]], allowance**2)[0].sum())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import math
 import sys
 from collections import deque
 from collections.abc import Callable
@@ -116,6 +117,8 @@ class Master:
         else:
             fmu.setupExperiment(startTime=plan.start)
             fmu.enterInitializationMode()
+        if self.file.switch is not None:
+            fmu.setBoolean([self.file.switch], [plan.is_free])
         (fmu.setFloat64 if self.is_fmi3 else fmu.setReal)(self.references["inputs"].tolist(), plan.inputs[0].tolist())
         fmu.exitInitializationMode()
 
@@ -209,8 +212,9 @@ class _Integrator:
         return wrapped
 
     def _settle(self) -> None:
-        while (self.fmu.updateDiscreteStates if self.is_fmi3 else self.fmu.newDiscreteStates)()[0]:
+        while (told := (self.fmu.updateDiscreteStates if self.is_fmi3 else self.fmu.newDiscreteStates)())[0]:
             pass
+        self.due = told[5] if told[4] else math.inf
         self.fmu.enterContinuousTimeMode()
         self.is_in_event_mode = False
 
@@ -221,7 +225,11 @@ class _Integrator:
             self._enter_event_mode()
             self._settle()
             self.solver.reset(done)
-            done = self.solver.step(done, step)[2]
+            end = min(step, self.due - time) if self.due - time > done else step
+            done = self.solver.step(done, end)[2]
             self.fmu.setTime(time + done)
             self.fmu.completedIntegratorStep()
+        if self.due - time <= step * (1 + 1e-9):
+            self._enter_event_mode()
+            self._settle()
         return 0

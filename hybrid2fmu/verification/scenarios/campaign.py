@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,7 +45,8 @@ class Recipe:
             trials = int(np.clip(4e6 / bench.size**2, 4, 60))
             return worst_peak(system, bench.ranges, bench.peak_bounds, steps, bench.dwell_time, bench.seed, trials)[1]
         plan = self._free_plan(bench, system)
-        return plan if self.family == "corners" else within(plan, bench.ranges)
+        plan = plan if self.family == "corners" else within(plan, bench.ranges)
+        return replace(plan, is_free=self.family == "own events")
 
     def _free_plan(self, bench: Bench, system: ErrorSystem | None) -> Plan:
         random = np.random.default_rng([bench.seed, zlib.crc32(self.name.encode())])
@@ -84,6 +85,8 @@ def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
                 yield Recipe("resonance", name, 0, tuple(move.event for move in guide.routes[name]))
         for scale in () if bench.is_sparse else scales[:3]:
             yield Recipe("search", str(scale + 1), scale)
+    if bench.fires_itself:
+        yield from (Recipe("own events", str(scale + 1), scale) for scale in scales[:2])
     if bench.peak_bounds is not None:
         yield Recipe("corners")
         if bench.models is not None and not bench.is_sparse:
@@ -158,6 +161,12 @@ def _simultaneous_events(script: Script, _: Recipe) -> None:
             script.fire_any()
 
 
+def _own_events(script: Script, _: Recipe) -> None:
+    """Slowly changing inputs and no outside event, so that the guards and timers have their way."""
+    levels = 1 + 0.3 * script.random.standard_normal((8, script.width))
+    script.hold(np.repeat(levels, script.bench.rows // 8, axis=0))
+
+
 def _corners(script: Script, _: Recipe) -> None:
     """Jumps between the ends of the ranges, and events, each followed by short steps that would show a spike."""
     assert script.bench.ranges is not None
@@ -207,4 +216,5 @@ _FAMILIES: dict[str, Callable[[Script, Recipe], None]] = {
     "simultaneous events": _simultaneous_events,
     "resonance": _resonance,
     "corners": _corners,
+    "own events": _own_events,
 }

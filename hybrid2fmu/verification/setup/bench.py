@@ -21,6 +21,7 @@ _GROWTH = 10
 """A generated scenario lets the original grow by e to this power. Beyond, round-off would drown the error."""
 _ROWS_IN_SPAN = 200
 _ROWS = 256
+_MOST_SAMPLES = 6000
 _CAMPAIGN_SECONDS = 80
 _SECONDS_PER_STATE = 3e-6
 """The rough cost of a sparse step. Measuring it would make the campaign differ from run to run."""
@@ -61,6 +62,16 @@ class Bench:
         ends |= self.record.input_ranges if self.record else {}
         ranges = np.array([ends.get(port.name, (-math.inf, math.inf)) for port in self.original.inputs]).T
         return ranges if np.isfinite(ranges).any() else None
+
+    @property
+    def sample_time(self) -> float | None:
+        """That of the models, if they are sampled."""
+        return next((file.given.sample_time for file in (self.reduced, self.original) if file.given), None)
+
+    @property
+    def fires_itself(self) -> bool:
+        """Whether the original's model has guards or timers, whose events can be replayed."""
+        return bool(self.original.given and self.original.given.fires_itself and self.original.is_as_modelled)
 
     def free_energy(self, duration: float) -> float:
         """What the claim adds to ‖u‖² in a run of that length."""
@@ -127,7 +138,7 @@ class Bench:
         growth = float(self._poles[0].real.max()) if self.original.model else 0.0
         # A bound with a horizon may be all growth, so it is followed further.
         blow_up = _GROWTH * (2 if self.horizon else 1) / growth if growth > 0 else math.inf
-        return min(self.horizon or math.inf, blow_up)
+        return min(self.horizon or math.inf, blow_up, _MOST_SAMPLES * (self.sample_time or math.inf))
 
     @cached_property
     def time_scales(self) -> tuple[float, float]:
@@ -146,6 +157,8 @@ class Bench:
             longest = self.span / in_span  # what does not decay is worst at the end
         count = 2 if self.is_large or self.is_sparse else 4
         ladder = np.geomspace(longest, np.clip(fast / 2, longest * 1e-7, longest / 8), count)
+        if unit := self.sample_time:
+            return list(dict.fromkeys(unit * power_of_two(max(step / unit, 1)) for step in ladder))
         return list(dict.fromkeys(power_of_two(step) for step in ladder))
 
     def walk(self, plan: Plan) -> list[tuple[float, str, str]]:

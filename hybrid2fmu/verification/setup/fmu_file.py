@@ -17,6 +17,7 @@ from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike
 
@@ -48,10 +49,14 @@ class FmuFile:
     has_select: bool
     stop_time: float
     model: HybridModel | None
-    """What it runs, with no singular E."""
+    """What it runs, with no singular E, no guards, and in continuous time."""
     digest: str = ""
     """That of the model as it was given."""
     record: ReductionRecord | None = None
+    given: HybridModel | None = None
+    """The model as it was given."""
+    switch: int | None = None
+    """The value reference of the parameter that turns its own events off."""
 
     @property
     def events(self) -> list[str]:
@@ -94,7 +99,7 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         raise unknown("kind", kind, get_args(Kind))
     with located(file), open_fmu(file) as archive:
         given = embedded_model(archive)
-        model = given and regular(given)
+        model = given and twin(regular(given).without_guards())
         content = file.read_bytes()
         with parsing("FMU"):
             description = read_model_description(io.BytesIO(content), validate=False)
@@ -131,4 +136,6 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         model,
         given.digest if given else "",
         given.reduction if given else None,
+        given,
+        next((port.reference for port in ports("parameter", ["Boolean"]) if port.name == names.GUARDS_SWITCH), None),
     )

@@ -32,6 +32,8 @@ class Plan:
     steps: Array
     inputs: Array
     firings: Array
+    is_free: bool = False
+    """Whether the FMUs fire their own events too."""
 
     @property
     def times(self) -> Array:

@@ -30,6 +30,17 @@ class Trace:
 
 
 @dataclass(frozen=True)
+class Drift:
+    """How far two models part when each follows its own guards: in each output, and in the times of like events."""
+
+    outputs: dict[str, float]
+    event_time: float
+    original_events: int
+    reduced_events: int
+    like_events: int
+
+
+@dataclass(frozen=True)
 class ScenarioResult:
     """``gain`` is ``error_norm`` over the size of the input, which counts the initial state and the offsets too."""
 
@@ -46,6 +57,7 @@ class ScenarioResult:
     """What was allowed for a sparse original's integrator, over the size of the input."""
     peak_errors: dict[str, float] | None = None
     """Each output's largest error, if the peak bounds judged this scenario."""
+    drift: Drift | None = None
 
     @property
     def passed(self) -> bool:
@@ -55,4 +67,5 @@ class ScenarioResult:
     def as_dict(self) -> dict[str, Any]:
         """Plain data, without the trace."""
         hidden = ("trace", "integration_gain")
-        return {key: value for key, value in vars(self).items() if key not in hidden} | {"passed": self.passed}
+        shown = {key: value for key, value in vars(self).items() if key not in hidden}
+        return shown | {"passed": self.passed, "drift": self.drift and vars(self.drift)}

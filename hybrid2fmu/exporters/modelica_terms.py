@@ -1,0 +1,81 @@
+"""Products of matrices and vectors as Modelica expressions: by a constant if dense, and term by term if sparse."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hybrid2fmu.model.matrices import Matrix, dense
+
+_LEAST_SPARSE = 100
+"""A matrix of fewer entries reads best whole."""
+_FILL = 0.25
+_TERMS_TO_A_LINE = 6
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A named matrix, with each row as text that keeps every bit."""
+
+    name: str
+    shape: tuple[int, int]
+    rows: list[str]
+
+
+def is_sparse(matrix: Matrix) -> bool:
+    """Whether it is shorter term by term."""
+    entries = matrix.shape[0] * matrix.shape[1]
+    return bool(entries >= _LEAST_SPARSE and (matrix != 0).sum() <= _FILL * entries)
+
+
+def sum_of(weights: Sequence[float], names: Sequence[str]) -> str:
+    """As in ``2.0*x[1] - 0.5*u[2]``. Modelica allows no sign after an operator."""
+    terms = [
+        f"{'-' if weight < 0 else '+'} {abs(weight)!r}{'*' * bool(name)}{name}"
+        for weight, name in zip(weights, names, strict=True)
+        if weight
+    ]
+    lines = [" ".join(terms[at : at + _TERMS_TO_A_LINE]) for at in range(0, len(terms), _TERMS_TO_A_LINE)]
+    return "\n        ".join(lines).removeprefix("+ ") or "0.0"
+
+
+class Products:
+    """Writes products, and collects the ``constants`` that they need. Matrices are padded with zeros to a shape."""
+
+    def __init__(self, unused_name: Callable[[str], str]) -> None:
+        self.constants: list[Constant] = []
+        self._unused_name = unused_name
+
+    def one(self, name: str, matrix: Matrix, shape: tuple[int, int], vector: str, wrap: str = "{}") -> str:
+        """``matrix * vector``. ``wrap`` is put round the vector or its entries, as in "der({})"."""
+        rows = _padded(matrix, shape)
+        if not is_sparse(rows):
+            text = [", ".join(map(repr, row)) for row in dense(rows).tolist()]
+            self.constants.append(Constant(self._unused_name(name), shape, text))
+            return f"{self.constants[-1].name} * {wrap.format(vector)}"
+        sums = [
+            sum_of(rows.data[start:end].tolist(), [wrap.format(f"{vector}[{k + 1}]") for k in rows.indices[start:end]])
+            for start, end in zip(rows.indptr[:-1], rows.indptr[1:], strict=True)
+        ]
+        return "{\n      " + ",\n      ".join(sums) + "}"
+
+    def by_mode(
+        self, letter: str, matrices: Sequence[Matrix], shape: tuple[int, int], vector: str, mode: str, wrap: str = "{}"
+    ) -> str:
+        """The product with the active mode's matrix. Modes that share a matrix share its text."""
+        groups: dict[bytes, list[int]] = {}
+        for number, matrix in enumerate(matrices, 1):
+            groups.setdefault(np.array(sparse.find(_padded(matrix, shape))).tobytes(), []).append(number)
+        *others, last = (
+            (numbers, self.one(f"{letter}_{numbers[0]}", matrices[numbers[0] - 1], shape, vector, wrap))
+            for numbers in groups.values()
+        )
+        choices = [f"if {' or '.join(f'{mode} == {k}' for k in numbers)} then {text} else " for numbers, text in others]
+        return f"({''.join(choices)}{last[1]})" if others else last[1]
+
+
+def _padded(matrix: Matrix, shape: tuple[int, int]) -> sparse.csr_array:
+    rows = sparse.csr_array(matrix, copy=True)
+    rows.resize(shape)
+    return rows

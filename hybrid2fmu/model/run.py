@@ -1,0 +1,198 @@
+"""A running model: its mode and state, its own events, and its samples. docs/models.md gives the rules.
+
+This file is also copied into every Python FMU. templates/c/guards.h and own_steps.h do the same.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hybrid2fmu.model.crossing import NO_GUARD, RunError, Watched
+from hybrid2fmu.model.stepping import Clock
+
+VALUE_NOISE = 1e-12
+"""The round-off of a guard, as a share of its terms."""
+TIME_NOISE = 1e-13
+"""How far an importer's root finder may miss a crossing, as a share of the time plus one second."""
+TIMER_SLACK = 1e-10
+"""A timer or a sample is due this share of its period early, since a host's clock adds up round-off."""
+MOST_IDLE = 100
+"""So many transitions in a row, between which nothing moved by more than round-off, are chattering."""
+MOST_IN_STEP = 100_000
+MOST_SAMPLES = 100_000_000
+
+
+class Rule(NamedTuple):
+    """A transition that fires itself once the mode has lasted ``after`` and row · [x; u] + constant ≥ 0.
+
+    ``rate`` gives that guard's slope. A timer alone has a guard that is always true.
+    """
+
+    event: int
+    label: str
+    after: float
+    row: NDArray[Any]
+    rate: NDArray[Any]
+    constant: float
+    has_guard: bool
+
+
+@dataclass(frozen=True)
+class Machine:
+    """What all runs of a model share. Each entry is by mode, and ``moves`` then by event: the target and the reset."""
+
+    courses: Sequence[Any]
+    readouts: Sequence[NDArray[Any]]
+    moves: Sequence[dict[int, tuple[int, Any]]]
+    rules: Sequence[Sequence[Rule]]
+    sample_time: float | None
+
+
+@dataclass
+class Memory:
+    """What a run's results depend on, beside its mode, its state and its clock. It is plain data."""
+
+    start: float
+    entered: float
+    samples: int = 0
+    held: list[float] | None = None
+    """The outputs of a sampled model between two samples; None at a sample."""
+    idle: int = 0
+    involved: list[str] = field(default_factory=list)
+    excused: int = NO_GUARD
+    excuse: float = 0.0
+    """How far the guard that fired last was past its threshold. So far past, and going back, it is not true."""
+
+
+def slack(period: float, time: float) -> float:
+    """How early something with this period counts as due."""
+    return TIMER_SLACK * period + 2.0**-50 * abs(time)
+
+
+class Run:
+    """``taken`` collects the time and the event of each transition."""
+
+    def __init__(self, machine: Machine, mode: int, vector: NDArray[Any], start: float) -> None:
+        self.machine, self.mode, self.vector = machine, mode, vector
+        self.clock, self.memory = Clock(), Memory(start, start)
+        self.taken: list[tuple[float, int]] = []
+        self.has_guards = any(machine.rules)
+        self.most_in_step = MOST_IN_STEP
+
+    def outputs(self) -> Any:
+        """As they are now."""
+        return self.machine.readouts[self.mode].dot(self.vector) if self.memory.held is None else self.memory.held
+
+    def take(self, event: int, time: float) -> None:
+        """Take an outside event, if it changes anything in this mode."""
+        if event in self.machine.moves[self.mode]:
+            self.memory.idle = 0
+            self._move(event, time)
+
+    def _move(self, event: int, time: float) -> None:
+        (target, reset), size = self.machine.moves[self.mode][event], self.machine.courses[self.mode].size
+        if reset is not None:
+            self.vector = np.concatenate([reset @ self.vector[:size], self.vector[size:]])
+        self.mode, self.memory.entered, self.memory.excused = target, time, NO_GUARD
+        self.taken.append((time, event))
+
+    def settle(self, time: float, crossed: int = NO_GUARD) -> None:
+        """Fire the model's own transitions until none is due. The guard ``crossed`` has just become true."""
+        while self.has_guards and self.memory.held is None:
+            rules = enumerate(self.machine.rules[self.mode])
+            number = next((k for k, rule in rules if k == crossed or self._is_due(k, rule, time)), None)
+            if number is None:
+                return
+            self._fire(number, time, number == crossed)
+            crossed = NO_GUARD
+
+    def advance(self, time: float, step: float) -> None:
+        """Move on by ``step``, through every transition of the model's own up to and at its end."""
+        if self.machine.sample_time:
+            self._advance_samples(time + step, self.machine.sample_time)
+            return
+        if not self.has_guards:
+            self.machine.courses[self.mode].advance(self.clock, self.vector, time, step, ())
+            return
+        left, earlier = step, len(self.taken)
+        while left > 0:
+            now, span, guards = time + (step - left), left, []
+            for number, rule in enumerate(self.machine.rules[self.mode]):
+                if not self._is_armed(rule, now):
+                    wait = self.memory.entered + rule.after - now
+                    span = min(span, wait) if wait < left - slack(rule.after, now) / 2 else span
+                elif rule.has_guard:
+                    guards.append(self._watched(number, rule, now))
+            clock = self.clock if span == step else None
+            done, crossed = self.machine.courses[self.mode].advance(clock, self.vector, now, span, guards)
+            left -= done
+            self.settle(time + (step - left), crossed)
+            if len(self.taken) - earlier > self.most_in_step:
+                raise self._endless(now, f"more than {self.most_in_step:,} transitions in one step")
+
+    def _advance_samples(self, end: float, period: float) -> None:
+        """A sample is taken only when time moves on from it, so that events and inputs at its instant count."""
+        memory = self.memory
+        if memory.start + (memory.samples + MOST_SAMPLES) * period < end:
+            raise RunError(f"The step to time {end:g} holds more than {MOST_SAMPLES:,} samples. Take shorter steps.")
+        while True:
+            now = memory.start + memory.samples * period
+            if memory.held is not None:
+                if now > end + slack(period, end):
+                    return
+                memory.held = None
+                self.settle(now)
+            if now >= end - slack(period, end):
+                return
+            memory.held, memory.samples = self.outputs().tolist(), memory.samples + 1
+            self.machine.courses[self.mode].sample(self.vector)
+
+    def _reading(self, rule: Rule, time: float) -> tuple[float, float, float, float]:
+        """The guard's value, its slope, its round-off, and that with the round-off of the time."""
+        value, rate = float(rule.row.dot(self.vector)) + rule.constant, float(rule.rate.dot(self.vector))
+        noise = VALUE_NOISE * (float(np.abs(rule.row * self.vector).sum()) + abs(rule.constant))
+        return value, rate, noise, noise + abs(rate) * TIME_NOISE * (1 + abs(time))
+
+    def _is_armed(self, rule: Rule, time: float) -> bool:
+        return not rule.after or time >= self.memory.entered + rule.after - slack(rule.after, time)
+
+    def _is_due(self, number: int, rule: Rule, time: float) -> bool:
+        if not self._is_armed(rule, time):
+            return False
+        value, rate, _, doubt = self._reading(rule, time)
+        if rate < 0:
+            return value > doubt + (self.memory.excuse if number == self.memory.excused else 0.0)
+        return value >= (-doubt if rate else 0.0)
+
+    def _watched(self, number: int, rule: Rule, time: float) -> Watched:
+        """A guard that is leaving its threshold must come back past where it is now."""
+        value, rate, noise, doubt = self._reading(rule, time)
+        shift = max(value, 0.0) + noise + 1e-15 * abs(rate) if value >= -doubt else 0.0
+        return Watched(number, rule.row, shift - rule.constant, noise)
+
+    def _fire(self, number: int, time: float, has_crossed: bool) -> None:
+        memory, source, rule = self.memory, self.mode, self.machine.rules[self.mode][number]
+        value, rate, noise, doubt = self._reading(rule, time)
+        gap = time - memory.entered
+        is_instant = gap <= 1e-10 + TIME_NOISE * abs(time)
+        is_idle = not rule.after and (is_instant or (rate > 0 and max(abs(value), rate * gap) <= 1e3 * noise))
+        memory.idle = memory.idle + 1 if is_idle else 0
+        if rule.label not in (recent := memory.involved[-7:]) or memory.idle == 1:
+            memory.involved = [*recent, rule.label] if memory.idle != 1 else [rule.label]
+        if memory.idle > MOST_IDLE:
+            raise self._endless(time, "chattering or Zeno behaviour")
+        due = memory.entered + rule.after
+        self._move(rule.event, due if rule.after and abs(time - due) <= slack(rule.after, time) else time)
+        if self.mode == source and not rule.after:
+            memory.excused, memory.excuse = number, max(0.0, value if has_crossed else min(value, doubt))
+
+    def _endless(self, time: float, what: str) -> RunError:
+        return RunError(
+            f"At time {time:.9g} the model switches without end ({what}), by {', '.join(self.memory.involved)}. "
+            "Part the thresholds, add 'after' to a transition, or add a mode in which it rests."
+        )

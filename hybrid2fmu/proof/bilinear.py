@@ -1,0 +1,37 @@
+"""The step from discrete to continuous time, under which every storage inequality keeps its matrices."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from hybrid2fmu.errors import CheckError
+from hybrid2fmu.proof.ball import Ball, solve
+from hybrid2fmu.proof.chain import Link
+from hybrid2fmu.proof.system import BallMode, System
+
+KINDS_AFTER = frozenset({"coordinates", "unused", "dead", "split", "weights", "truncation", "measured", "rounding"})
+"""The steps that are exact or rest on a storage function alone. Only their proofs hold for the sampled systems."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bilinear:
+    """With x_c = (x⁺ + x) / 2 and x' = (x⁺ − x) / T, any quadratic V has V(x⁺) − V(x) = T · V'(x_c)."""
+
+    kind: ClassVar[str] = "bilinear"
+    sample_time: float
+
+    def prove(self, system: System, reduced: System) -> Link:
+        """Both systems are mapped. Resets and starts stay as they are."""
+        if not 0 < self.sample_time < math.inf:
+            raise CheckError(f"the sample time is {self.sample_time}.")
+        return Link(self.kind, system.changed(self._mapped), reduced=reduced.changed(self._mapped))
+
+    def _mapped(self, given: BallMode) -> BallMode:
+        mode, rate = given.explicit, 2 / self.sample_time
+        one, size = np.eye(mode.size), mode.size
+        solved = solve(mode.A + one, Ball.block([[mode.A - one, mode.B]]))
+        A, B = solved[:, :size], solved[:, size:]
+        # 2 (A + I)⁻¹ is I less the new A without its rate.
+        return replace(mode, A=A * rate, B=B * rate, C=mode.C - mode.C @ A, D=mode.D - mode.C @ B)

@@ -1,0 +1,136 @@
+/* When a transition of the model's own is due, and firing it. hybrid2fmu/model/run.py does the same. */
+#ifndef GUARDS_H
+#define GUARDS_H
+
+#include "events.h"
+
+enum { NO_RULE = -1 };
+
+typedef struct {
+    double value, rate; /* of the guard, which is true from zero upwards */
+    double noise;       /* the round-off of its terms */
+    double doubt;       /* that, with the round-off of the time */
+} Reading;
+
+/* A guard that becomes true where its row times z reaches `level`. */
+typedef struct {
+    int rule;
+    double level, noise;
+} Watched;
+
+static inline double larger(double first, double second) { return first > second ? first : second; }
+
+static inline double smaller(double first, double second) { return first < second ? first : second; }
+
+/* How early a timer or a sample counts as due, since a host's clock adds up round-off. */
+static inline double slack(double period, double time) { return TIMER_SLACK * period + 4 * DBL_EPSILON * magnitude(time); }
+
+/* The rules of the active mode run from FIRST_RULES[mode] to this. */
+static inline int end_of_rules(const State *state) { return FIRST_RULES[state->mode + !state->guards_are_off]; }
+
+static inline int is_armed(const State *state, const Rule *rule, double time) {
+    return rule->after == 0 || time >= state->entered + rule->after - slack(rule->after, time);
+}
+
+static Reading reading_of(const State *state, const Rule *rule, double time) {
+    const Sparse *rows = rule->rows;
+    Reading found = {row_product(rows, 0, state->z) + rule->constant, row_product(rows, 1, state->z), magnitude(rule->constant), 0};
+    for (int k = 0; k < rows->starts[1]; k++) found.noise += magnitude(rows->values[k] * state->z[rows->columns[k]]);
+    found.noise *= VALUE_NOISE;
+    found.doubt = found.noise + magnitude(found.rate) * TIME_NOISE * (1 + magnitude(time));
+    return found;
+}
+
+/* A guard that is leaving its threshold must come back past where it is now. */
+static double shift_of(Reading now) {
+    return now.value >= -now.doubt ? larger(now.value, 0) + now.noise + 1e-15 * magnitude(now.rate) : 0;
+}
+
+/* The first rule that is due. The guard of `crossed` has just become true. */
+static int first_due(const State *state, double time, int crossed) {
+    for (int k = FIRST_RULES[state->mode]; !state->is_held && k < end_of_rules(state); k++) {
+        if (k == crossed) return k;
+        if (!is_armed(state, &RULES[k], time)) continue;
+        const Reading now = reading_of(state, &RULES[k], time);
+        if (now.rate < 0 ? now.value > now.doubt + (k == state->excused ? state->excuse : 0)
+                         : now.value >= (now.rate > 0 ? -now.doubt : 0))
+            return k;
+    }
+    return NO_RULE;
+}
+
+/* The time until the next timer runs out; infinity if there is none. */
+static double timer_wait(const State *state, double time, double *period) {
+    double wait = INFINITY;
+    for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++) {
+        if (is_armed(state, &RULES[k], time) || state->entered + RULES[k].after - time >= wait) continue;
+        wait = state->entered + RULES[k].after - time;
+        *period = RULES[k].after;
+    }
+    return wait;
+}
+
+static Status endless(const Instance *self, double time, const char *what) {
+    char labels[MESSAGE_BYTES / 2] = "";
+    for (int k = 0; k < N_RULES; k++) {
+        const size_t used = strlen(labels);
+        if (self->state.involved[k]) snprintf(labels + used, sizeof labels - used, "%s%s", used ? ", " : "", RULES[k].label);
+    }
+    return report(self, STATUS_ERROR, "At time %.9g the model switches without end (%s), by %s. Part the thresholds, "
+                  "add 'after' to a transition, or add a mode in which it rests.", time, what, labels);
+}
+
+static Status fire_rule(Instance *self, int number, double time, int has_crossed) {
+    State *state = &self->state;
+    const Rule *rule = &RULES[number];
+    const Reading now = reading_of(state, rule, time);
+    const double gap = time - state->entered, due = state->entered + rule->after;
+    const int is_instant = gap <= 1e-10 + TIME_NOISE * magnitude(time);
+    const int is_still = now.rate > 0 && larger(magnitude(now.value), now.rate * gap) <= 1e3 * now.noise;
+    state->idle = rule->after == 0 && (is_instant || is_still) ? state->idle + 1 : 0;
+    if (state->idle == 1) memset(state->involved, 0, sizeof state->involved);
+    state->involved[number] = 1;
+    if (state->idle > MOST_IDLE) return endless(self, time, "chattering or Zeno behaviour");
+    take_event(self, rule->event, &state->mode, state->z);
+    const Status status = note_transitions(self, rule->after > 0 && magnitude(time - due) <= slack(rule->after, time) ? due : time, 1);
+    state->excused = number;
+    state->excuse = rule->after > 0 ? 0 : larger(0, has_crossed ? now.value : smaller(now.value, now.doubt));
+    return status;
+}
+
+/* Fire the transition that waits in `crossed`, if there is one, and then others until none is due. */
+static Status settle(Instance *self, double time) {
+    State *state = &self->state;
+    Status status = STATUS_OK;
+    while (status != STATUS_ERROR) {
+        const int has_crossed = state->crossed != NO_RULE, number = has_crossed ? state->crossed : first_due(state, time, NO_RULE);
+        if (number == NO_RULE) break;
+        state->crossed = NO_RULE;
+        status = worse(status, fire_rule(self, number, time, has_crossed));
+    }
+    return status;
+}
+
+/* What came due by the passing of time acts first, then the outside events, and then what those make due. */
+static Status act_on_events(Instance *self, double time) {
+    Status status = self->state.crossed == NO_RULE ? STATUS_OK : settle(self, time);
+    if (status != STATUS_ERROR && (self->state.pending | self->state.previewing)) status = worse(status, apply_events(self, time));
+    return status == STATUS_ERROR ? status : worse(status, settle(self, time));
+}
+
+/* Note in `crossed` what is due now. Return whether that ends the step: an importer that allows it gets the instant,
+   and if it has Event Mode, the transition waits for that. */
+static int ends_step(Instance *self, double time, int crossed, Status *status) {
+    State *state = &self->state;
+    state->crossed = first_due(state, time, crossed);
+    if (state->crossed == NO_RULE) return 0;
+    if (!(self->returns_early && state->kind == CO_SIMULATION_WITH_EVENTS)) *status = worse(*status, settle(self, time));
+    return self->returns_early || *status == STATUS_ERROR;
+}
+
+static Status lost(const Instance *self, double time) {
+    return report(self, STATUS_ERROR, "After time %.9g the guards cannot be followed: the state overflows, or oscillates "
+                  "too fast for so long a step.", time);
+}
+
+#endif
