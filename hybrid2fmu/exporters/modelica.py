@@ -5,9 +5,9 @@ from types import SimpleNamespace
 from scipy import sparse
 
 from hybrid2fmu.exporters.description import Description, Variable
-from hybrid2fmu.exporters.modelica_terms import Products, is_sparse, sum_of
+from hybrid2fmu.exporters.modelica_terms import Products, Slice, is_sparse, sum_of
 from hybrid2fmu.exporters.units import modelica_unit
-from hybrid2fmu.model.run import MOST_IDLE, Rule
+from hybrid2fmu.model.run import MOST_IDLE, TIMER_SLACK, Rule
 from hybrid2fmu.rendering import render
 
 MOST_REPEATS = 100
@@ -15,7 +15,7 @@ MOST_REPEATS = 100
 
 _OVERSHOOT = 1e-6
 """How far a solver may step past a threshold, as a share of that plus one."""
-_OWN_NAMES = "x u y after seen start take_event take_events odd own idle samples takes_sample"
+_OWN_NAMES = "x u y after seen start take_event take_events odd own idle ready settled samples moved stamp next"
 _CONNECTORS = "RealInput RealOutput IntegerInput IntegerOutput"
 
 
@@ -25,7 +25,7 @@ def modelica_text(description: Description) -> str:
     n = SimpleNamespace(**{name: description.unused_name(name) for name in f"{_OWN_NAMES} {_CONNECTORS}".split()})
     products, in_function = Products(description.unused_name), Products(description.unused_name)
     resets = {
-        number: in_function.one(f"reset_{number}", step.reset, (size, size), "state")
+        number: in_function.one(f"reset_{number}", step.reset, (size, size), Slice("state"))
         for number, step in enumerate(model.transitions, 1)
         if step.reset is not None
     }
@@ -45,22 +45,17 @@ def modelica_text(description: Description) -> str:
         resets=resets,
         reset_constants=in_function.constants,
         rules=rules,
-        current=_mode_before(n),
         places=_places(description),
         most_repeats=MOST_REPEATS,
         most_idle=MOST_IDLE,
     )
 
 
-def _mode_before(n: SimpleNamespace) -> str:
-    return f"integer(pre({n.after}[1]))"
-
-
 def _equations(description: Description, n: SimpleNamespace, products: Products) -> dict[str, str]:
     """E x', A x + B u and C x + D u. E stays on the left where solving with it would fill a sparse model."""
     model, modes = description.model, description.linear_modes
     size, (outputs, inputs) = model.size, modes[0].D.shape
-    mode, wrap = (_mode_before(n), "pre({})") if model.sample_time else ("mode", "{}")
+    mode, x = (f"integer({n.ready}[1])", Slice(n.ready, 1)) if model.sample_time else ("mode", Slice(n.x))
     keeps_mass = not model.sample_time and any(one.E is not None and is_sparse(one.E) for one in modes)
     A, B = zip(*((one.A, one.B) if keeps_mass or one.E is None else one.explicit for one in modes), strict=True)
     left = f"der({n.x})"
@@ -68,29 +63,30 @@ def _equations(description: Description, n: SimpleNamespace, products: Products)
         padding = [[sparse.identity(size - one.size)] * (one.size < size) for one in modes]
         masses = [sparse.identity(one.size) if one.E is None else one.E for one in modes]
         masses = [sparse.block_diag([E, *rest]) for E, rest in zip(masses, padding, strict=True)]
-        left = products.by_mode("E", masses, (size, size), n.x, mode, "der({})")
+        left = products.by_mode("E", masses, (size, size), Slice(n.x, wrap="der({})"), mode)
     right = [
-        products.by_mode("A", A, (size, size), n.x, mode, wrap),
-        products.by_mode("B", B, (size, inputs), n.u, mode),
+        products.by_mode("A", A, (size, size), x, mode),
+        products.by_mode("B", B, (size, inputs), Slice(n.u), mode),
     ]
-    read = [products.by_mode("C", [one.C for one in modes], (outputs, size), n.x, mode, wrap)]
+    read = [products.by_mode("C", [one.C for one in modes], (outputs, size), x, mode)]
     if any(one.D.any() for one in modes):
-        read.append(products.by_mode("D", [one.D for one in modes], (outputs, inputs), n.u, mode))
+        read.append(products.by_mode("D", [one.D for one in modes], (outputs, inputs), Slice(n.u), mode))
     return {"left": left, "right": "\n    + ".join(right), "outputs": "\n    + ".join(read)}
 
 
 def _condition(description: Description, n: SimpleNamespace, mode: int, rule: Rule) -> str:
     """When the rule is due. A guard that a solver has only just overshot, and that is going back, is not true."""
-    width = description.linear_modes[0].B.shape[1]
-    wrap = "pre({})" if description.model.sample_time else "{}"
-    names = [wrap.format(f"{n.x}[{k + 1}]") for k in range(len(rule.row) - width)] + [
-        f"{n.u}[{k + 1}]" for k in range(width)
-    ]
-    parts = [f"{_mode_before(n)} == {mode}"]
-    if rule.after:
-        # At a sample the time may fall short by round-off.
-        wait = rule.after * (1 - 1e-10 * bool(description.model.sample_time))
-        parts.append(f"time >= {n.start} + pre({n.after}[{description.model.size + 2}]) + {wait!r}")
+    width, entered = description.linear_modes[0].B.shape[1], description.model.size + 2
+    if description.model.sample_time:  # inside a function, where the time may fall short by round-off
+        names = [f"after[{k + 2}]" for k in range(len(rule.row) - width)] + [f"inputs[{k + 1}]" for k in range(width)]
+        parts = [f"integer(after[1]) == {mode}", f"now >= after[{entered}] + {rule.after * (1 - TIMER_SLACK)!r}"]
+    else:
+        names = [f"{n.x}[{k + 1}]" for k in range(len(rule.row) - width)] + [f"{n.u}[{k + 1}]" for k in range(width)]
+        parts = [
+            f"integer(pre({n.after}[1])) == {mode}",
+            f"time >= {n.start} + pre({n.after}[{entered}]) + {rule.after!r}",
+        ]
+    parts = parts if rule.after else parts[:1]
     if rule.has_guard:
         value = sum_of(rule.row.tolist(), names)
         parts.append(f"{value} >= {0.0 - rule.constant!r}")

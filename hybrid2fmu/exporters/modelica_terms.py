@@ -23,6 +23,23 @@ class Constant:
     rows: list[str]
 
 
+@dataclass(frozen=True)
+class Slice:
+    """A vector without its first ``skipped`` entries. ``wrap`` is put round it or its entries, as in "der({})"."""
+
+    name: str
+    skipped: int = 0
+    wrap: str = "{}"
+
+    def whole(self, size: int) -> str:
+        """Its first ``size`` entries."""
+        return self.wrap.format(f"{self.name}[{self.skipped + 1}:{self.skipped + size}]" if self.skipped else self.name)
+
+    def entry(self, index: int) -> str:
+        """One entry, counted from 0."""
+        return self.wrap.format(f"{self.name}[{self.skipped + index + 1}]")
+
+
 def is_sparse(matrix: Matrix) -> bool:
     """Whether it is shorter term by term."""
     entries = matrix.shape[0] * matrix.shape[1]
@@ -47,28 +64,26 @@ class Products:
         self.constants: list[Constant] = []
         self._unused_name = unused_name
 
-    def one(self, name: str, matrix: Matrix, shape: tuple[int, int], vector: str, wrap: str = "{}") -> str:
-        """``matrix * vector``. ``wrap`` is put round the vector or its entries, as in "der({})"."""
+    def one(self, name: str, matrix: Matrix, shape: tuple[int, int], vector: Slice) -> str:
+        """``matrix * vector``."""
         rows = _padded(matrix, shape)
         if not is_sparse(rows):
             text = [", ".join(map(repr, row)) for row in dense(rows).tolist()]
             self.constants.append(Constant(self._unused_name(name), shape, text))
-            return f"{self.constants[-1].name} * {wrap.format(vector)}"
+            return f"{self.constants[-1].name} * {vector.whole(shape[1])}"
         sums = [
-            sum_of(rows.data[start:end].tolist(), [wrap.format(f"{vector}[{k + 1}]") for k in rows.indices[start:end]])
+            sum_of(rows.data[start:end].tolist(), [vector.entry(k) for k in rows.indices[start:end]])
             for start, end in zip(rows.indptr[:-1], rows.indptr[1:], strict=True)
         ]
         return "{\n      " + ",\n      ".join(sums) + "}"
 
-    def by_mode(
-        self, letter: str, matrices: Sequence[Matrix], shape: tuple[int, int], vector: str, mode: str, wrap: str = "{}"
-    ) -> str:
+    def by_mode(self, letter: str, matrices: Sequence[Matrix], shape: tuple[int, int], vector: Slice, mode: str) -> str:
         """The product with the active mode's matrix. Modes that share a matrix share its text."""
         groups: dict[bytes, list[int]] = {}
         for number, matrix in enumerate(matrices, 1):
             groups.setdefault(np.array(sparse.find(_padded(matrix, shape))).tobytes(), []).append(number)
         *others, last = (
-            (numbers, self.one(f"{letter}_{numbers[0]}", matrices[numbers[0] - 1], shape, vector, wrap))
+            (numbers, self.one(f"{letter}_{numbers[0]}", matrices[numbers[0] - 1], shape, vector))
             for numbers in groups.values()
         )
         choices = [f"if {' or '.join(f'{mode} == {k}' for k in numbers)} then {text} else " for numbers, text in others]

@@ -51,6 +51,8 @@ static void *create(const char *guid, int exchange) {
 #define STATE_SIZE CALL(fmi2SerializedFMUstateSize)
 #define SERIALIZE CALL(fmi2SerializeFMUstate)
 #define DESERIALIZE CALL(fmi2DeSerializeFMUstate)
+#define GET_BOOLEAN(c, vr, v) CALL(fmi2GetBoolean)(c, vr, 1, v)
+typedef fmi2Boolean Boolean;
 typedef char Byte;
 #else
 #include "fmi3FunctionTypes.h"
@@ -79,6 +81,8 @@ static void *create(const char *guid, int exchange) {
 #define STATE_SIZE CALL(fmi3SerializedFMUStateSize)
 #define SERIALIZE CALL(fmi3SerializeFMUState)
 #define DESERIALIZE CALL(fmi3DeserializeFMUState)
+#define GET_BOOLEAN(c, vr, v) CALL(fmi3GetBoolean)(c, vr, 1, v, 1)
+typedef fmi3Boolean Boolean;
 typedef unsigned char Byte;
 #endif
 
@@ -110,6 +114,10 @@ static void misuse(const char *guid) {
     const int huge = INT_MAX, lowest = INT_MIN, zero = 0;
     double one = 1, not_a_number = NAN, y, again;
     void *c = create(guid, 0), *exchange = create(guid, 1), *state = NULL, *copy = NULL;
+    const unsigned parameter = mode + 2;
+    Boolean is_on = 0;
+    /* A model with its own events would have too many in so long a step. Only such a one has that parameter. */
+    const double longest = GET_BOOLEAN(c, &parameter, &is_on) == 0 && is_on ? 100 : 1e300;
     size_t size;
     int number;
 
@@ -130,7 +138,7 @@ static void misuse(const char *guid) {
     REFUSED(SET_REAL(c, &input, &not_a_number));
     REFUSED(STEP(c, 0, -1)), REFUSED(STEP(c, 0, 0)), REFUSED(STEP(c, 0, NAN)), REFUSED(STEP(c, INFINITY, 1));
 
-    OK(SET_INTEGER(c, &counter, &lowest)), OK(SET_REAL(c, &input, &one)), OK(STEP(c, 0, 1e300));
+    OK(SET_INTEGER(c, &counter, &lowest)), OK(SET_REAL(c, &input, &one)), OK(STEP(c, 0, longest));
     OK(SET_INTEGER(c, &counter, &huge)), REFUSED(STEP(c, 0, 1)), OK(SET_INTEGER(c, &counter, &lowest));
 
     REFUSED(GET_STATE(c, NULL)), REFUSED(SET_STATE(c, NULL));

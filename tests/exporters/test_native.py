@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import fmpy
@@ -15,7 +16,7 @@ from fmpy.model_description import read_build_description
 import hybrid2fmu as h
 from hybrid2fmu.exporters import compiler as toolchain
 from tests.exporters.drivers import expected
-from tests.samples import example, random_model
+from tests.samples import random_model
 
 HOST, HEADERS = Path(__file__).parent / "host.c", Path(fmpy.__file__).parent / "c-code"
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-Werror", f"-I{HEADERS}"]
@@ -24,6 +25,17 @@ MODEL = MODEL.replace(
     modes={name: m.replace(B=m.B[:, :1], D=None, E=np.eye(m.size) + 0.1) for name, m in MODEL.modes.items()},
     inputs=None,
 )
+OWN = MODEL.replace(
+    transitions=[
+        replace(step, when="y1 - y2 >= 0.01", after=0.07) if step.event == "e0" else step for step in MODEL.transitions
+    ]
+)
+KINDS = {
+    "events": MODEL,
+    "one mode": h.HybridModel("x", {"a": h.Mode([[-1]], [[1]], [[1]])}),
+    "own events": OWN,
+    "sampled": OWN.replace(sample_time=0.11),
+}
 FIRED = ["", "", "e0 e1", "", "e0 e0", ""]
 
 
@@ -34,15 +46,15 @@ def run_host(command, library, path, task, **options):
     return done
 
 
-def assert_right(output):
+def assert_right(output, model=MODEL):
     rows = [[float(word) for word in line.split()] for line in output.splitlines()]
-    assert np.allclose(rows, [expected(MODEL, FIRED[: count + 1]) for count in range(6)], rtol=1e-11, atol=0)
+    assert np.allclose(rows, [expected(model, FIRED[: count + 1]) for count in range(6)], rtol=1e-11, atol=0)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the sanitizers are set up for Linux")
-@pytest.mark.parametrize("fmi", [2, 3])
-def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi):
-    path = fmu_of(MODEL, f"c{fmi}")
+@pytest.mark.parametrize(("fmi", "kind"), [(2, "events"), (3, "events"), (2, "own events"), (3, "sampled")])
+def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi, kind):
+    path = fmu_of(KINDS[kind], f"c{fmi}")
     folder = Path(fmpy.extract(path, tmp_path / "fmu"))
     (source,) = (file for files in read_build_description(str(folder))[0].sourceFileSets for file in files.sourceFiles)
     assert not list(folder.glob("sources/fmi*.h"))
@@ -56,13 +68,13 @@ def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi):
     )
     assert run_host([tmp_path / "host"], tmp_path / "checked.so", path, "misuse").stderr == ""
     (shipped,) = folder.glob("binaries/*/*.so")
-    assert_right(run_host([tmp_path / "host"], shipped, path, "run").stdout)
+    assert_right(run_host([tmp_path / "host"], shipped, path, "run").stdout, KINDS[kind])
 
 
 @pytest.mark.parametrize("fmi", [2, 3])
-@pytest.mark.parametrize("events", [True, False])
-def test_the_sources_compile_without_a_warning(fmu_of, compiler, tmp_path, fmi, events):
-    model = example("gosea") if events else h.HybridModel("x", {"a": h.Mode([[-1]], [[1]], [[1]])})
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_sources_compile_without_a_warning(fmu_of, compiler, tmp_path, fmi, kind):
+    model = KINDS[kind]
     source = Path(fmpy.extract(fmu_of(model, f"c{fmi}"), tmp_path), "sources", f"fmi{fmi}.c")
     done = subprocess.run(
         [compiler, *STRICT, "-pedantic", "-O2", "-c", source], cwd=tmp_path, capture_output=True, text=True, check=False
