@@ -26,6 +26,18 @@ def nanoseconds(host: Path, path: Path | None, steps: int) -> float:
     return min(float(subprocess.check_output([host, *words, str(steps)])) for _ in range(3 if steps > 1000 else 1))
 
 
+def guards(host: Path, scratch: Path) -> None:
+    """The cost of watching a guard that stays false."""
+    for size in (10, 30, 80):
+        modes = {"a": dense_mode(size), "b": dense_mode(size, 1)}
+        models = [h.HybridModel("m", modes, [h.Transition("a", "go", "b", when=when)]) for when in (None, "y1 >= 1000")]
+        plain, guarded = (
+            nanoseconds(host, h.export(model, scratch / f"guard{size}_{k}.fmu", backend="c"), 100_000)
+            for k, model in enumerate(models)
+        )
+        row(f"{size}, one guard", guarded, "the same with none", plain, guarded / plain)
+
+
 def main(scratch: Path) -> None:
     host, headers = scratch / "host", Path(fmpy.__file__).parent / "c-code"
     flags = ["-O3", "-march=native", "-ffp-contract=fast", f"-I{headers}"]
@@ -46,6 +58,7 @@ def main(scratch: Path) -> None:
             print("Skipped: qfmu is not installed.")
             continue
         row(size, ours, name, peer, ours / peer)
+    guards(host, scratch)
     rail = h.load(data() / "models" / "rail1357.toml")
     small = nanoseconds(host, h.export(h.reduce(rail, 80).model, scratch / "small.fmu", backend="c"), 100_000)
     full = nanoseconds(host, h.export(rail, scratch / "full.fmu", backend="c"), 300)

@@ -180,7 +180,7 @@ static void nudge(Instance *self, double step, double rate) {
 /* A step within round-off of a recent one (an anchor) is taken as that one, and the difference is carried
    as lag. A larger difference is made up by a Taylor step. Results depend on anchors and lag, never on the
    cache, so a restored state replays bit for bit. */
-static void advance(Instance *self, double time, double step) {
+static inline void advance(Instance *self, double time, double step) {
     State *state = &self->state;
     const double rate = flow_of(self, state->mode)->rate;
     double anchor = -step, rest = 0; /* not positive: there is no anchor near */

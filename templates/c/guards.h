@@ -60,7 +60,7 @@ static int first_due(const State *state, double time, int crossed) {
 }
 
 /* The time until the next timer runs out; infinity if there is none. */
-static double timer_wait(const State *state, double time, double *period) {
+static inline double timer_wait(const State *state, double time, double *period) {
     double wait = INFINITY;
     for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++) {
         if (is_armed(state, &RULES[k], time) || state->entered + RULES[k].after - time >= wait) continue;
@@ -128,7 +128,7 @@ static int ends_step(Instance *self, double time, int crossed, Status *status) {
     return self->returns_early || *status == STATUS_ERROR;
 }
 
-static Status lost(const Instance *self, double time) {
+static inline Status lost(const Instance *self, double time) {
     return report(self, STATUS_ERROR, "After time %.9g the guards cannot be followed: the state overflows, or oscillates "
                   "too fast for so long a step.", time);
 }

@@ -34,7 +34,7 @@ KINDS = {
     "events": MODEL,
     "one mode": h.HybridModel("x", {"a": h.Mode([[-1]], [[1]], [[1]])}),
     "own events": OWN,
-    "sampled": OWN.replace(sample_time=0.11),
+    "sampled": OWN.replace(modes={k: m.replace(A=m.A / 20) for k, m in OWN.modes.items()}, sample_time=0.11),
 }
 FIRED = ["", "", "e0 e1", "", "e0 e0", ""]
 

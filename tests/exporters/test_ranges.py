@@ -14,7 +14,6 @@ from typer.testing import CliRunner
 import hybrid2fmu as h
 from hybrid2fmu.cli.commands import app
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.exporters.modelica import modelica_text
 from hybrid2fmu.exporters.ranges import watches
 from hybrid2fmu.formats.foreign.ranges import declared_limits
 from tests.exporters.drivers import claiming, instance
@@ -120,8 +119,8 @@ def test_a_widened_range_is_watched_as_proved():
 
 
 def test_modelica(tmp_path):
-    text = modelica_text(RANGED)
-    assert 'input Real a(unit = "W", min = 2.0, max = 5.0, start = 2.0);' in text
+    text = h.export(RANGED, tmp_path / "m.mo", backend="modelica").read_text()
+    assert 'RealInput a(unit = "W", min = 2.0, max = 5.0, start = 2.0)' in text
     assert 'from 2 to 5. The peak bounds no longer hold.", AssertionLevel.warning' in text
     model = h.HybridModel("m", MODES, inputs=[h.Signal("a", min=-1), h.Signal("b", min=0.5, max=2)])
     y, _ = IMPORTERS["rumoca"][1](model, None, tmp_path, [{}] * 4)

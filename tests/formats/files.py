@@ -1,5 +1,8 @@
 """Small files in other tools' formats, written here from one known system."""
 
+import json
+from pathlib import Path
+
 import h5py
 import numpy as np
 from scipy import sparse
@@ -80,3 +83,14 @@ def write_market(folder):
         with (folder / f"m.{key}").open("wb") as stream:
             mmwrite(stream, sparse.coo_array(matrix) if key in "AB" else matrix)
     return [folder / f"m.{key}" for key in PLAIN]
+
+
+def write(name, variables):
+    if name.endswith(".mat"):
+        is_names = {key: isinstance(value, list) and isinstance(value[0], str) for key, value in variables.items()}
+        savemat(name, {key: cell(*value) if is_names[key] else value for key, value in variables.items()})
+    elif name.endswith(".npz"):
+        np.savez(name, **variables)
+    else:
+        Path(name).write_text(json.dumps(variables, default=np.ndarray.tolist))
+    return name

@@ -214,7 +214,7 @@ def test_scipy_objects():
     model = h.from_state_space([signal.StateSpace(A, B, C, D), signal.StateSpace(2 * A, B, C, D)])
     assert_modes(h.from_state_space(h.to_scipy(model)), 1, 2)
     with pytest.raises(h.InputError, match="discrete-time"):
-        h.from_state_space(signal.StateSpace(A, B, C, D, dt=0.1))
+        h.from_state_space(signal.StateSpace(A, B, C, D, dt=True))
 
 
 def test_python_control_objects():

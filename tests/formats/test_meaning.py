@@ -1,6 +1,5 @@
 """What a file's variables mean: the same in ``import``, in a model file, and in Python."""
 
-import json
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -8,11 +7,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from scipy import sparse
-from scipy.io import mmwrite, savemat
+from scipy.io import mmwrite
 
 import hybrid2fmu as h
 from hybrid2fmu.formats.foreign.account import Account
-from tests.formats.files import cell
+from tests.formats.files import write
 from tests.samples import ROOT
 
 A, B, C = np.array([[-1, 0.5], [0, -2]]), np.array([[1.0], [3]]), np.array([[1.0, 0]])
@@ -29,17 +28,6 @@ def in_scratch(tmp_path, monkeypatch):
 
 def case(name):
     shutil.copytree(ROOT / "tests/cases/files" / name, ".", dirs_exist_ok=True)
-
-
-def write(name, variables):
-    if name.endswith(".mat"):
-        is_names = {key: isinstance(value, list) and isinstance(value[0], str) for key, value in variables.items()}
-        savemat(name, {key: cell(*value) if is_names[key] else value for key, value in variables.items()})
-    elif name.endswith(".npz"):
-        np.savez(name, **variables)
-    else:
-        text(name, json.dumps(variables, default=np.ndarray.tolist))
-    return name
 
 
 def text(name, content):
@@ -285,7 +273,7 @@ def test_refusals_name_the_true_cause(kind):
         ({"M": M, "D": M / 10, "K": -A}, "second-order model with no B"),
         ({"M": M, "C": M / 10, "K": -A, "B": B}, "no C"),
         ({"num": [1], "den": [1, 2]}, "transfer function"),
-        ({"Ad": -A / 4, "Bd": B, "Cd": C}, "Ad is named like the matrix of a discrete-time"),
+        ({"Ad": -A / 4, "Bd": B, "Cd": C}, "marked discrete-time, by the name Ad"),
     ):
         with pytest.raises(h.InputError, match=message) as caught:
             h.import_model(write(f"m.{kind}", variables))

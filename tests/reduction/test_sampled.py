@@ -120,3 +120,9 @@ def test_guards_reach_the_reduced_model_and_its_statement():
     assert [(step.when, step.after) for step in reduction.model.transitions] == [("y1 >= 0.5", None), (None, 1.0)]
     record = h.check(model, reduction.model, reduction.certificate)
     assert "may switch at different times" in record.statement() and "thresholds are moved" in record.peak_statement({})
+
+
+def test_an_output_that_only_the_offsets_drive_does_not_spoil_the_bound():
+    mode = h.Mode(-np.diag([1.0, 2, 9, 30]), [1, 0, 1, 1], [[1, 0, 0.1, 0.01], [0, 1, 0, 0]], offset=[1, 1, 0, 0])
+    record = h.reduce(h.HybridModel("m", {"a": mode})).record
+    assert record.offset_power < 10 and record.error_bound < 0.02

@@ -32,8 +32,8 @@ def patched(source, target, old, new):
 
 def on_event(source, target, statement):
     """A Python FMU that runs ``statement`` at its hundredth event."""
-    line = "            self.applied = list(self.asked)\n            self._enter"
-    return patched(source, target, line, f"            if sum(self.asked) >= 100: {statement}\n{line}")
+    line = "        self.applied = list(self.asked)\n        self._enter"
+    return patched(source, target, line, f"        if sum(self.asked) >= 100: {statement}\n{line}")
 
 
 def late(source, target):
@@ -48,6 +48,7 @@ def late(source, target):
         "        return True\n\n"
         "    def on_time(self, current_time, step_size):\n"
     )
+    body, delay = (text + "        if step_size == self.steady_step:" for text in (body, delay))
     return patched(source, target, body, delay)
 
 

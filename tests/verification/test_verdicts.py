@@ -26,7 +26,7 @@ def test_a_sound_pair_passes_with_full_coverage_and_a_worst_case_that_replays(ve
     assert 1.1 * gosea_reduction.record.lower_bound < verdict.observed_gain < verdict.error_bound
     worst = verdict.worst_scenario
     assert error_norm(GOSEA, gosea_reduction.model, worst) / worst.input_norm == pytest.approx(verdict.observed_gain)
-    assert len(verdict.traces) == 1
+    assert verdict.traces.keys() == {verdict.worst.name, "worst peak"}
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -75,7 +75,7 @@ def test_a_baseline_of_format_1_still_opens(fmu_of):
     [
         ("__import__('os').abort()", "reduced FMU crashed"),
         ("__import__('time').sleep(600)", "reduced FMU hangs"),
-        ("raise _refusal('worn out')", "reduced FMU failed"),
+        ("raise refusal('worn out')", "reduced FMU failed"),
         ("vector = vector * math.nan", "NaN"),
     ],
 )

@@ -18,6 +18,7 @@ _FEW_FREQUENCIES = (1.0, 6.0, 36.0)
 """In slowest rates, where each sample is dear. A gain that is missed only makes the default goal stricter."""
 _GAP = 5.0
 """Inputs whose gains fall off by less than this from one to the next are taken as alike, and are left alone."""
+_OUTLIER = 0.01
 _ROUND_OFF = 1e-8
 """A gain this far below what the entries of B or C would suggest is noise, and is not magnified further."""
 
@@ -61,6 +62,10 @@ def weighed(prepared: Prepared, gains: Gains, evens_signals: bool) -> Prepared:
         rows = np.max([np.abs(model.modes[name].C).max(axis=1) for name in model.reachable], axis=0)
         typical = np.max(gains.of_outputs / np.where(rows, rows, np.inf))
         own = np.maximum(gains.of_outputs, _ROUND_OFF * typical * rows)
+        is_unreached = gains.of_outputs < own
+        if model.initial_state.any():
+            own = np.where(is_unreached, typical * rows, own)
+        own = np.maximum(own, _from_offsets(gains, is_unreached))
         outputs = own.max() / np.where(own, own, own.max())
     strengths = np.linalg.norm(gains.sizes * outputs[:, None], axis=1).max(axis=0)
     if evens_signals:
@@ -72,6 +77,15 @@ def weighed(prepared: Prepared, gains: Gains, evens_signals: bool) -> Prepared:
     if len(inputs) > count and strengths[count] and strengths[:count].any():
         inputs[count] = strengths[:count].max() / strengths[count]
     return with_weights(prepared, inputs, outputs)
+
+
+def _from_offsets(gains: Gains, is_unreached: Array) -> Array:
+    """The least gain to count for each output. Magnifying one that mostly the offsets drive would magnify them too."""
+    driven = gains.sizes[:, :, gains.inputs :].max(axis=(0, 2), initial=0)
+    if not (has_both := (driven > 0) & ~is_unreached).any():
+        return np.asarray(driven * gains.of_outputs.max() / (driven.max() or 1))
+    usual = np.median(gains.of_outputs[has_both] / driven[has_both])
+    return np.asarray(np.minimum(usual * driven * np.where(is_unreached, 1, _OUTLIER), gains.of_outputs.max()))
 
 
 def with_weights(prepared: Prepared, inputs: Array, outputs: Array) -> Prepared:
