@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     from hybrid2fmu.report.files import write_report
     from hybrid2fmu.report.junit import write_junit
     from hybrid2fmu.verification.setup.results import ScenarioResult
-    from hybrid2fmu.verification.verdict import Verification, assert_verified, verify
+    from hybrid2fmu.verification.verdict import Verification
+    from hybrid2fmu.verification.verifying import assert_verified, verify
 
 _HOMES = {
     "certificate.contents": "Certificate",
@@ -60,7 +61,8 @@ _HOMES = {
     "model.scenario": "Scenario",
     "model.simulation": "Trajectory simulate",
     "verification.setup.results": "ScenarioResult",
-    "verification.verdict": "Verification assert_verified verify",
+    "verification.verdict": "Verification",
+    "verification.verifying": "assert_verified verify",
 }
 
 __all__ = [

@@ -23,6 +23,7 @@ from hybrid2fmu.cli.options import (
     Solver,
     SolverOption,
     Verifying,
+    mapping,
     number,
     option,
     pairs,
@@ -132,6 +133,7 @@ def export(
         jobs.require_distinct([output], [model])
         loaded = api.load(model)
         api.export(loaded, output, **exporting.arguments())
+        jobs.caution(exporting)
         outcome.data = {"file": str(output), "statement": loaded.reduction and loaded.reduction.statement()}
         log.warning("%s", f"Wrote {output}. {outcome.data['statement'] or ''}".rstrip())
 
@@ -151,6 +153,16 @@ def verify(
     dwell_time: Annotated[
         float | None, option("Default: the dwell time recorded in the reduced FMU.", metavar="SECONDS")
     ] = None,
+    pairings: Annotated[
+        list[str] | None,
+        option(
+            "Pair a variable of another tool's FMU with one of ours, or drive it from our modes, as in door=opened or "
+            "k=hot:2.5. Repeatable.",
+            "--map",
+            metavar="THEIRS=OURS",
+        ),
+    ] = None,
+    measure: Annotated[bool, option("Report the error, and judge nothing.", "--measure")] = False,
     as_json: Json = False,
 ) -> None:
     """Co-simulate two FMUs, hunt for the worst case, and compare it with the bound."""
@@ -158,7 +170,15 @@ def verify(
         jobs.require_distinct(
             [verifying.junit, verifying.record_baseline], [original, reduced, *(verifying.scenario or ())]
         )
-        verdict = jobs.verified(original, reduced, verifying, outcome, dwell_time, True)
+        verdict = jobs.verified(
+            original,
+            reduced,
+            verifying,
+            outcome,
+            dwell_time=dwell_time,
+            mapping=mapping(pairings or []),
+            measure=measure,
+        )
         if not as_json:
             terminal.show_verdict(verdict)
         if verifying.report:

@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import hybrid2fmu as api
 from hybrid2fmu.cli.options import Backend, Exporting, Method, Reducing, Verifying
@@ -22,6 +23,14 @@ def require_distinct(outputs: list[Path | None], inputs: list[Path]) -> None:
         seen.add(path.resolve())
 
 
+def caution(exporting: Exporting) -> None:
+    """Say what a Python FMU asks of its host."""
+    if exporting.backend == Backend.PYTHON:
+        from hybrid2fmu.exporters.python_fmu import host_caution
+
+        log.warning("%s", host_caution())
+
+
 def reduced(model: "api.HybridModel", options: Reducing, witness: Path, outcome: Outcome) -> "api.Reduction":
     """Reduce. If the model is proved unstable, write the scenario that shows it to ``witness``."""
     try:
@@ -38,9 +47,7 @@ def reduced(model: "api.HybridModel", options: Reducing, witness: Path, outcome:
     return reduction
 
 
-def verified(
-    original: Path, smaller: Path, options: Verifying, outcome: Outcome, dwell_time: float | None, require_bound: bool
-) -> "api.Verification":
+def verified(original: Path, smaller: Path, options: Verifying, outcome: Outcome, **more: Any) -> "api.Verification":
     """Verify, on Dask if asked, and write the JUnit file."""
     from hybrid2fmu.verification.running.dispatch import dask_executor
 
@@ -49,8 +56,7 @@ def verified(
             original,
             smaller,
             executor=executor,
-            dwell_time=dwell_time,
-            require_bound=require_bound,
+            **more,
             **options.arguments(),
         )
     for note in verdict.notes:
@@ -76,8 +82,10 @@ def build(
 ) -> tuple["api.Reduction", "api.Verification"]:
     """Reduce, export both models, verify and report. The files appear in ``folder`` together, at the end."""
     from hybrid2fmu.exporters.backends import require_exportable
+    from hybrid2fmu.exporters.description import default_identifier
+    from hybrid2fmu.model.names import LONGEST
     from hybrid2fmu.verification.judging.baseline import recorded_method
-    from hybrid2fmu.verification.verdict import require_amounts
+    from hybrid2fmu.verification.verifying import require_amounts
 
     for options, kind in zip(exports, (verifying.original_kind, verifying.reduced_kind), strict=True):
         require_exportable(model, **options.arguments())
@@ -89,20 +97,24 @@ def build(
         reducing = replace(reducing, method=Method(recorded_method(verifying.baseline)))
         if reducing.method == Method.PAPER and reducing.refine is not False and not reducing.uncertified:
             log.warning("The baseline is of the paper's method, so that is used. --method auto may keep fewer states.")
+    caution(exports[1])
     with staged(folder) as scratch:
         reduction = reduced(model, reducing, folder / "growing.csv", outcome)
         api.save(reduction.model, scratch / "reduced.json")
         if reduction.certificate is not None:
             api.save_certificate(reduction.certificate, scratch / "certificate.npz")
+        if exports[1].name or default_identifier(model) == default_identifier(reduction.model):
+            stem = (exports[1].name or default_identifier(model))[: LONGEST - len("_original")]
+            exports = replace(exports[0], name=f"{stem}_original"), exports[1]
         for name, one, options in zip(("original", "reduced"), (model, reduction.model), exports, strict=True):
             if options.backend == Backend.MODELICA:  # Modelica text cannot run here, so a Python FMU stands in
                 api.export(one, scratch / f"{name}.mo", **options.arguments())
-                options = Exporting()
+                options = Exporting(name=options.name)
             if options.platform:
                 options = replace(options, platform=[*options.platform, "host"])
             api.export(one, scratch / f"{name}.fmu", **options.arguments())
         verifying = replace(verifying, scenario=scenarios)  # type: ignore[arg-type]
-        verdict = verified(scratch / "original.fmu", scratch / "reduced.fmu", verifying, outcome, None, False)
+        verdict = verified(scratch / "original.fmu", scratch / "reduced.fmu", verifying, outcome, require_bound=False)
         if verifying.report:
             api.write_report(verdict, scratch)
     if reduction.certificate is None:

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, is_dataclass
 from enum import StrEnum
@@ -69,6 +70,18 @@ def pairs(text: str, what: str, kind: Callable[[str], Any] = float) -> dict[str,
     return found
 
 
+def mapping(texts: list[str]) -> dict[str, Any]:
+    """The values of ``--map``: THEIRS=OURS, or THEIRS=MODE:VALUE for each of some modes."""
+    found: dict[str, Any] = {}
+    for text in (part for given in texts for part in re.split(r",(?![^\[]*\])", given)):
+        theirs, _, ours = (part.strip() for part in text.rpartition("="))
+        mode, colon, value = ours.rpartition(":")
+        if not (theirs and ours) or (theirs in found and not (colon and isinstance(found[theirs], dict))):
+            raise InputError(f"--map: cannot read {text!r}. Write THEIRS=OURS, once for each of their variables.")
+        found[theirs] = found.get(theirs, {}) | {mode: number(value, "--map")} if colon else ours
+    return found
+
+
 def seconds(text: str) -> Any:
     """The value of ``--dwell-time``."""
     return "auto" if text.lower() == "auto" else number(text, "--dwell-time")
@@ -131,10 +144,13 @@ class Exporting:
         list[str] | None,
         option("Compile for linux64, win64, darwin64, aarch64-linux, ... or all. Repeatable.", metavar="NAME"),
     ] = None
+    name: Annotated[
+        str | None, option("The model identifier, or Modelica class. In build, the original's ends in _original.")
+    ] = None
 
     def arguments(self) -> dict[str, Any]:
         """The arguments of the library's ``export``."""
-        return {"backend": self.backend.value, "fmi": self.fmi, "platforms": self.platform or []}
+        return {"backend": self.backend.value, "fmi": self.fmi, "platforms": self.platform or [], "name": self.name}
 
 
 @dataclass(frozen=True)

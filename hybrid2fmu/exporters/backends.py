@@ -12,6 +12,7 @@ from hybrid2fmu.exporters.compiler import Platform, compiler_for, platforms_name
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.modelica import modelica_text
 from hybrid2fmu.exporters.python_fmu import python_fmu
+from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.writing import PathLike, write_text, write_zip
@@ -22,25 +23,35 @@ Backend = Literal["python", "c", "modelica"]
 
 
 def export(
-    model: HybridModel, path: PathLike, *, backend: Backend = "python", fmi: int = 2, platforms: Sequence[str] = ()
+    model: HybridModel,
+    path: PathLike,
+    *,
+    backend: Backend = "python",
+    fmi: int = 2,
+    platforms: Sequence[str] = (),
+    name: str | None = None,
 ) -> Path:
     """Write ``model`` as an FMU, or as Modelica text. The same model gives the same bytes.
 
     ``fmi=3`` and ``platforms`` are for the "c" backend, which by default builds for this machine.
     """
-    targets = require_exportable(require_model(model), backend, fmi, platforms)
+    targets = require_exportable(require_model(model), backend, fmi, platforms, name)
     log.info("Exporting %s.", Path(path).name)
     if backend == "modelica":
-        write_text(path, modelica_text(Description(model)))
+        write_text(path, modelica_text(Description(model, name=name)))
     else:
-        write_zip(path, python_fmu(model) if backend == "python" else c_fmu(model, fmi, targets))
+        write_zip(path, python_fmu(model, name) if backend == "python" else c_fmu(model, fmi, targets, name))
     return Path(path)
 
 
-def require_exportable(model: HybridModel, backend: str, fmi: int, platforms: Sequence[str]) -> list[Platform]:
+def require_exportable(
+    model: HybridModel, backend: str, fmi: int, platforms: Sequence[str], name: str | None
+) -> list[Platform]:
     """Refuse what ``export`` would refuse, before any long work; return the platforms to compile for."""
     if backend not in get_args(Backend):
         raise unknown("backend", backend, get_args(Backend))
+    if name is not None and (name != names.identifier(names.require_text(name, "--name"))):
+        raise InputError(f"--name {name!r} must be an identifier in C and in Modelica. Try {names.identifier(name)!r}.")
     if fmi not in (2, 3):
         raise InputError(f"there is no FMI version {fmi}. Use 2 or 3.")
     if backend != "c" and (fmi != 2 or platforms):

@@ -3,7 +3,6 @@
 A large model stays sparse, and has Co-Simulation only.
 """
 
-import logging
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -14,7 +13,7 @@ from scipy import sparse
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import located
-from hybrid2fmu.exporters.compiler import Platform, compile_library
+from hybrid2fmu.exporters.compiler import Platform, compile_libraries
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.elimination import BACKWARD_ERROR, elimination
 from hybrid2fmu.exporters.package import Members, described, fingerprint
@@ -26,8 +25,6 @@ from hybrid2fmu.model.sparse_poles import longest_step
 from hybrid2fmu.model.stepping import Flow, balancing_scale
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
-
-log = logging.getLogger(__name__)
 
 _CORE = ("kernel.h", "instance.h", "ranges.h", "events.h", "stepping.h", "variables.h", "snapshot.h")
 _CACHE_BYTES = 2**29
@@ -95,14 +92,14 @@ def _levels(description: Description, shortest: float) -> int:
     return min(max(math.frexp(description.stop_time / shortest)[1] + 10, 10), 64)
 
 
-def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Members:
+def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform], name: str | None) -> Members:
     """The members of the archive."""
-    description = Description(model, with_states=True)
+    description = Description(model, with_states=True, name=name)
     members = embed(model)
     model = description.model
     main = f"fmi{fmi}.c"
-    sources = {name: verbatim(f"c/{name}") for name in (*_CORE, *_stepping_files(description), main)}
-    guid = fingerprint({**members, **sources})
+    sources = {file: verbatim(f"c/{file}") for file in (*_CORE, *_stepping_files(description), main)}
+    guid = fingerprint({**members, **sources, "name": description.identifier})
     tables, scales, plans = {}, [], []
     for number, mode in enumerate(description.linear_modes, 1):
         tables[f"dynamics_{number}"] = _table(sparse.hstack([sparse.csr_array(mode.A), sparse.csr_array(mode.B)]))
@@ -130,7 +127,7 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
         guid=f"{{{guid}}}",
         tables=tables,
         scales=scales,
-        plans=[{name: _listed(part.tolist()) for name, part in vars(plan).items()} for plan in plans],
+        plans=[{key: _listed(part.tolist()) for key, part in vars(plan).items()} for plan in plans],
         longest_steps=_listed(min(longest_step(mode), 1e300) for mode in description.linear_modes if plans),
         constants=_constants(description),
         shortest_steps=shortest,
@@ -142,10 +139,8 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform]) -> Member
         slots=min(8, max(2, _CACHE_BYTES // one_step)),
         most_events=limits.EVENTS_PER_STEP,
     )
-    for target in platforms:
-        log.info("Compiling for %s.", target.name)
-        binary = compile_library(sources, main, target)
+    for target, binary in compile_libraries(sources, main, platforms, fmi).items():
         members[f"binaries/{target.folder(fmi)}/{description.identifier}{target.suffix}"] = binary
-    members |= {f"sources/{name}": text for name, text in sources.items()}
+    members |= {f"sources/{file}": text for file, text in sources.items()}
     members["sources/buildDescription.xml"] = render("c/buildDescription.xml.j2", d=description, fmi=fmi, source=main)
     return members | reference_result(description) | described(description, fmi, guid, source=main)

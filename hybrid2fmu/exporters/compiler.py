@@ -5,6 +5,7 @@ import os
 import platform
 import shlex
 import shutil
+import struct
 import subprocess
 import sys
 import tempfile
@@ -17,6 +18,7 @@ from hybrid2fmu.errors import InputError, unknown
 
 log = logging.getLogger(__name__)
 
+_PAGE_BITS = 14
 _GET_ZIG = "python -m pip install ziglang"
 
 
@@ -81,7 +83,32 @@ def compiler_for(target: Platform) -> list[str]:
     return [sys.executable, "-m", "ziglang", "cc", "-target", target.zig_target]
 
 
-def compile_library(sources: Mapping[str, str], main: str, target: Platform) -> bytes:
+def compile_libraries(
+    sources: Mapping[str, str], main: str, targets: Sequence[Platform], fmi: int
+) -> dict[Platform, bytes]:
+    """The library for each target. FMI 2 importers on a Mac may look only in darwin64, so that has both processors."""
+    built = {}
+    for target in targets:
+        log.info("Compiling for %s.", target.name)
+        built[target] = compile_library(sources, main, target)
+    intel, arm = PLATFORMS[4:]
+    if fmi == 2 and intel in built and (arm in built or util.find_spec("ziglang")):
+        built[intel] = _universal([built[intel], built.get(arm) or compile_library(sources, main, arm)])
+    return built
+
+
+def _universal(libraries: Sequence[bytes]) -> bytes:
+    """Mach-O libraries in one file: a big-endian table of them, and then each on a page of its own."""
+    table, body = struct.pack(">II", 0xCAFEBABE, len(libraries)), b""
+    for library in libraries:
+        body += bytes(-len(body) % 2**_PAGE_BITS)
+        processor = struct.unpack_from("<II", library, 4)
+        table += struct.pack(">5I", *processor, 2**_PAGE_BITS + len(body), len(library), _PAGE_BITS)
+        body += library
+    return table.ljust(2**_PAGE_BITS, b"\0") + body
+
+
+def compile_library(sources: Mapping[str, str], main: str, target: Platform, link: Sequence[str] = ()) -> bytes:
     """The shared library of the translation unit ``main``."""
     command = compiler_for(target)
     if "ziglang" in command:
@@ -98,7 +125,7 @@ def compile_library(sources: Mapping[str, str], main: str, target: Platform) -> 
     with tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder:
         for name, text in sources.items():
             Path(folder, name).write_text(text, encoding="utf-8")
-        arguments = [*command, *flags, f"-I{headers}", main, "-o", library]
+        arguments = [*command, *flags, f"-I{headers}", main, "-o", library, *link]
         done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
         if done.returncode or not Path(folder, library).is_file():
             raise InputError(

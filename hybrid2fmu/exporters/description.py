@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -47,18 +47,15 @@ class Variable:
         return {"Real": "continuous", "Integer": "discrete", "Boolean": "fixed"}[self.type]
 
 
-@dataclass(frozen=True)
-class Unknown:
-    """A computed variable, and the references that it may depend on while running and while initialising."""
-
-    variable: Variable
-    running: Sequence[int] | None
-    initial: Sequence[int] | None
-
-
 def _legend(labels: Sequence[str]) -> str:
     entries = [f"{number} = {label}" for number, label in enumerate(labels, 1)]
     return ", ".join(entries[:_NUMBERS_PER_DESCRIPTION]) + ", ..." * (len(entries) > _NUMBERS_PER_DESCRIPTION)
+
+
+def default_identifier(model: HybridModel) -> str:
+    """A reduced model gets another than its original, so that both can be linked or loaded together."""
+    suffix = "_reduced" * (model.reduction is not None)
+    return names.identifier(model.name, longest=names.LONGEST - len(suffix)) + suffix
 
 
 class Description:
@@ -68,12 +65,12 @@ class Description:
     ``model`` is what the export runs: the ``given`` one, in other states if its E is singular.
     """
 
-    def __init__(self, given: HybridModel, with_states: bool = False) -> None:
+    def __init__(self, given: HybridModel, with_states: bool = False, name: str | None = None) -> None:
         model = regular(given)
         self.given, self.model, self.with_states = given, model, with_states
         self.is_large = is_large(model)
         self.record = given.reduction
-        self.identifier = names.identifier(model.name)
+        self.identifier = name or default_identifier(given)
         self.watches = watches(given)
         references = count(1)
 
@@ -113,8 +110,10 @@ class Description:
         ]
         self.derivatives = [Variable(next(references), f"der({x.name})", "local", derivative_of=x) for x in self.states]
         guards = max(map(len, self.rules)) if self.states and model.guards else 0
+        # One more changes sign while an outside event waits, since some importers enter Event Mode for nothing else.
+        count_of_indicators = guards + bool(self.counters and with_states and not self.is_large)
         stem = self.unused_name("indicator")
-        self.indicators = [Variable(next(references), f"{stem}[{k + 1}]", "local") for k in range(guards)]
+        self.indicators = [Variable(next(references), f"{stem}[{k + 1}]", "local") for k in range(count_of_indicators)]
         self.variables = [*self.interface, *self.states, *self.derivatives, *self.indicators]
 
     def unused_name(self, wanted: str) -> str:
@@ -215,34 +214,3 @@ class Description:
             if not step.changes_nothing
         }
         return [[table.get((name, event), (-1, 0)) for event in self.model.events] for name in mode]
-
-    def output_unknowns(self) -> list[Unknown]:
-        """Dependencies are static, so they are the union over the modes.
-
-        In Co-Simulation alone an event acts only in the next step, so no output depends on it at once.
-        """
-        modes = self.model.modes.values()
-        triggers = _references(self.counters + self.select)
-        feeds = np.any([mode.D != 0 for mode in modes], axis=0)
-        if self.with_states and self.model.guards:  # in Event Mode a guard on an input acts at once
-            guards = self.model.guards.values()
-            guarded = np.any([(one.inputs != 0) | feeds[one.outputs != 0].any(axis=0) for one in guards], axis=0)
-            triggers = _references(u for u, used in zip(self.inputs, guarded, strict=True) if used) + triggers
-        resets = any(step.reset is not None for step in self.model.transitions)
-        reads = np.any([np.pad(mode.C != 0, ((0, 0), (0, self.model.size - mode.size))) for mode in modes], axis=0)
-        unknowns = []
-        for variable, fed, read in zip(self.outputs, feeds, reads, strict=True):
-            direct = _references(u for u, used in zip(self.inputs, fed, strict=True) if used)
-            states = _references(x for x, used in zip(self.states, read, strict=False) if used or resets)
-            everything = sorted({*direct, *triggers, *states})
-            unknowns.append(Unknown(variable, everything if self.with_states else direct, everything))
-        at_once = triggers if self.with_states else []
-        return unknowns + [Unknown(variable, at_once, triggers) for variable in (self.mode, self.discrete_output)]
-
-    def derivative_unknowns(self) -> list[Unknown]:
-        """E⁻¹A and reduced matrices are dense, so a derivative may depend on everything."""
-        return [Unknown(variable, None, None) for variable in self.derivatives]
-
-
-def _references(variables: Iterable[Variable]) -> list[int]:
-    return [variable.reference for variable in variables]

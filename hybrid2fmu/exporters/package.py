@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Mapping
 from typing import Any
 
+from hybrid2fmu.exporters import dependencies
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.sparse_stepping import TOLERANCE
@@ -26,6 +27,11 @@ def described(description: Description, fmi: int, guid: uuid.UUID, **context: An
     """The model description, and the page of documentation."""
     context |= {"d": description, "model": description.model, "guid": f"{{{guid}}}", "fmi": fmi}
     context |= {"rounded_up": rounded_up, "tolerance": TOLERANCE}
+    context |= {
+        "outputs": dependencies.output_unknowns(description),
+        "derivatives": dependencies.derivative_unknowns(description),
+        "indicators": dependencies.indicator_unknowns(description),
+    }
     return {
         "modelDescription.xml": render(f"fmu/modelDescription{fmi}.xml.j2", **context),
         "documentation/index.html": render("fmu/index.html.j2", **context),

@@ -5,6 +5,8 @@ archive is put together here, from the same parts.
 """
 
 import inspect
+from contextlib import suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
@@ -12,6 +14,8 @@ from types import ModuleType
 import numpy as np
 
 from hybrid2fmu import limits
+from hybrid2fmu.errors import InputError
+from hybrid2fmu.exporters.compiler import PLATFORMS, compile_library, compiler_for, is_host
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.formats.foreign.npz import npz_bytes
@@ -21,12 +25,14 @@ from hybrid2fmu.model import crossing, run, stepping
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
+_LINK = ("-ldl", "-Wl,-z,nodelete")
+"""Python cannot be started twice in a process, so the loader stays until the process ends."""
 _BASE_CLASS = ("fmi2slave", "logmsg", "default_experiment", "enums", "variables", "_version")
 
 
-def python_fmu(model: HybridModel) -> Members:
+def python_fmu(model: HybridModel, name: str | None) -> Members:
     """The members of the archive."""
-    description = Description(model)
+    description = Description(model, name=name)
     members = embed(model)
     matrices = MATRICES
     if description.model is not model or model.has_offsets:
@@ -40,10 +46,10 @@ def python_fmu(model: HybridModel) -> Members:
     if model.fires_itself or model.sample_time:
         runtime |= {"own_steps.py": verbatim("python/own_steps.py"), "run.py": _copied(run)}
         runtime |= {"crossing.py": _copied(crossing)}
-    guid = fingerprint({**members, **runtime})
+    guid = fingerprint({**members, **runtime, "name": description.identifier})
     # pythonfmu imports by bare name, so two FMUs in one process need two names.
     module = f"fmu_{guid.hex}"
-    members |= {f"resources/{module}_runtime/{name}": text for name, text in runtime.items()}
+    members |= {f"resources/{module}_runtime/{file}": text for file, text in runtime.items()}
     members[f"resources/{module}.py"] = render(
         "python/entry.py.j2",
         d=description,
@@ -77,6 +83,24 @@ def _running_matrices(model: HybridModel) -> bytes:
     return npz_bytes(arrays)
 
 
+@cache
+def _loader() -> bytes | None:
+    """The library that stands before pythonfmu's on Linux; None if it cannot be compiled here."""
+    with suppress(InputError):
+        if is_host(linux := PLATFORMS[0]) and "ziglang" not in compiler_for(linux):
+            return compile_library({"loader.c": verbatim("python/loader.c")}, "loader.c", linux, _LINK)
+    return None
+
+
+def host_caution() -> str:
+    """What to tell whoever exports a Python FMU."""
+    return (
+        f"A Python FMU needs Python in the importing tool. On Windows{'' if _loader() else ' and on Linux'}, "
+        "pythonfmu's library crashes that tool if the FMU is unpacked in a folder with brackets or accents in its "
+        "path. --backend c has neither limit."
+    )
+
+
 def _wrapper(identifier: str, runtime: str) -> Members:
     """pythonfmu's binaries and base class. The class goes inside ``runtime``, so it hides no installed pythonfmu."""
     # Not by import: another tool's FMU may have put its own partial copy on the path.
@@ -86,5 +110,7 @@ def _wrapper(identifier: str, runtime: str) -> Members:
     members[f"{runtime}/pythonfmu/__init__.py"] = ""
     for binary in home.glob("resources/binaries/*/*"):
         members[f"binaries/{binary.parent.name}/{identifier}{binary.suffix}"] = binary.read_bytes()
+    if (linux := f"binaries/linux64/{identifier}.so") in members and (loader := _loader()):
+        members |= {"resources/wrapper/pythonfmu.so": members[linux], linux: loader}
     members["documentation/licenses/pythonfmu.txt"] = installed.read_text("licenses/LICENSE") or "MIT"
     return members

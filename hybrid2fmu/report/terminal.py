@@ -78,6 +78,8 @@ def show_verdict(verdict: "Verification") -> None:
         ports = verdict.bench.original.outputs
         rows = ((p.name, p.unit, rounded_up(allowed[p.name], 3), f"{found[p.name]:.3g}") for p in ports)
         _table(("Output", "Unit", "Peak bound", "Largest error found"), rows)
+    if parts := verdict.error_parts:
+        _table(("Error", "Largest found", "Of reducing, proven", "Of linearising"), (part.cells() for part in parts))
     say(f"Coverage: {coverage_text(verdict)}.")
     say(verdict.headline, {True: "bold green", False: "bold red", None: "bold yellow"}[verdict.passed])
 

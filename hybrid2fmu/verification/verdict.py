@@ -1,35 +1,18 @@
-"""``verify``: run a campaign on two FMUs, and sum it up."""
+"""The verdict on two FMUs, summed up from their scenarios."""
 
 from __future__ import annotations
 
-import logging
-import math
-from collections.abc import Iterable, Sequence
-from concurrent.futures import Executor
-from contextlib import ExitStack
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.tables.scenario_file import load_scenario
 from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.sparse_stepping import TOLERANCE, is_large
-from hybrid2fmu.verification.judging.baseline import Baseline, recording
-from hybrid2fmu.verification.running.dispatch import dispatcher
-from hybrid2fmu.verification.running.sandbox import Job, Timing
-from hybrid2fmu.verification.scenarios.campaign import recipes
+from hybrid2fmu.verification.judging.peaks import departure
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.fmu_file import Kind, read_fmu
-from hybrid2fmu.verification.setup.plan import Plan, plan_for
-from hybrid2fmu.verification.setup.results import ScenarioResult, Trace
-from hybrid2fmu.writing import PathLike, staged
-
-log = logging.getLogger(__name__)
+from hybrid2fmu.verification.setup.results import ErrorParts, ScenarioResult, Trace
 
 _FAILURES_KEPT = 3
 _NEGLIGIBLE = 0.1
@@ -81,9 +64,30 @@ class Verification:
 
     @property
     def observed_peaks(self) -> dict[str, float] | None:
-        """Each output's largest error in the scenarios that the peak bounds judged."""
-        judged = [result.peak_errors for result in self.scenarios if result.peak_errors]
+        """Each output's largest error in the scenarios that the peak bounds judged, or in all if nothing is judged."""
+        judged = [
+            one.peak_errors for one in self.scenarios if one.peak_errors and one.status != "outside the guarantee"
+        ]
         return {name: max(own[name] for own in judged) for name in judged[0]} if judged else None
+
+    @property
+    def error_parts(self) -> list[ErrorParts]:
+        """Against another tool's original: the largest gain, and each output's largest error, by their causes."""
+        bench, record = self.bench, self.bench.record
+        if bench.original.given is not None or bench.reduced.given is None:
+            return []
+        proven = record if record and record.certified else None
+        parts = [
+            ErrorParts("L2 gain", "", self.observed_gain, proven.error_bound if proven else None if record else 0.0)
+        ]
+        judged = self.observed_peaks or {}
+        is_covered = not any(bench.ranges is None or departure(bench, one.plan) for one in self.traces.values())
+        peaks = (proven and is_covered and proven.peak_bounds) or {}
+        return parts + [
+            ErrorParts(port.name, port.unit, judged[port.name], peaks.get(port.name) if record else 0.0)
+            for port in bench.original.outputs
+            if port.name in judged
+        ]
 
     @property
     def integration_gain(self) -> float:
@@ -116,6 +120,14 @@ class Verification:
         """The verdict in one line."""
         failed, count = sum(not result.passed for result in self.scenarios), len(self.scenarios)
         outside = sum(result.status == "outside the guarantee" for result in self.scenarios)
+        if self.bench.only_measures and not failed:
+            units = {port.name: f" {port.unit}".rstrip() for port in self.bench.original.outputs}
+            largest = list((self.observed_peaks or {}).items())
+            errors = ", ".join(f"{name} by up to {own:.3g}{units[name]}" for name, own in largest[:8])
+            return (
+                f"MEASURED, not judged: in {count} scenarios the FMUs differ in {errors}"
+                f"{', ...' * (len(largest) > 8)}. The largest gain found is {self.observed_gain:.4g}."
+            )
         word = {True: "PASSED", False: "FAILED", None: "NOT JUDGED"}[self.passed]
         bound = "there is no bound" if self.error_bound is None else f"the bound is {rounded_up(self.error_bound)}"
         tally = f"{failed} of {count} scenarios failed" + f", {outside} outside the guarantee" * bool(outside)
@@ -139,6 +151,7 @@ class Verification:
             "error_bound": self.error_bound,
             "peak_bounds": self.peak_bounds,
             "observed_peaks": self.observed_peaks,
+            "error_parts": [part.as_dict() for part in self.error_parts],
             "certified": self.is_proven,
             "dwell_time": self.bench.dwell_time,
             "horizon": self.bench.horizon,
@@ -150,176 +163,8 @@ class Verification:
         }
 
 
-def verify(
-    original: PathLike,
-    reduced: PathLike,
-    *,
-    scenarios: Iterable[Scenario | PathLike] = (),
-    bound: float | None = None,
-    seed: int = 0,
-    extra: int = 0,
-    dwell_time: float | None = None,
-    kinds: tuple[Kind, Kind] = ("auto", "auto"),
-    baseline: PathLike | None = None,
-    record_baseline: PathLike | None = None,
-    atol: float = 1e-12,
-    rtol: float = 1e-6,
-    jobs: int = 1,
-    executor: Executor | None = None,
-    timeout: float | None = None,
-    require_bound: bool = True,
-) -> Verification:
-    """Co-simulate two FMUs, and compare their modes exactly and their L2 error with the bound.
-
-    Without ``scenarios`` a campaign is generated from ``seed``, with ``extra`` more random ones.
-    ``bound`` and ``dwell_time`` default to those recorded in the reduced FMU. ``kinds`` chooses
-    Co-Simulation ("cs") or Model Exchange ("me") for each FMU. A ``baseline`` is replayed as well, and
-    compared under ``atol`` and ``rtol``. ``jobs`` local processes do the work, or else the ``executor``.
-    ``timeout`` is how long one call into an FMU may take.
-    """
-    require_amounts(bound=bound, seed=seed, extra=extra, dwell_time=dwell_time, atol=atol, rtol=rtol, timeout=timeout)
-    if jobs < 1:
-        raise InputError(f"jobs is {jobs}. Give 1 or more.")
-    verdict = _open(original, reduced, kinds, bound, dwell_time, seed, timeout)
-    bench = verdict.bench
-    if bench.bound is None and require_bound and baseline is None and record_baseline is None:
-        raise InputError(
-            f"{reduced} records no bound: it is uncertified, or not a reduced model. Give one with --bound."
-        )
-    own = _own_plans(bench, scenarios)
-    past = None if baseline is None else Baseline(baseline, bench.original, atol, rtol)
-    verdict.is_held_to_baseline = past is not None
-    work: Iterable[Job] = chain(past.plans() if past else (), own or recipes(bench, extra))
-    with ExitStack() as stack:
-        draft = None
-        if record_baseline is not None:
-            draft = stack.enter_context(staged(Path(record_baseline).parent)) / Path(record_baseline).name
-        with ExitStack() as running:
-            record = running.enter_context(recording(draft, bench)) if draft else None
-            run = running.enter_context(dispatcher(bench, jobs, executor))
-            for number, result in enumerate(run(work)):
-                is_replay = past is not None and number < len(past.names)
-                result = past.compared(number, result) if past and is_replay else result
-                log.info("Scenario %d, %s: %s.", number + 1, result.name, result.status)
-                _add(verdict, result, keep=bool(own) and not is_replay)
-                if record and result.trace and not is_replay:
-                    record(result.trace)
-            if verdict.passed and not past and not any(_tests_the_bound(bench, one) for one in verdict.scenarios):
-                verdict.objections.append(
-                    "Nothing was judged: every scenario is outside the guarantee or has no input. Give another, "
-                    "or leave out --scenario for a generated campaign."
-                )
-            if verdict.passed is not False and isinstance(timing := next(run([Timing()])), list):
-                verdict.seconds_per_step = timing
-        if bench.is_sparse:
-            verdict.notes.append(_integration_note(verdict))
-        if past is not None:
-            past.archive.close()
-            verdict.objections += past.advice(bench)
-        if draft and verdict.passed is False:
-            draft.unlink()
-            verdict.notes.append("No baseline was recorded, because the verification failed.")
-    return verdict
-
-
-def assert_verified(original: PathLike, reduced: PathLike, **options: Any) -> Verification:
-    """``verify`` for a test: raise AssertionError, with every reason, unless the FMUs pass."""
-    __tracebackhide__ = True
-    verdict = verify(original, reduced, **options)
-    if verdict.passed is False:
-        raise AssertionError("\n".join([f"{reduced} failed against {original}:", *verdict.problems]))
-    return verdict
-
-
-def require_amounts(**amounts: float | None) -> None:
-    """Refuse an option that is negative or not finite."""
-    for name, amount in amounts.items():
-        if amount is not None and not 0 <= amount < math.inf:
-            raise InputError(f"{name.replace('_', ' ')} is {amount}. Give a finite number, zero or more.")
-
-
-def _open(
-    original: PathLike,
-    reduced: PathLike,
-    kinds: tuple[Kind, Kind],
-    bound: float | None,
-    dwell_time: float | None,
-    seed: int,
-    timeout: float | None,
-) -> Verification:
-    """An empty verdict on the two files, with what their records already say."""
-    first = read_fmu(original, kinds[0])
-    second = read_fmu(reduced, kinds[1]).aligned(first)
-    record = second.record
-    recorded = (record.error_bound, record.dwell_time, record.initial_energy) if record else (None, 0.0, 0.0)
-    each = record.output_bounds if record and bound is None else {}
-    peaks = record.peak_bounds if record and bound is None else None
-    if (
-        record
-        and peaks
-        and (set(peaks), set(record.input_ranges))
-        != tuple({port.name for port in ports} for ports in (first.outputs, first.inputs))
-    ):
-        raise InputError(f"{reduced} has peak bounds for signals of other names. Reduce the renamed model again.")
-    bench = Bench(
-        first,
-        second,
-        recorded[0] if bound is None else bound,
-        recorded[1] if dwell_time is None else dwell_time,
-        recorded[2],
-        seed,
-        timeout,
-        record.most_transitions if record and bound is None else None,
-        record.horizon if record else None,
-        record.offset_power if record else 0.0,
-        {index: each[port.name] for index, port in enumerate(first.outputs) if port.name in each},
-        first.model is not None and is_large(first.model),
-        np.array([peaks[port.name] for port in first.outputs]) if peaks else None,
-    )
-    if first.given and second.given and first.given.sample_time != second.given.sample_time:
-        raise InputError(f"{original} and {reduced} differ in their sample time. Give two FMUs of the same model.")
-    verdict = Verification(bench)
-    if bench.fires_itself:
-        verdict.notes.append("The bounds are for equal events, so both FMUs' own guards and timers were turned off.")
-    if bench.models is None:
-        verdict.notes.append("An FMU is from another tool, so there is no worst-case search, only black-box scenarios.")
-    if record is not None and not record.certified:
-        is_void = bound is None and record.error_bound is not None
-        (verdict.objections if is_void else verdict.notes).append(record.statement())
-    elif record is not None and bound is None:
-        is_same = first.model is not None and first.digest == record.original_digest
-        verdict.is_proven = is_same and bench.dwell_time >= record.dwell_time
-        if first.model is not None and not is_same:
-            verdict.notes.append("The bound was proved for another original model. Here it serves as a tolerance.")
-    return verdict
-
-
-def _integration_note(verdict: Verification) -> str:
-    note = (
-        f"The original is judged from its FMU's samples, with no worst-case search. Its integrator has a tolerance of "
-        f"{TOLERANCE:g} a step, for which a gain of up to {verdict.integration_gain:.2g} is allowed"
-    )
-    if not verdict.error_bound:
-        return f"{note}."
-    return f"{note}: {100 * verdict.integration_gain / verdict.error_bound:.2g} % of the bound."
-
-
-def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[Plan]:
-    plans: dict[str, Plan] = {}
-    file = bench.original
-    for given in [scenarios] if isinstance(scenarios, str | Path | Scenario) else scenarios:
-        scenario = given if isinstance(given, Scenario) else load_scenario(given, file)
-        scenario.require_fit(len(file.inputs), file.events)
-        name = scenario.name if scenario.name not in plans else f"{scenario.name} ({len(plans) + 1})"
-        plans[name] = replace(plan_for(scenario, file.events), name=name, is_free=bench.fires_itself)
-    return list(plans.values())
-
-
-def _tests_the_bound(bench: Bench, result: ScenarioResult) -> bool:
-    return result.status == "passed" and bool(result.input_norm or bench.moves_freely)
-
-
-def _add(verdict: Verification, result: ScenarioResult, keep: bool) -> None:
+def add_result(verdict: Verification, result: ScenarioResult, keep: bool) -> None:
+    """Count one scenario in. With ``keep`` its trace stays, whatever it showed."""
     trace, summary = result.trace, replace(result, trace=None)
     is_early_failure = not result.passed and len(verdict.traces) <= _FAILURES_KEPT
     verdict.scenarios.append(summary)

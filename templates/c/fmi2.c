@@ -121,7 +121,7 @@ fmi2Status fmi2NewDiscreteStates(fmi2Component c, fmi2EventInfo *info) {
     if (!allows(c, EVENT_MODE)) RETURN(wrong_phase(c, __func__));
     if (!info) RETURN(null_argument(c, __func__));
     memset(info, 0, sizeof *info);
-    const Status status = update_discrete_states(c, &info->valuesOfContinuousStatesChanged);
+    const Status status = update_discrete_states(c, &info->valuesOfContinuousStatesChanged, &info->nominalsOfContinuousStatesChanged);
     const double next = next_event_time(&((Instance *)c)->state);
     info->nextEventTimeDefined = next < INFINITY;
     info->nextEventTime = next < INFINITY ? next : 0;

@@ -1,4 +1,11 @@
 /* The FMI 3.0 interface to the core. This is the only file to compile. */
+#include "model.h"
+
+/* Linked statically, the functions carry the model's name. For a shared library, define FMI3_OVERRIDE_FUNCTION_PREFIX. */
+#if !defined(FMI3_FUNCTION_PREFIX) && !defined(DISABLE_PREFIX)
+#define FMI3_FUNCTION_PREFIX MODEL_PREFIX
+#endif
+
 #include "fmi3Functions.h"
 
 #include "snapshot.h"
@@ -68,6 +75,15 @@ fmi3Status fmi3ExitInitializationMode(fmi3Instance c) { RETURN(leave_initializat
 
 fmi3Status fmi3EnterEventMode(fmi3Instance c) { RETURN(enter_event_mode(c, __func__)); }
 
+/* There is no structural parameter to configure, but some importers always pass through this mode. */
+fmi3Status fmi3EnterConfigurationMode(fmi3Instance c) {
+    RETURN(allows(c, INSTANTIATED | EVENT_MODE | STEPPING) ? STATUS_OK : wrong_phase(c, __func__));
+}
+
+fmi3Status fmi3ExitConfigurationMode(fmi3Instance c) {
+    RETURN(allows(c, INSTANTIATED | EVENT_MODE | STEPPING) ? STATUS_OK : wrong_phase(c, __func__));
+}
+
 fmi3Status fmi3Terminate(fmi3Instance c) { RETURN(enter(c, __func__, RUNNING, TERMINATED)); }
 
 fmi3Status fmi3Reset(fmi3Instance c) { RETURN(reset_instance(c)); }
@@ -129,13 +145,14 @@ fmi3Status fmi3GetDirectionalDerivative(fmi3Instance c, const fmi3ValueReference
 fmi3Status fmi3UpdateDiscreteStates(fmi3Instance c, fmi3Boolean *again, fmi3Boolean *terminate,
                                     fmi3Boolean *nominals_changed, fmi3Boolean *states_changed,
                                     fmi3Boolean *has_next_time, fmi3Float64 *next_time) {
-    int changed;
+    int changed, restarts;
     if (!allows(c, EVENT_MODE)) RETURN(wrong_phase(c, __func__));
     if (!(again && terminate && nominals_changed && states_changed && has_next_time && next_time))
         RETURN(null_argument(c, __func__));
-    const Status status = update_discrete_states(c, &changed);
+    const Status status = update_discrete_states(c, &changed, &restarts);
     const double next = next_event_time(&((Instance *)c)->state);
-    *again = *terminate = *nominals_changed = fmi3False;
+    *again = *terminate = fmi3False;
+    *nominals_changed = restarts;
     *has_next_time = next < INFINITY;
     *states_changed = changed;
     *next_time = next < INFINITY ? next : 0;
@@ -251,8 +268,6 @@ NO_VARIABLES(fmi3SetIntervalDecimal, const fmi3Float64 intervals[])
 NO_VARIABLES(fmi3SetIntervalFraction, const fmi3UInt64 counters[], const fmi3UInt64 resolutions[])
 NO_VARIABLES(fmi3SetShiftDecimal, const fmi3Float64 shifts[])
 NO_VARIABLES(fmi3SetShiftFraction, const fmi3UInt64 counters[], const fmi3UInt64 resolutions[])
-UNSUPPORTED(fmi3EnterConfigurationMode, fmi3Instance c)
-UNSUPPORTED(fmi3ExitConfigurationMode, fmi3Instance c)
 UNSUPPORTED(fmi3EvaluateDiscreteStates, fmi3Instance c)
 UNSUPPORTED(fmi3ActivateModelPartition, fmi3Instance c, fmi3ValueReference clock, fmi3Float64 time)
 UNSUPPORTED(fmi3GetNumberOfVariableDependencies, fmi3Instance c, fmi3ValueReference vr, size_t *count)

@@ -79,22 +79,24 @@ static int needs_event_mode(const State *state) {
     return state->pending;
 }
 
-/* An indicator is positive while the guard in its place, among the active mode's rules, is false. */
+/* An indicator is positive while the guard in its place, among the active mode's rules, is false. The last one is
+   negative while an outside event waits, since some importers enter Event Mode only for an indicator. */
 static double event_indicator(const State *state, int index) {
+    if (index == N_INDICATORS - 1) return state->pending ? -1 : 1;
 #if N_RULES && !IS_SAMPLED
     const int k = FIRST_RULES[state->mode] + index;
     if (k < end_of_rules(state) && RULES[k].has_guard && state->shifts[index] != INFINITY)
         return state->shifts[index] - RULES[k].constant - row_product(RULES[k].rows, 0, state->z);
 #endif
-    (void)state, (void)index;
     return 1;
 }
 
-/* The event iteration. One round always settles it. */
-static Status update_discrete_states(Instance *self, int *states_changed) {
+/* The event iteration. One round always settles it. Some importers restart their solver only if the states or their
+   nominal values are said to have changed, so `restarts` asks for the latter after every change of mode. */
+static Status update_discrete_states(Instance *self, int *states_changed, int *restarts) {
     State *state = &self->state;
     double *before = self->vectors[1];
-    const int old_size = MODES[state->mode].size;
+    const int old_mode = state->mode, old_size = MODES[old_mode].size;
     memcpy(before, state->z, sizeof state->z);
 #if HAS_OWN_STEPS
     const Status status = act_on_events(self, state->time);
@@ -104,6 +106,7 @@ static Status update_discrete_states(Instance *self, int *states_changed) {
 #else
     const Status status = apply_events(self, state->time);
 #endif
+    *restarts = state->kind == MODEL_EXCHANGE && N_CONTINUOUS > 0 && state->mode != old_mode;
     *states_changed = 0;
     for (int i = 0; i < N_CONTINUOUS; i++)
         *states_changed |= (i < old_size ? before[i] : 0) != (i < MODES[state->mode].size ? state->z[i] : 0);

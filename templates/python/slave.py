@@ -95,7 +95,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         super().__init__(**kwargs)
         _instances.add(self)
         if sys.orig_argv:  # else the wrapper started this interpreter, and it must be the one to end it
-            _libraries.update(map(os.path.abspath, Path(self.resources).parent.glob("binaries/linux64/*.so")))
+            _libraries.update(map(os.path.abspath, Path(self.resources).parent.glob("*/*/*.so")))
         self.matrices = self._matrices or _Matrices(Path(self.resources, self.MATRICES), len(self.MOORE))
         type(self)._matrices = self.matrices
         self.clock = Clock()

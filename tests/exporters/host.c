@@ -35,7 +35,7 @@ static void logger(void *e, const char *n, fmi2Status s, const char *c, const ch
 static void *create(const char *guid, int exchange) {
     const fmi2CallbackFunctions callbacks = {logger, NULL, NULL, NULL, NULL}; /* gone once this returns */
     char name[] = "host";
-    return CALL(fmi2Instantiate)(name, exchange ? fmi2ModelExchange : fmi2CoSimulation, guid, NULL, &callbacks, 0, 0);
+    return CALL(fmi2Instantiate)(name, exchange ? fmi2ModelExchange : fmi2CoSimulation, guid, getenv("RESOURCES"), &callbacks, 0, 0);
 }
 #define BEGIN(c) CALL(fmi2EnterInitializationMode)(c)
 #define BEGUN(c) CALL(fmi2ExitInitializationMode)(c)

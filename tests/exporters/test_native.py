@@ -63,7 +63,16 @@ def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi, kind):
         assert not os.environ.get("CI"), "the host did not compile"
         pytest.skip("this compiler has no sanitizers")
     subprocess.run(
-        [*flags, "-pedantic", "-shared", "-fPIC", folder / "sources" / source, "-o", tmp_path / "checked.so"],
+        [
+            *flags,
+            "-pedantic",
+            "-DDISABLE_PREFIX",
+            "-shared",
+            "-fPIC",
+            folder / "sources" / source,
+            "-o",
+            tmp_path / "checked.so",
+        ],
         check=True,
     )
     assert run_host([tmp_path / "host"], tmp_path / "checked.so", path, "misuse").stderr == ""
@@ -109,6 +118,12 @@ def test_cross_builds_and_the_windows_binary_under_wine(tmp_path, fmi):
         binaries = {name: archive.read(name) for name in archive.namelist() if name.startswith("binaries/")}
     magic = {".so": b"\x7fELF", ".dll": b"MZ", ".dylib": b"\xcf\xfa\xed\xfe"}
     assert len(set(binaries.values())) == 6
+    if fmi == 2:
+        universal = binaries.pop(f"binaries/darwin64/{MODEL.name}.dylib")
+        assert (
+            universal.startswith(b"\xca\xfe\xba\xbe")
+            and binaries[f"binaries/aarch64-darwin/{MODEL.name}.dylib"] in universal
+        )
     assert all(
         raw.startswith(magic[Path(name).suffix]) and f"fmi{fmi}DoStep".encode() in raw for name, raw in binaries.items()
     )

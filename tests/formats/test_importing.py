@@ -9,7 +9,7 @@ from scipy.io import loadmat, mmread, savemat
 
 import hybrid2fmu as h
 from hybrid2fmu.formats.foreign.data_files import read_variables
-from hybrid2fmu.formats.foreign.linearise import _Linearisation
+from hybrid2fmu.formats.foreign.fmu_probe import Probe
 from tests.formats.files import NEW_MO, OLD_MO, PLAIN, A, B, C, D, cell, write_dymola, write_hdf5, write_market
 from tests.samples import example, rod
 
@@ -189,13 +189,13 @@ def test_damaged_files_are_read_or_refused_and_never_crash(tmp_path, name):
 @pytest.mark.parametrize("target", ["c2", "c3"])
 @pytest.mark.parametrize("is_exact", [True, False])
 def test_an_fmu_is_linearised_for_each_set_of_parameters(fmu_of, monkeypatch, target, is_exact):
-    built = _Linearisation.__init__
+    built = Probe.__init__
 
     def init(self, *arguments):
         built(self, *arguments)
-        self.is_exact = is_exact
+        self.has_derivatives = is_exact
 
-    monkeypatch.setattr(_Linearisation, "__init__", init)
+    monkeypatch.setattr(Probe, "__init__", init)
     oven = example("oven")
     model = h.import_model(fmu_of(oven, target), parameters=[{"event_open": 0}, {"event_open": 1, "power": 5}])
     assert [(one.name, one.unit) for one in model.inputs + model.outputs] == [

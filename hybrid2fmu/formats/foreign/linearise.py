@@ -1,23 +1,32 @@
-"""Linearise a Model Exchange FMU at its start values, through FMPy."""
+"""Linearise an FMU at its start values, and try the result against the FMU."""
 
-import ctypes
+import logging
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from fmpy import instantiate_fmu, read_model_description
+from fmpy import read_model_description
 
-from hybrid2fmu import limits
-from hybrid2fmu.errors import InputError, unknown
+from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.foreign.fmu_archive import open_fmu
+from hybrid2fmu.formats.foreign.fmu_probe import Probe
 from hybrid2fmu.formats.foreign.ranges import INPUT_LIMITS, declared_limits
 from hybrid2fmu.formats.foreign.variables import Text, Variables, system_blocks
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.stepping import Flow
 
-_EVENT_ROUNDS = 100
+log = logging.getLogger(__name__)
+
+_TRIAL_STEP = 1e-3
+"""Of each input's size."""
+_TRIAL_SECONDS = 5.0
+_TRIAL_SAMPLES = 8
+_DISAGREEMENT = 0.1
+_LARGEST_TRIED = 1500
 
 
 def linearise(path: Path, parameters: Mapping[str, float]) -> Variables:
@@ -25,91 +34,100 @@ def linearise(path: Path, parameters: Mapping[str, float]) -> Variables:
     with open_fmu(path) as archive, tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder, parsing("FMU"):
         archive.extractall(folder)
         description = read_model_description(folder, validate=False)
-        if description.modelExchange is None or description.fmiVersion[0] not in "23":
-            raise InputError("it is not an FMI 2 or 3 FMU for Model Exchange. Export it as that.")
-        limits.require(len(description.derivatives), limits.DENSE_STATES, "states", "Export its sparse matrices.")
-        fmu = instantiate_fmu(folder, description, "ModelExchange")
-        try:
-            _initialise(fmu, description, parameters)
-            return _Linearisation(fmu, description).variables()
-        finally:
-            fmu.freeInstance()
+        if description.fmiVersion[0] not in "23" or not (description.modelExchange or description.coSimulation):
+            raise InputError("it is not an FMI 2 or 3 FMU for Model Exchange or Co-Simulation. Export it as that.")
+        probe = Probe(folder, description, parameters)
+        if not probe.states:
+            raise InputError(
+                "it has no continuous states, so there is nothing to reduce."
+                if probe.is_exchange
+                else "it is for Co-Simulation only, and its description lists no states or derivatives. Export it for "
+                "Model Exchange, or without hiding its states."
+            )
+        with probe.started() as fmu:
+            point, at_point = probe.point(fmu), probe.reading(fmu)
+            jacobian = _jacobian(probe, fmu, point, probe.has_derivatives)
+        doubt = _disagreement(probe, jacobian, point, at_point)
+        if doubt and probe.has_derivatives:  # some exporters' directional derivatives leave terms out
+            with probe.started() as fmu, suppress(InputError):
+                if not _disagreement(probe, other := _jacobian(probe, fmu, point, False), point, at_point):
+                    log.warning("%s: Its directional derivatives are wrong, so differences are used.", path)
+                    jacobian, doubt = other, ""
+        if doubt:
+            log.warning("%s: %s", path, doubt)
+        return _variables(probe, jacobian, point, at_point)
 
 
-def _initialise(fmu: Any, description: Any, parameters: Mapping[str, float]) -> None:
-    settable = {v.name: v for v in description.modelVariables if v.start is not None and v.variability != "constant"}
-    is_fmi3 = description.fmiVersion[0] == "3"
-    for name, value in parameters.items():
-        if name not in settable or settable[name].type in ("String", "Binary"):
-            raise unknown("parameter", name, settable)
-        kind = settable[name].type.replace("Enumeration", "Int64" if is_fmi3 else "Integer")
-        is_real = kind.startswith(("Real", "Float"))
-        if not is_real and value != round(value):
-            raise InputError(f"the parameter {name!r} is {value}. It takes a whole number.")
-        getattr(fmu, f"set{kind}")([settable[name].valueReference], [value if is_real else int(value)])
-    if not is_fmi3:
-        fmu.setupExperiment(startTime=0.0)
-    fmu.enterInitializationMode()
-    fmu.exitInitializationMode()
-    update = fmu.updateDiscreteStates if is_fmi3 else fmu.newDiscreteStates
-    if all(update()[0] for _ in range(_EVENT_ROUNDS)):
-        raise InputError("its events do not settle at the start. Choose other start values.")
-    fmu.enterContinuousTimeMode()
-
-
-class _Linearisation:
-    """The Jacobian of [x'; y] in [x; u], at the point where the FMU now is."""
-
-    def __init__(self, fmu: Any, description: Any) -> None:
-        self.fmu, self.is_fmi3 = fmu, description.fmiVersion[0] == "3"
-        continuous = [
-            v for v in description.modelVariables if v.type in ("Real", "Float64") and v.variability == "continuous"
-        ]
-        self.inputs, self.outputs = ([v for v in continuous if v.causality == side] for side in ("input", "output"))
-        self.slopes = [entry.variable for entry in description.derivatives]
-        self.states = [variable.derivative for variable in self.slopes]
-        if any(getattr(variable, "dimensions", None) for variable in self.inputs + self.outputs + self.slopes):
-            raise InputError("it has array variables. Export it with scalar states, inputs and outputs.")
-        if not self.states:
-            raise InputError("it has no continuous states, so there is nothing to reduce.")
-        interface = description.modelExchange
-        self.is_exact = any(getattr(interface, f"providesDirectionalDerivative{s}", False) for s in ("", "s"))
-
-    def _get(self, variables: list[Any]) -> Array:
-        getter = self.fmu.getFloat64 if self.is_fmi3 else self.fmu.getReal
-        return np.array(getter([variable.valueReference for variable in variables]) if variables else [])
-
-    def _response(self, point: Array) -> Array:
-        size = len(self.states)
-        self.fmu.setContinuousStates((ctypes.c_double * size)(*point[:size]), size)
-        if self.inputs:
-            setter = self.fmu.setFloat64 if self.is_fmi3 else self.fmu.setReal
-            setter([variable.valueReference for variable in self.inputs], point[size:].tolist())
-        slopes = (ctypes.c_double * size)()
-        (self.fmu.getContinuousStateDerivatives if self.is_fmi3 else self.fmu.getDerivatives)(slopes, size)
-        return np.append(slopes[:], self._get(self.outputs))
-
-    def _column(self, point: Array, index: int, known: Any) -> Array:
-        if self.is_exact:
-            unknowns = [variable.valueReference for variable in self.slopes + self.outputs]
-            return np.array(self.fmu.getDirectionalDerivative(unknowns, [known.valueReference], [1.0]))
-        step = 2.0 ** np.round(np.log2(1e-5 * max(abs(point[index]), abs(float(known.nominal or 1)))))
+def _jacobian(probe: Probe, fmu: Any, point: Array, is_exact: bool) -> Array:
+    """That of [x'; y] in [x; u]."""
+    columns = []
+    for index, known in enumerate(probe.states + probe.inputs):
+        step = 2.0 ** np.round(np.log2(1e-5 * max(abs(point[index]), known.nominal)))
         change = step * np.eye(1, len(point), index)[0]
-        return np.asarray((self._response(point + change) - self._response(point - change)) / (2 * step))
+        columns.append(
+            probe.derivative(fmu, known)
+            if is_exact
+            else (probe.response(fmu, point + change) - probe.response(fmu, point - change)) / (2 * step)
+        )
+    return np.column_stack(columns)
 
-    def variables(self) -> Variables:
-        """What a data file of this linearisation would hold."""
-        knowns, size = self.states + self.inputs, len(self.states)
-        point = self._get(knowns)
-        at_point = self._response(point)
-        jacobian = np.column_stack([self._column(point, index, known) for index, known in enumerate(knowns)])
-        found = system_blocks(jacobian, size)
-        for key, group in (("state", self.states), ("input", self.inputs), ("output", self.outputs)):
-            found[f"{key}_names"] = Text(tuple(variable.name for variable in group))
-            found[f"{key}_units"] = Text(tuple(v.unit or getattr(v.declaredType, "unit", None) or "" for v in group))
-        found[INPUT_LIMITS] = declared_limits(self.inputs)
-        slopes = at_point[:size]
-        # Rounding in the FMU's own sums is no drift.
-        is_steady = (np.abs(slopes) <= 1e-6 * np.abs(jacobian[:size]) @ np.abs(point)).all()
-        drift = np.zeros(size) if is_steady else slopes
-        return found | {"x_op": point[:size], "xdot_op": drift, "u_op": point[size:], "y_op": at_point[size:]}
+
+def _disagreement(probe: Probe, jacobian: Array, point: Array, at_point: Array) -> str:
+    """A warning if a small step of the inputs moves the FMU's outputs otherwise than the linear model's."""
+    size = len(probe.states)
+    if not (probe.inputs and probe.outputs and np.isfinite(jacobian).all()) or size > _LARGEST_TRIED:
+        return ""
+    sizes = np.maximum(np.abs(point[size:]), [entry.nominal for entry in probe.inputs])
+    change = _TRIAL_STEP * sizes * np.linspace(1, 0.6, len(sizes))  # unequal, so that no two cancel
+    highest = declared_limits([entry.variable for entry in probe.inputs])[:, 1]
+    change = np.where(point[size:] + change > highest, -change, change)
+    step = _trial_length(probe, jacobian[:size, :size]) / _TRIAL_SAMPLES
+    transition = Flow(jacobian[:size, :size], jacobian[:size, size:]).transition(step)
+    vector, linear = np.append(np.zeros(size), change), []
+    for _ in range(_TRIAL_SAMPLES):
+        vector[:size] = transition @ vector
+        linear.append(jacobian[size:] @ vector)
+    times = step * np.arange(1, _TRIAL_SAMPLES + 1)
+    try:
+        still, moved = (probe.simulated(share * change, times, _TRIAL_SECONDS) for share in (0, 1))
+    except Exception as error:  # FMPy raises plain exceptions
+        return f"The linear model could not be tried against the FMU, which failed in a short run. {error}"
+    if not (count := min(len(still), len(moved))):
+        return "The linear model could not be tried against the FMU, which simulates too slowly."
+    real, predicted = moved[:count] - still[:count], np.array(linear[:count])
+    scale = np.maximum(np.abs(real), np.abs(predicted)).max(axis=0)
+    noise = (1e-7 if probe.is_exchange else 1e-5) * np.abs(still).max(axis=0) + 1e-9 * scale.max()
+    shares = np.abs(real - predicted).max(axis=0) / (_DISAGREEMENT * scale + noise + 1e-300)
+    if shares[worst := int(shares.argmax())] <= 1:
+        return ""
+    row = np.abs(real - predicted)[:, worst].argmax()
+    return (
+        f"The linear model disagrees with the FMU. {times[row]:.3g} s after a small step of the inputs, "
+        f"{probe.outputs[worst].name} has moved by {real[row, worst]:.3g} in the FMU and by "
+        f"{predicted[row, worst]:.3g} in the model. The FMU may switch or drift at this point: choose other start "
+        "values with --parameters, and compare the two with verify --measure."
+    )
+
+
+def _trial_length(probe: Probe, A: Array) -> float:
+    """Long enough for the slow states to move, and too short for a run to drift far from its start."""
+    poles = np.linalg.eigvals(A)
+    rates = np.abs(poles)[np.abs(poles) > 1e-9 * np.abs(poles).max()]
+    experiment = float(getattr(probe.description.defaultExperiment, "stopTime", None) or 0) or np.inf
+    length = min(0.25 / rates.min() if rates.size else 0.1, experiment / 4)
+    return float(min(length, 10 / max(np.abs(poles.imag).max(), 10 * poles.real.max(), 1e-300)))
+
+
+def _variables(probe: Probe, jacobian: Array, point: Array, at_point: Array) -> Variables:
+    """What a data file of this linearisation would hold."""
+    size = len(probe.states)
+    found = system_blocks(jacobian, size)
+    for key, group in (("state", probe.states), ("input", probe.inputs), ("output", probe.outputs)):
+        found[f"{key}_names"] = Text(tuple(entry.name for entry in group))
+        found[f"{key}_units"] = Text(tuple(entry.unit for entry in group))
+    found[INPUT_LIMITS] = declared_limits([entry.variable for entry in probe.inputs])
+    slopes = at_point[:size]
+    # Rounding in the FMU's own sums is no drift.
+    is_steady = (np.abs(slopes) <= 1e-6 * np.abs(jacobian[:size]) @ np.abs(point)).all()
+    drift = np.zeros(size) if is_steady else slopes
+    return found | {"x_op": point[:size], "xdot_op": drift, "u_op": point[size:], "y_op": at_point[size:]}

@@ -78,7 +78,9 @@ def _is_too_long(bench: Bench, plan: Plan) -> bool:
 
 
 def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
-    played, stride = (radau_plan(plan), 3) if bench.is_sparse else (plan, 1)
+    # Another tool's solver would fail on the very short steps of a finer rule.
+    by_radau = bench.is_sparse or bench.is_loosely_paired
+    played, stride = (radau_plan(plan), 3) if by_radau else (plan, 1)
     nodes = run("original", played), run("reduced", played)
     first, second = (Samples(own.outputs[::stride], own.discrete[::stride]) for own in nodes)
     samples = first, second
@@ -98,7 +100,7 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
     input_energy = float(plan.input_energy.sum())
     size = math.sqrt(input_energy + bench.free_energy(plan.duration))
     integration = INTEGRATION_ALLOWANCE * output_norm * bench.is_sparse
-    if bench.is_sparse:
+    if by_radau:
         energy = radau_energy(plan, nodes[0].outputs - nodes[1].outputs)
         # So few samples may overstate the error, so more are taken before a failure.
         if bench.bound is not None and math.sqrt(energy.sum()) > bench.bound * size + allowance + integration:
@@ -130,6 +132,10 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
                 (share + INTEGRATION_ALLOWANCE * bench.is_sparse) * np.abs(samples[0].outputs).max(axis=0),
             )
             peaks = {port.name: own for port, own in zip(bench.original.outputs, errors.tolist(), strict=True)}
+    if bench.only_measures:
+        largest = peak_errors(system, plan, nodes, not bench.is_large).tolist()
+        peaks = {port.name: own for port, own in zip(bench.original.outputs, largest, strict=True)}
+        faults, remarks = [], faults + remarks
     status: Status = "failed" if faults else "outside the guarantee" if breach else "passed"
     if status == "passed" and bench.bound is None:
         status = "not judged"
@@ -157,7 +163,7 @@ def _output_faults(
     suspects = [index for index, most in allowed.items() if error > most and sampled[index] > _SUSPECT * most]
 
     def measured(index: int) -> float:
-        if bench.is_sparse:
+        if bench.is_sparse or bench.is_loosely_paired:
             return math.sqrt(radau_energy(plan, _difference(run, radau_plan(plan, 2))[:, [index]]).sum())
         if bench.sample_time:
             held = held_errors(plan, bench.sample_time, samples[0].outputs - samples[1].outputs)

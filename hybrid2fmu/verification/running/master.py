@@ -7,7 +7,7 @@ import math
 import sys
 from collections import deque
 from collections.abc import Callable
-from ctypes import c_bool, c_double, c_int, c_size_t, c_void_p
+from ctypes import c_bool, c_double, c_int, c_void_p
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -15,11 +15,13 @@ from typing import Any
 import numpy as np
 from fmpy import fmi2, fmi3, read_model_description
 
+from hybrid2fmu.verification.running.access import Access, access
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import Samples
 
 CVODE_TOLERANCE = 1e-10
+_MOST_PARTS = 100
 
 _messages: deque[str] = deque(maxlen=3)
 _unloaded: list[object] = []
@@ -47,10 +49,6 @@ class Master:
         self.fmu = kind(
             guid=self.description.guid, modelIdentifier=interface.modelIdentifier, unzipDirectory=str(self.folder)
         )
-        self.references = {
-            group: np.array([port.reference for port in getattr(file, group)], np.uint32)
-            for group in ("inputs", "outputs", "counters", "discrete")
-        }
         self._instantiate()
         self.is_used = False
 
@@ -75,22 +73,17 @@ class Master:
             if str(getattr(sys.modules[name], "__file__", None)).startswith(str(resources)):
                 _unloaded.append(sys.modules.pop(name))
 
-    def _access(self, verb: str, is_real: bool, group: str) -> Callable[[int], int]:
-        """A bare call that gets or sets a group of variables at an address. FMPy's own wrappers cost more."""
-        types = ("Float64", "Int32") if self.is_fmi3 else ("Real", "Integer")
-        name = f"fmi{3 if self.is_fmi3 else 2}{verb}{types[not is_real]}"
-        signature = [c_void_p, c_void_p, c_size_t, c_void_p] + [c_size_t] * self.is_fmi3
-        function = ctypes.CFUNCTYPE(c_int, *signature)((name, self.fmu.dll))
-        instance, references, count = (
-            self.fmu.component,
-            self.references[group].ctypes.data,
-            len(self.references[group]),
-        )
-        if not count:
-            return lambda address: 0
-        if self.is_fmi3:
-            return lambda address: function(instance, references, count, address, count)
-        return lambda address: function(instance, references, count, address)
+    def _access(self, verb: str, group: str) -> Access:
+        return access(self.fmu, self.is_fmi3, verb, group in ("inputs", "outputs"), getattr(self.file, group))
+
+    def _set_switches(self, mode: str) -> None:
+        """Give another tool's switches their values for this mode of ours."""
+        for switch in self.file.switches:
+            port, value = switch.port, switch.values[mode]
+            kind = port.type.replace("Enumeration", "Int64" if self.is_fmi3 else "Integer")
+            values = getattr(self.fmu, f"get{kind}")([port.reference], port.size) if port.size > 1 else [0]
+            values[port.index] = value if kind.startswith(("Real", "Float")) else int(value)
+            getattr(self.fmu, f"set{kind}")([port.reference], values)
 
     def _stepper(self) -> Callable[[float, float], int]:
         instance = self.fmu.component
@@ -119,7 +112,11 @@ class Master:
             fmu.enterInitializationMode()
         if self.file.switch is not None:
             fmu.setBoolean([self.file.switch], [plan.is_free])
-        (fmu.setFloat64 if self.is_fmi3 else fmu.setReal)(self.references["inputs"].tolist(), plan.inputs[0].tolist())
+        if self.file.guide is not None:
+            self._set_switches(self.file.guide.initial_mode)
+        first = np.array(self.file.first_inputs or plan.inputs[0], np.float64)
+        if self._access("Set", "inputs")(first.ctypes.data) > 1:
+            raise FmuFailure(f"it refused its first inputs. {' '.join(_messages)}".strip())
         fmu.exitInitializationMode()
 
     def run(self, plan: Plan) -> Samples:
@@ -138,19 +135,26 @@ class Master:
         outputs = np.zeros((len(inputs) + 1, len(self.file.outputs)))
         discrete = np.zeros((len(inputs) + 1, len(self.file.discrete)), np.int32)
         counters = np.zeros(len(self.file.counters), np.int32)
-        set_inputs, get_outputs = self._access("Set", True, "inputs"), self._access("Get", True, "outputs")
-        set_counters, get_discrete = (self._access("Set", False, "counters"), self._access("Get", False, "discrete"))
+        set_inputs, get_outputs = self._access("Set", "inputs"), self._access("Get", "outputs")
+        set_counters, get_discrete = self._access("Set", "counters"), self._access("Get", "discrete")
         integrator = None if self.file.kind == "cs" else _Integrator(self, plan.start)
         advance = self._stepper() if integrator is None else integrator.step
+        if integrator is None and self.file.is_loosely_paired:
+            advance = _in_parts(advance, min(self.file.usual_step, self.file.stop_time / 500))
         if integrator is not None:
             set_inputs, set_counters = (integrator.in_event_mode(set_inputs), integrator.in_event_mode(set_counters))
         u, y, d = inputs.ctypes.data, outputs.ctypes.data, discrete.ctypes.data
         u_stride, y_stride, d_stride = 8 * inputs.shape[1], 8 * outputs.shape[1], 4 * discrete.shape[1]
         times, steps = plan.times.tolist(), plan.steps.tolist()
         status, due = get_outputs(y) | get_discrete(d), 0.0
+        guide, mode = self.file.guide, self.file.guide.initial_mode if self.file.guide else ""
         for events, stretch in plan.stretches():
             np.add.at(counters, events, 1)
             status |= set_counters(counters.ctypes.data)
+            if guide is not None and self.file.switches:
+                for event in events:
+                    mode = move.target if (move := guide.table.get((mode, self.file.events[event]))) else mode
+                self._set_switches(mode)  # Model Exchange is in Event Mode since the counters were set
             for k in stretch:
                 y += y_stride
                 d += d_stride
@@ -168,6 +172,17 @@ class Master:
                     self.pulse()
                     due = monotonic() + 0.1
         return Samples(outputs, discrete)
+
+
+def _in_parts(advance: Callable[[float, float], int], longest: float) -> Callable[[float, float], int]:
+    """Another tool's FMU may be accurate only for steps like those of its default experiment."""
+
+    def stepped(time: float, step: float) -> int:
+        count = min(math.ceil(step / longest), _MOST_PARTS)
+        statuses = (advance(time + part * step / count, step / count) for part in range(count))
+        return next((status for status in statuses if status > 1), 0)
+
+    return stepped
 
 
 class _Integrator:

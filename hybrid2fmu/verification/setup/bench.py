@@ -50,6 +50,17 @@ class Bench:
     """Whether the original is stepped in sparse form, so that every step is dear and none is exact."""
     peak_bounds: Array | None = None
     """The most that each output may be off at any instant, while the inputs are within ``ranges``."""
+    only_measures: bool = False
+
+    @property
+    def files(self) -> tuple[FmuFile, FmuFile]:
+        """The original and the reduced FMU."""
+        return self.original, self.reduced
+
+    @property
+    def is_loosely_paired(self) -> bool:
+        """Whether one FMU has variables and a solver of its own, and need not be linear."""
+        return any(file.is_loosely_paired for file in self.files)
 
     @cached_property
     def ranges(self) -> Array | None:
@@ -60,6 +71,9 @@ class Bench:
             for u in (model.inputs if model else ())
         }
         ends |= self.record.input_ranges if self.record else {}
+        for port in (port for file in self.files if file.is_loosely_paired for port in file.inputs):
+            if not np.isfinite(ends.get(port.name, math.inf)).all():
+                ends[port.name] = port.ends
         ranges = np.array([ends.get(port.name, (-math.inf, math.inf)) for port in self.original.inputs]).T
         return ranges if np.isfinite(ranges).any() else None
 
@@ -71,7 +85,8 @@ class Bench:
     @property
     def fires_itself(self) -> bool:
         """Whether the original's model has guards or timers, whose events can be replayed."""
-        return bool(self.original.given and self.original.given.fires_itself and self.original.is_as_modelled)
+        given = self.original.given
+        return bool(given and given.fires_itself and self.original.is_as_modelled and not self.is_loosely_paired)
 
     def free_energy(self, duration: float) -> float:
         """What the claim adds to ‖u‖² in a run of that length."""
@@ -87,7 +102,13 @@ class Bench:
     def models(self) -> tuple[HybridModel, HybridModel] | None:
         """The two models, if both FMUs are ours."""
         first, second = self.original, self.reduced
-        if first.model and second.model and first.is_as_modelled and second.is_as_modelled:
+        if (
+            first.model
+            and second.model
+            and first.is_as_modelled
+            and second.is_as_modelled
+            and not self.is_loosely_paired
+        ):
             return first.model, second.model
         return None
 
@@ -99,7 +120,8 @@ class Bench:
     @property
     def guide(self) -> HybridModel | None:
         """A model that tells the automaton and the time scales, if either FMU has one."""
-        return next((file.model for file in (self.original, self.reduced) if file.is_as_modelled), None)
+        whole = (file.model for file in self.files if file.is_as_modelled)
+        return next(whole, None) or next((file.guide for file in self.files if file.switches), None)
 
     @property
     def size(self) -> int:

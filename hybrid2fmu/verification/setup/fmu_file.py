@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -12,6 +13,8 @@ from fmpy import read_model_description
 
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.foreign.fmu_archive import open_fmu
+from hybrid2fmu.formats.foreign.fmu_variables import REALS, Entry, entries
+from hybrid2fmu.formats.foreign.ranges import declared_limits
 from hybrid2fmu.formats.native.embedded import embedded_model
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model import names
@@ -22,7 +25,6 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike
 
 Kind = Literal["auto", "cs", "me"]
-_REALS, _INTEGERS = ("Real", "Float64"), ("Integer", "Int32")
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,38 @@ class Port:
     name: str
     unit: str
     reference: int
+    type: str = "Real"
+    is_input: bool = False
+    index: int = 0
+    size: int = 1
+    """Of the array whose entry ``index`` it is."""
+    start: float = 0.0
+    nominal: float = 1.0
+    ends: tuple[float, float] = (-math.inf, math.inf)
+    description: str = ""
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def is_real(self) -> bool:
+        """Whether it holds a double."""
+        return self.type in REALS
+
+    @property
+    def is_integer(self) -> bool:
+        """Whether it holds a 32-bit integer."""
+        return self.type in ("Integer", "Int32")
+
+
+ABSENT = Port("", "", -1, "Integer")
+"""Stands for an event counter that only the other FMU has."""
+
+
+@dataclass(frozen=True)
+class Switch:
+    """An input of another tool's FMU, and its value in each of our modes."""
+
+    port: Port
+    values: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +91,17 @@ class FmuFile:
     """The model as it was given."""
     switch: int | None = None
     """The value reference of the parameter that turns its own events off."""
+    ports: Sequence[Port] = ()
+    """All its inputs, outputs and tunable parameters."""
+    usual_step: float = math.inf
+    """That of its default experiment."""
+    is_loosely_paired: bool = False
+    """Whether it has variables of its own, and was paired with one of ours as far as they go."""
+    first_inputs: Sequence[float] = ()
+    """If given, the inputs during initialisation."""
+    switches: Sequence[Switch] = ()
+    guide: HybridModel | None = None
+    """The model whose modes drive the ``switches``."""
 
     @property
     def events(self) -> list[str]:
@@ -67,20 +112,6 @@ class FmuFile:
     def selectable(self) -> list[str]:
         """The event for each value of ``select``."""
         return self.model.selectable if self.model else self.events if self.has_select else []
-
-    def aligned(self, other: FmuFile) -> FmuFile:
-        """This FMU with its variables in the order of ``other``'s. They must have the same ones."""
-        groups: dict[str, Any] = {}
-        for group in ("inputs", "outputs", "counters", "discrete"):
-            own = {port.name: port for port in getattr(self, group)}
-            wanted = [port.name for port in getattr(other, group)]
-            if differing := sorted(own.keys() ^ set(wanted)):
-                raise InputError(
-                    f"{other.path} and {self.path} do not have the same variables: only one has "
-                    f"{', '.join(differing)}. Give two FMUs of the same model."
-                )
-            groups[group] = [own[name] for name in wanted]
-        return FmuFile(**vars(self) | groups)
 
     @property
     def is_as_modelled(self) -> bool:
@@ -93,7 +124,7 @@ class FmuFile:
 
 
 def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
-    """Read an FMU's description. "auto" takes Co-Simulation where it has that, else Model Exchange."""
+    """Read an FMU's description. "auto" prefers Co-Simulation for our FMUs, and Model Exchange for other tools'."""
     file = Path(path)
     if kind not in get_args(Kind):
         raise unknown("kind", kind, get_args(Kind))
@@ -103,24 +134,28 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         content = file.read_bytes()
         with parsing("FMU"):
             description = read_model_description(io.BytesIO(content), validate=False)
-            stop_time = float(getattr(description.defaultExperiment, "stopTime", None) or 0)
+            experiment = description.defaultExperiment
+            stop_time, step = (float(getattr(experiment, key, None) or 0) for key in ("stopTime", "stepSize"))
         if description.fmiVersion[0] not in "23":
             raise InputError(f"it is for FMI {description.fmiVersion}. Export it for FMI 2 or 3.")
         stepper = description.coSimulation
         has = {"cs": stepper and stepper.canHandleVariableCommunicationStepSize, "me": description.modelExchange}
-        kind = ("cs" if has["cs"] else "me") if kind == "auto" else kind
+        # Another tool's own solver may be one explicit Euler step, which would be counted as the model's error.
+        is_unlike_ours = given is None and all(variable.name != "mode" for variable in description.modelVariables)
+        if kind == "auto":
+            kind = "me" if not has["cs"] or (is_unlike_ours and has["me"]) else "cs"
         if not has[kind]:
             lacking = "Model Exchange" if kind == "me" and has["cs"] else "Co-Simulation with steps of any size"
             raise InputError(f"it has no {lacking}. Export it with that; --backend c has both kinds.")
-
-        def ports(causality: str, types: Sequence[str]) -> list[Port]:
-            found = [v for v in description.modelVariables if v.causality == causality and v.type in types]
-            if any(getattr(variable, "dimensions", None) for variable in found):
-                raise InputError("it has array variables. Export it with scalar inputs and outputs.")
-            return [Port(variable.name, variable.unit or "", variable.valueReference) for variable in found]
-
-        triggers, told = ports("input", _INTEGERS), {port.name: port for port in ports("output", _INTEGERS)}
-        inputs, outputs = ports("input", _REALS), ports("output", _REALS)
+        ports = [_port(entry) for entry in entries(filter(_is_port, description.modelVariables))]
+        told = {port.name: port for port in ports if port.is_integer and not port.is_input}
+        triggers = [port for port in ports if port.is_integer and port.is_input]
+        signals = {variable.name for variable in description.modelVariables if variable.causality != "parameter"}
+        reals = [
+            port for port in ports if port.is_real and (port.name in signals or port.name.rpartition("[")[0] in signals)
+        ]
+        inputs, outputs = ([port for port in reals if port.is_input == side] for side in (True, False))
+        switches = [v.valueReference for v in description.modelVariables if given and v.name == names.GUARDS_SWITCH]
         if not inputs or not outputs:
             raise InputError("it has no Real input or no Real output, so there is no gain to measure.")
     return FmuFile(
@@ -137,5 +172,33 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         given.digest if given else "",
         given.reduction if given else None,
         given,
-        next((port.reference for port in ports("parameter", ["Boolean"]) if port.name == names.GUARDS_SWITCH), None),
+        switches[0] if given and given.fires_itself else None,
+        ports,
+        step if 0 < step < 1e15 else math.inf,
+    )
+
+
+def _is_port(variable: Any) -> bool:
+    is_tunable = variable.causality == "parameter" and variable.variability == "tunable"
+    return variable.type not in ("String", "Binary", "Clock") and (
+        is_tunable or variable.causality in ("input", "output")
+    )
+
+
+def _port(entry: Entry) -> Port:
+    variable = entry.variable
+    low, high = declared_limits([variable])[0].tolist()
+    return Port(
+        entry.name,
+        entry.unit,
+        entry.reference,
+        variable.type,
+        variable.causality != "output",
+        entry.index,
+        entry.size,
+        entry.start,
+        entry.nominal,
+        (low, high),
+        variable.description or "",
+        tuple(alias.name + entry.name.removeprefix(variable.name) for alias in getattr(variable, "aliases", ())),
     )

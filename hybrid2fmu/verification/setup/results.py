@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.verification.setup.plan import Plan
 
 Status = Literal["passed", "failed", "outside the guarantee", "not judged"]
@@ -38,6 +39,39 @@ class Drift:
     original_events: int
     reduced_events: int
     like_events: int
+
+
+@dataclass(frozen=True)
+class ErrorParts:
+    """An error that was ``measured`` against another tool's FMU, and the most of it that ``reducing`` can cause.
+
+    That part is proven, or None. The rest comes from linearising, and from that FMU's solver.
+    """
+
+    name: str
+    unit: str
+    measured: float
+    reducing: float | None
+
+    @property
+    def linearising(self) -> tuple[float, float] | None:
+        """The least and the most that the rest can be in these scenarios."""
+        return (
+            None if self.reducing is None else (max(self.measured - self.reducing, 0.0), self.measured + self.reducing)
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data."""
+        return vars(self) | {"linearising": self.linearising}
+
+    def cells(self) -> tuple[str, str, str, str]:
+        """The name and the three amounts, as text for a table."""
+        unit = f" {self.unit}".rstrip()
+        if self.reducing is None or self.linearising is None:
+            return self.name, f"{self.measured:.3g}{unit}", "not proven", "not known"
+        rest = " to ".join(dict.fromkeys(f"{end:.3g}" for end in self.linearising))
+        proven = f"at most {rounded_up(self.reducing, 3)}{unit}" if self.reducing else "none"
+        return self.name, f"{self.measured:.3g}{unit}", proven, rest + unit
 
 
 @dataclass(frozen=True)

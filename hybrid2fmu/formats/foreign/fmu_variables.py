@@ -1,0 +1,82 @@
+"""An FMU's variables as a flat list of numbers: with no aliases, and with each entry of an array on its own."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hybrid2fmu.model.matrices import Array
+
+REALS = ("Real", "Float64")
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One number of FMPy's ``variable``, which holds ``size`` of them."""
+
+    name: str
+    variable: Any
+    index: int = 0
+    size: int = 1
+
+    @property
+    def reference(self) -> int:
+        """The value reference of the whole variable."""
+        return int(self.variable.valueReference)
+
+    @property
+    def unit(self) -> str:
+        """Its own, or that of its declared type."""
+        return str(self.variable.unit or getattr(self.variable.declaredType, "unit", None) or "")
+
+    @property
+    def start(self) -> float:
+        """Its start value, or 0."""
+        words = str(self.variable.start or 0).replace("true", "1").replace("false", "0").split()
+        return float(words[self.index % len(words)])
+
+    @property
+    def nominal(self) -> float:
+        """Its usual size, or 1."""
+        return abs(float(self.variable.nominal or getattr(self.variable.declaredType, "nominal", None) or 1))
+
+
+def entries(variables: Iterable[Any]) -> list[Entry]:
+    """FMPy lists an FMI 3 alias as a variable of its own. Two FMI 2 inputs with one reference are one input too."""
+    found, inputs = [], set()
+    for variable in variables:
+        key = variable.type, variable.valueReference
+        if getattr(variable, "alias", None) not in (None, "noAlias") or (
+            variable.causality == "input" and key in inputs
+        ):
+            continue
+        inputs |= {key} if variable.causality == "input" else set()
+        found += entries_of(variable)
+    return found
+
+
+def entries_of(variable: Any) -> list[Entry]:
+    """An array's entries are named as in ``u[1,2]``, row by row."""
+    shape = tuple(getattr(variable, "shape", None) or ())
+    suffixes = [f"[{','.join(str(k + 1) for k in place)}]" if shape else "" for place in np.ndindex(shape)]
+    return [Entry(variable.name + suffix, variable, index, len(suffixes)) for index, suffix in enumerate(suffixes)]
+
+
+def whole_references(chosen: Sequence[Entry]) -> list[int]:
+    """The value references of entries that make whole variables."""
+    return [entry.reference for entry in chosen if not entry.index]
+
+
+def get_reals(fmu: Any, chosen: Sequence[Entry]) -> Array:
+    """The values of entries that make whole variables."""
+    if not chosen:
+        return np.zeros(0)
+    references = whole_references(chosen)
+    return np.array(fmu.getFloat64(references, len(chosen)) if hasattr(fmu, "getFloat64") else fmu.getReal(references))
+
+
+def set_reals(fmu: Any, chosen: Sequence[Entry], values: Array) -> None:
+    """Set entries that make whole variables."""
+    if chosen:
+        (fmu.setFloat64 if hasattr(fmu, "setFloat64") else fmu.setReal)(whole_references(chosen), values.tolist())

@@ -1,0 +1,83 @@
+"""What two FMUs are to be judged by: the reduced one's record, or what the user gives in its place."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hybrid2fmu.errors import InputError
+from hybrid2fmu.model.sparse_stepping import is_large
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.fmu_file import FmuFile
+from hybrid2fmu.verification.setup.pairing import Map, paired
+from hybrid2fmu.verification.verdict import Verification
+
+
+def opened(
+    files: tuple[FmuFile, FmuFile],
+    mapping: Map,
+    bound: float | None,
+    dwell_time: float | None,
+    seed: int,
+    timeout: float | None,
+    measure: bool,
+) -> Verification:
+    """An empty verdict on the two files, with what their records already say."""
+    first, second, notes = paired(*files, mapping)
+    if first.given and second.given and first.given.sample_time != second.given.sample_time:
+        raise InputError(
+            f"{first.path} and {second.path} differ in their sample time. Give two FMUs of the same model."
+        )
+    is_sparse = first.model is not None and is_large(first.model)
+    bench = Bench(
+        first, second, bound, dwell_time or 0.0, 0.0, seed, timeout, is_sparse=is_sparse, only_measures=measure
+    )
+    if (record := second.record) is not None:
+        bench = replace(
+            bench,
+            dwell_time=record.dwell_time if dwell_time is None else dwell_time,
+            initial_energy=record.initial_energy,
+            horizon=record.horizon,
+            offset_power=record.offset_power,
+        )
+    is_recorded = bound is None and not measure
+    verdict = Verification(_with_recorded_bounds(bench, files[1]) if is_recorded else bench, notes=notes)
+    if bench.fires_itself:
+        notes.append("The bounds are for equal events, so both FMUs' own guards and timers were turned off.")
+    if not (first.given and second.given):
+        notes.append("An FMU is from another tool, so there is no worst-case search, only black-box scenarios.")
+    notes += [
+        f"{file.path} is run with its own solver, whose error is part of what is measured."
+        for file in bench.files
+        if file.is_loosely_paired and file.kind == "cs"
+    ]
+    if record is not None and not record.certified:
+        is_void = is_recorded and record.error_bound is not None
+        (verdict.objections if is_void else notes).append(record.statement())
+    elif record is not None and is_recorded:
+        is_same = first.model is not None and first.digest == record.original_digest
+        verdict.is_proven = is_same and bench.dwell_time >= record.dwell_time and not bench.is_loosely_paired
+        if first.model is not None and not is_same:
+            notes.append("The bound was proved for another original model. Here it serves as a tolerance.")
+        elif bench.is_loosely_paired:
+            notes.append(
+                "The bound was proved for the linear original, and does not cover the error of linearising. Here it "
+                "serves as a tolerance; --measure judges nothing."
+            )
+    return verdict
+
+
+def _with_recorded_bounds(bench: Bench, reduced: FmuFile) -> Bench:
+    """``reduced`` is the file with all its variables, before any were left unpaired."""
+    if (record := reduced.record) is None:
+        return bench
+    outputs, peaks = [port.name for port in bench.original.outputs], record.peak_bounds
+    own = [{port.name for port in ports} for ports in (reduced.outputs, reduced.inputs)]
+    if peaks and [set(peaks), set(record.input_ranges)] != own:
+        raise InputError(f"{reduced.path} has peak bounds for signals of other names. Reduce the renamed model again.")
+    return replace(
+        bench,
+        bound=record.error_bound,
+        most_transitions=record.most_transitions,
+        output_bounds={k: record.output_bounds[name] for k, name in enumerate(outputs) if name in record.output_bounds},
+        peak_bounds=np.array([peaks[name] for name in outputs]) if peaks else None,
+    )

@@ -1,0 +1,151 @@
+"""``verify``: run a campaign on two FMUs."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats.tables.scenario_file import load_scenario
+from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.model.sparse_stepping import TOLERANCE
+from hybrid2fmu.verification.claim import opened
+from hybrid2fmu.verification.judging.baseline import Baseline, recording
+from hybrid2fmu.verification.running.dispatch import dispatcher
+from hybrid2fmu.verification.running.sandbox import Job, Timing
+from hybrid2fmu.verification.scenarios.campaign import recipes
+from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.fmu_file import Kind, read_fmu
+from hybrid2fmu.verification.setup.pairing import Map
+from hybrid2fmu.verification.setup.plan import Plan, plan_for
+from hybrid2fmu.verification.setup.results import ScenarioResult
+from hybrid2fmu.verification.verdict import Verification, add_result
+from hybrid2fmu.writing import PathLike, staged
+
+log = logging.getLogger(__name__)
+
+
+def verify(
+    original: PathLike,
+    reduced: PathLike,
+    *,
+    scenarios: Iterable[Scenario | PathLike] = (),
+    bound: float | None = None,
+    seed: int = 0,
+    extra: int = 0,
+    dwell_time: float | None = None,
+    kinds: tuple[Kind, Kind] = ("auto", "auto"),
+    baseline: PathLike | None = None,
+    record_baseline: PathLike | None = None,
+    atol: float = 1e-12,
+    rtol: float = 1e-6,
+    jobs: int = 1,
+    executor: Executor | None = None,
+    timeout: float | None = None,
+    require_bound: bool = True,
+    mapping: Map | None = None,
+    measure: bool = False,
+) -> Verification:
+    """Co-simulate two FMUs, and compare their modes exactly and their L2 error with the bound.
+
+    Without ``scenarios`` a campaign is generated from ``seed``, with ``extra`` more random ones.
+    ``bound`` and ``dwell_time`` default to those recorded in the reduced FMU. ``kinds`` chooses
+    Co-Simulation ("cs") or Model Exchange ("me") for each FMU. A ``baseline`` is replayed as well, and
+    compared under ``atol`` and ``rtol``. ``jobs`` local processes do the work, or else the ``executor``.
+    ``timeout`` is how long one call into an FMU may take.
+    """
+    require_amounts(bound=bound, seed=seed, extra=extra, dwell_time=dwell_time, atol=atol, rtol=rtol, timeout=timeout)
+    if jobs < 1:
+        raise InputError(f"jobs is {jobs}. Give 1 or more.")
+    if measure and not (bound is None and baseline is None):
+        raise InputError("--measure judges nothing, so it takes no bound and no baseline. Leave one or the other out.")
+    files = read_fmu(original, kinds[0]), read_fmu(reduced, kinds[1])
+    verdict = opened(files, mapping or {}, bound, dwell_time, seed, timeout, measure)
+    bench = verdict.bench
+    if bench.bound is None and require_bound and not measure and baseline is None and record_baseline is None:
+        raise InputError(
+            f"{reduced} records no bound: it is uncertified, or not a reduced model. Give one with --bound, or use "
+            "--measure."
+        )
+    own = _own_plans(bench, scenarios)
+    past = None if baseline is None else Baseline(baseline, bench.original, atol, rtol)
+    verdict.is_held_to_baseline = past is not None
+    work: Iterable[Job] = chain(past.plans() if past else (), own or recipes(bench, extra))
+    with ExitStack() as stack:
+        draft = None
+        if record_baseline is not None:
+            draft = stack.enter_context(staged(Path(record_baseline).parent)) / Path(record_baseline).name
+        with ExitStack() as running:
+            record = running.enter_context(recording(draft, bench)) if draft else None
+            run = running.enter_context(dispatcher(bench, jobs, executor))
+            for number, result in enumerate(run(work)):
+                is_replay = past is not None and number < len(past.names)
+                result = past.compared(number, result) if past and is_replay else result
+                log.info("Scenario %d, %s: %s.", number + 1, result.name, result.status)
+                add_result(verdict, result, keep=bool(own) and not is_replay)
+                if record and result.trace and not is_replay:
+                    record(result.trace)
+            if verdict.passed and not past and not any(_tests_the_bound(bench, one) for one in verdict.scenarios):
+                verdict.objections.append(
+                    "Nothing was judged: every scenario is outside the guarantee or has no input. Give another, "
+                    "or leave out --scenario for a generated campaign."
+                )
+            if verdict.passed is not False and isinstance(timing := next(run([Timing()])), list):
+                verdict.seconds_per_step = timing
+        if bench.is_sparse:
+            verdict.notes.append(_integration_note(verdict))
+        if past is not None:
+            past.archive.close()
+            verdict.objections += past.advice(bench)
+        if draft and verdict.passed is False:
+            draft.unlink()
+            verdict.notes.append("No baseline was recorded, because the verification failed.")
+    return verdict
+
+
+def assert_verified(original: PathLike, reduced: PathLike, **options: Any) -> Verification:
+    """``verify`` for a test: raise AssertionError, with every reason, unless the FMUs pass."""
+    __tracebackhide__ = True
+    verdict = verify(original, reduced, **options)
+    if verdict.passed is False:
+        raise AssertionError("\n".join([f"{reduced} failed against {original}:", *verdict.problems]))
+    return verdict
+
+
+def require_amounts(**amounts: float | None) -> None:
+    """Refuse an option that is negative or not finite."""
+    for name, amount in amounts.items():
+        if amount is not None and not 0 <= amount < math.inf:
+            raise InputError(f"{name.replace('_', ' ')} is {amount}. Give a finite number, zero or more.")
+
+
+def _integration_note(verdict: Verification) -> str:
+    note = (
+        f"The original is judged from its FMU's samples, with no worst-case search. Its integrator has a tolerance of "
+        f"{TOLERANCE:g} a step, for which a gain of up to {verdict.integration_gain:.2g} is allowed"
+    )
+    if not verdict.error_bound:
+        return f"{note}."
+    return f"{note}: {100 * verdict.integration_gain / verdict.error_bound:.2g} % of the bound."
+
+
+def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[Plan]:
+    plans: dict[str, Plan] = {}
+    file = bench.original
+    for given in [scenarios] if isinstance(scenarios, str | Path | Scenario) else scenarios:
+        scenario = given if isinstance(given, Scenario) else load_scenario(given, file)
+        scenario.require_fit(len(file.inputs), file.events)
+        name = scenario.name if scenario.name not in plans else f"{scenario.name} ({len(plans) + 1})"
+        plans[name] = replace(plan_for(scenario, file.events), name=name, is_free=bench.fires_itself)
+    return list(plans.values())
+
+
+def _tests_the_bound(bench: Bench, result: ScenarioResult) -> bool:
+    return result.status == "passed" and bool(result.input_norm or bench.moves_freely)
