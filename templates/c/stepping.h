@@ -49,6 +49,7 @@ static Status enter_continuous_mode(Instance *self, const char *function) {
     if (!exchanges(self, EVENT_MODE)) return wrong_phase(self, function);
     self->state.phase = CONTINUOUS;
     self->state.previewing = 0;
+    self->state.resumed = self->state.time;
 #if IS_SAMPLED
     if (!self->state.is_held) take_sample(self);
 #endif
@@ -80,9 +81,10 @@ static int needs_event_mode(const State *state) {
 }
 
 /* An indicator is positive while the guard in its place, among the active mode's rules, is false. The last one is
-   negative while an outside event waits, since some importers enter Event Mode only for an indicator. */
+   negative while an outside event waits, since some importers enter Event Mode only for an indicator. It waits until
+   the time has moved on, or a solver that is just being restarted would see no change of sign. */
 static double event_indicator(const State *state, int index) {
-    if (index == N_INDICATORS - 1) return state->pending ? -1 : 1;
+    if (index == N_INDICATORS - 1) return state->pending && state->time > state->resumed ? -1 : 1;
 #if N_RULES && !IS_SAMPLED
     const int k = FIRST_RULES[state->mode] + index;
     if (k < end_of_rules(state) && RULES[k].has_guard && state->shifts[index] != INFINITY)

@@ -38,8 +38,9 @@ def test_a_host_that_heeds_only_indicators_and_changed_nominals(fmu_of, tmp_path
 
         assert not any(iterate()[2:4])
         it.fmu.enterContinuousTimeMode()
+        it.set(event_open=1)  # just after an event, as when another FMU's output has changed in it
         assert is_positive() == [True]
-        it.set(event_open=1)
+        it.fmu.setTime(1e-12)
         assert is_positive() == [False]
         it.fmu.enterEventMode()
         assert (*map(bool, iterate()[2:4]), it.get("mode"), is_positive()) == (True, False, 2, [True])
