@@ -43,7 +43,7 @@ typedef struct {
     double time;
     double start; /* of the run */
     double entered; /* the time of the last transition, or else the start */
-    double resumed; /* when Model Exchange last left Event Mode */
+    double resumed, resumed_sum; /* the time and the sum of x when Model Exchange last left Event Mode */
     double excuse;  /* how far the guard `excused` was past its threshold. So far past, and going back, it is not true */
     double anchors[N_ANCHORS]; /* recent step sizes */
     double lag;                /* time owed, within round-off */

@@ -45,11 +45,19 @@ static Status enter_event_mode(Instance *self, const char *function) {
     return status;
 }
 
+/* It shows whether a solver has moved x, in an importer that leaves the time behind. */
+static double sum_of_states(const State *state) {
+    double sum = 0;
+    for (int i = 0; !IS_SAMPLED && i < MODES[state->mode].size; i++) sum += state->z[i];
+    return sum;
+}
+
 static Status enter_continuous_mode(Instance *self, const char *function) {
     if (!exchanges(self, EVENT_MODE)) return wrong_phase(self, function);
     self->state.phase = CONTINUOUS;
     self->state.previewing = 0;
     self->state.resumed = self->state.time;
+    self->state.resumed_sum = sum_of_states(&self->state);
 #if IS_SAMPLED
     if (!self->state.is_held) take_sample(self);
 #endif
@@ -82,9 +90,9 @@ static int needs_event_mode(const State *state) {
 
 /* An indicator is positive while the guard in its place, among the active mode's rules, is false. The last one is
    negative while an outside event waits, since some importers enter Event Mode only for an indicator. It waits until
-   the time has moved on, or a solver that is just being restarted would see no change of sign. */
+   the solver has moved on, or one that is just being restarted would see no change of sign. */
 static double event_indicator(const State *state, int index) {
-    if (index == N_INDICATORS - 1) return state->pending && state->time > state->resumed ? -1 : 1;
+    if (index == N_INDICATORS - 1) return state->pending && (state->time > state->resumed || sum_of_states(state) != state->resumed_sum) ? -1 : 1;
 #if N_RULES && !IS_SAMPLED
     const int k = FIRST_RULES[state->mode] + index;
     if (k < end_of_rules(state) && RULES[k].has_guard && state->shifts[index] != INFINITY)
