@@ -163,7 +163,11 @@ class Galerkin:
 
 def _forces(matrix: Matrix, V: Array, rest: Array) -> Array:
     """[matrix · V, rest] to the last digit, although a smooth column all but cancels in that product."""
-    return np.hstack([rounded_product(matrix, V), rest])
+    forces = np.empty((len(V), V.shape[1] + rest.shape[1]))
+    image, forces[:, V.shape[1] :] = forces[:, : V.shape[1]], rest
+    for at in range(0, V.shape[1], _COLUMNS):  # in parts, as a second copy would be the peak of the whole run's memory
+        image[:, at : at + _COLUMNS] = rounded_product(matrix, V[:, at : at + _COLUMNS])
+    return forces
 
 
 def _inner(V: Array, rounded: Array) -> Ball:

@@ -22,9 +22,11 @@ _STEPS = 20
 _MARGIN = 0.03
 _PULL = 0.1
 """The weight of all directions together, beside that of the outputs. It lets the floor sink."""
-_FLOOR = 3.0
-"""The first guess has a floor this far above the modes' own Gramians along the outputs. A lower one has to swell."""
-_EXTRA_ROUNDS = 3
+FLOORS = (3.0, 100.0)
+"""A first guess has a floor this far above the modes' own Gramians along the outputs. The low one gives the narrower
+ellipsoid if the modes are alike. If they are not, it has to swell, and swells far too much."""
+_SMALL, _STEPS_IF_SMALL = 40, 70
+_EXTRA_ROUNDS = 2
 _LYAPUNOV_SLACKS = (1e-7, 1e-4, 1e-2)
 
 
@@ -48,7 +50,7 @@ class EllipsoidSearch:
         self.start_node, self.start = place.node, place.into @ model.initial_state
         self.passing = [np.abs(model.modes[name].D @ box.spans).sum(axis=1) for name in self.side.places]
 
-    def first(self, importance: Array, rounds: int, guess: Gramians | None = None) -> Found:
+    def first(self, importance: Array, rounds: int, guess: Gramians | None = None, height: float = FLOORS[0]) -> Found:
         """An ellipsoid for the outputs, weighted by their ``importance``. Stalled if none is found."""
         side = self._driven(importance)
         own = side.start()
@@ -62,7 +64,7 @@ class EllipsoidSearch:
             raise Stalled("round-off spoilt the solution of the Lyapunov equation")
         along = sum(_along(flow.C * importance[:, None], own[flow.node]).sum() for flow in side.flows)
         along /= sum(np.square(flow.C * importance[:, None]).sum() for flow in side.flows) or 1
-        floor = float(np.clip(_FLOOR * along, 1e-3 * size, 0.2 * size))
+        floor = float(np.clip(height * along, 1e-3 * size, 0.2 * size))
         guess = guess or side.averaged([P / 2 + floor * np.eye(len(P)) for P in own], side.precision)
         return self._descend(side, guess, importance, rounds, None, 0.0)
 
@@ -124,7 +126,7 @@ class EllipsoidSearch:
                 objective.inherit(before)
             objective.penalty *= 1.5 if best is None and turn else 1
             objective.weights = _weights(objective.side, importance)
-            objective.round(_STEPS)
+            objective.round(_STEPS_IF_SMALL if max(side.sizes) <= _SMALL else _STEPS)
             guess, before = objective.next_guess(), objective
             found = self.judged(first.P, guess, fading) if first else self.judged(guess)
             if found is not None and (best is None or score(found, importance) < score(best, importance)):

@@ -12,7 +12,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.peak import Box, Ellipsoid
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.inequalities.problem import Gramians, Stalled
-from hybrid2fmu.reduction.peaks.ellipsoids import EllipsoidSearch, Found, score
+from hybrid2fmu.reduction.peaks.ellipsoids import FLOORS, EllipsoidSearch, Found, score
 from hybrid2fmu.reduction.peaks.error import ScaledError
 from hybrid2fmu.reduction.proposals import Proposal
 
@@ -27,6 +27,7 @@ _MOST_WORK = 1.2e10
 _CHEAP_WORK = 2e6
 _OWN_ELLIPSOIDS = 3
 _SWOLLEN = 4.0
+_FAR_TOO_LARGE = 30.0
 
 
 def ellipsoids_for(
@@ -78,7 +79,7 @@ def _search(
     for share in _LOWER_RATES:
         search = EllipsoidSearch(error, stage.box, share * first, decay, jump_gain)
         try:
-            found = search.first(importance, 5 if is_cheap else 3)
+            found = _first(search, importance, is_cheap)
         except Stalled as stalled:
             failure = stalled
             continue
@@ -100,6 +101,21 @@ def _search(
     for own in (room, fading) if search.side.is_lyapunov else (fading,):
         results.append(search.with_late(found, importance, own, 2 if is_cheap else 1))
     return search, results
+
+
+def _first(search: EllipsoidSearch, importance: Array, is_cheap: bool) -> Found:
+    """From the low floor and, if that fails or swells, from the high one too."""
+    found = []
+    for height in FLOORS[: 1 if search.side.is_lyapunov else None]:
+        try:
+            found.append(search.first(importance, 5 if is_cheap else 3, height=height))
+        except Stalled:
+            if not found and (height == FLOORS[-1] or search.side.is_lyapunov):
+                raise
+            continue
+        if score(found[0], importance) < (_SWOLLEN if is_cheap else _FAR_TOO_LARGE) * search.least_score(importance):
+            break
+    return min(found, key=lambda one: score(one, importance))
 
 
 def _speed(mode: Mode, box: Box, importance: Array, shift: float) -> float:
