@@ -45,7 +45,10 @@ def fmu_of(tmp_path_factory, request):
             if target != "python":
                 request.getfixturevalue("compiler")
                 options = {"backend": "c", "fmi": int(target[1])}
-            made[key] = h.export(model, tmp_path_factory.mktemp("fmu") / "model.fmu", **options)
+            with pytest.MonkeyPatch.context() as patch:
+                if model.size <= 6:  # optimising takes four times as long, and the larger models test that code
+                    patch.setenv("CFLAGS", "-O0")
+                made[key] = h.export(model, tmp_path_factory.mktemp("fmu") / "model.fmu", **options)
         return made[key]
 
     return export

@@ -91,10 +91,27 @@ def described(links: Sequence[Link], claim: Claim) -> list[dict[str, object]]:
 
 
 def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) -> ReductionRecord:
-    """Return the reduced model's record, with the bound as proved now, or raise CheckError.
+    """Prove a reduction's bounds again, with no solver.
 
-    No solver runs. The certificate's steps must lead from ``model`` to the very numbers of ``reduced``, and
-    the recorded bound and its conditions must be no better than those steps give.
+    The certificate's steps must lead from ``model`` to the very numbers of ``reduced``, and the recorded bounds and
+    their conditions must be no better than those steps give.
+
+    Args:
+        model: The original.
+        reduced: The reduced model, with its record.
+        certificate: The certificate of that reduction.
+
+    Returns:
+        The ``ReductionRecord``, with the bounds as they are proved now.
+
+    Raises:
+        CheckError: The certificate does not prove the record.
+        InputError: The two models were given the wrong way round.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        reduction = h.reduce(model, order=2)
+        print(h.check(model, reduction.model, reduction.certificate).statement())
     """
     claimed = require_model(reduced).reduction
     if claimed is None and require_model(model).reduction is not None:

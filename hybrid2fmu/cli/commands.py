@@ -13,6 +13,7 @@ import typer
 
 import hybrid2fmu as api
 from hybrid2fmu.cli import jobs
+from hybrid2fmu.cli.help import GroupedHelp
 from hybrid2fmu.cli.options import (
     Backend,
     DwellTime,
@@ -57,10 +58,10 @@ def _version(asked: bool) -> None:
 def _root(
     version: Annotated[bool, option("Print the version.", "--version", callback=_version, is_eager=True)] = False,
 ) -> None:
-    """Reduce linear hybrid models with a proven error bound, export them as FMUs, and verify those."""
+    """Make a large linear model with switching modes small and fast, with a proven error bound, as an FMU."""
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_groups
 def build(
     model: Model,
@@ -87,10 +88,10 @@ def build(
         if not as_json:
             terminal.show_reduction(original, reduction)
             terminal.show_verdict(verdict)
-            terminal.say(f"The results are in {output}" + f"; start with {output / 'report.html'}" * verifying.report)
+            terminal.show_summary(original, reduction, verdict, output, exporting.backend, verifying.report)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_groups
 def reduce(
     model: Model,
@@ -120,7 +121,7 @@ def reduce(
             terminal.show_reduction(original, reduction)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_groups
 def export(
     model: Model,
@@ -138,11 +139,11 @@ def export(
         log.warning("%s", f"Wrote {output}. {outcome.data['statement'] or ''}".rstrip())
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 @with_groups
 def verify(
-    original: Annotated[Path, typer.Argument(metavar="ORIGINAL.fmu", readable=False)],
-    reduced: Annotated[Path, typer.Argument(metavar="REDUCED.fmu", readable=False)],
+    original: Annotated[Path, typer.Argument(help="Ours, or another tool's.", metavar="ORIGINAL.fmu", readable=False)],
+    reduced: Annotated[Path, typer.Argument(help="It records the bounds.", metavar="REDUCED.fmu", readable=False)],
     verifying: Verifying,
     output: Annotated[
         Path | None,
@@ -192,7 +193,7 @@ def verify(
                 log.warning("There is no report: %s Use -o DIR.", error)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 def simulate(
     model: Model,
     scenario: Annotated[Path, option("The inputs and events.", metavar="FILE.csv")],
@@ -212,7 +213,7 @@ def simulate(
         log.warning("%s", f"Wrote {len(trajectory.time)} rows to {output}. {remark}".rstrip())
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 def inspect(
     model: Model,
     solver: SolverOption = Solver.AUTO,
@@ -229,7 +230,7 @@ def inspect(
             terminal.show_inspection(outcome.data)
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
 def check(
     model: Model,
     reduced: Annotated[Path, typer.Argument(metavar="REDUCED.json", readable=False)],
@@ -286,7 +287,7 @@ def _listed(items: list[str] | None) -> list[str]:
     return [word.strip() for item in items or () for word in item.split(",") if word.strip()]
 
 
-@app.command("import")
+@app.command("import", cls=GroupedHelp)
 def import_(
     files: Annotated[
         list[Path], typer.Argument(help=".mat, .mo, .lin, .mtx, .npz, .h5, .csv, .json, .fmu", readable=False)
@@ -352,7 +353,18 @@ def import_(
             log.info("%s", "\n".join(account.lines()))
 
 
-@app.command()
+@app.command(cls=GroupedHelp)
+def examples(
+    folder: Annotated[Path, typer.Argument(help="Where they go.", metavar="DIR")] = Path("models"),
+    as_json: Json = False,
+) -> None:
+    """Write the example models into a folder."""
+    with running(as_json) as outcome:
+        outcome.data = {"files": jobs.copy_examples(folder)}
+        log.warning("The examples are in %s. Start with %s", folder, folder / "battery.toml")
+
+
+@app.command(cls=GroupedHelp)
 def schema() -> None:
     """Print the JSON Schema of the model file, for editors."""
     print((Path(api.__file__).parent / "model.schema.json").read_text(encoding="utf-8"), end="")

@@ -120,3 +120,17 @@ def build(
     if reduction.certificate is None:
         (folder / "certificate.npz").unlink(missing_ok=True)
     return reduction, verdict
+
+
+def copy_examples(folder: Path) -> list[str]:
+    """Write the example files that ``folder`` lacks. None of the user's is written over."""
+    package = Path(api.__file__).parent
+    source = package / "examples" if (package / "examples").is_dir() else package.parent / "models"
+    files = {path.name: path.read_bytes() for path in sorted(source.iterdir()) if path.is_file()}
+    with staged(folder) as scratch:
+        for name, content in files.items():
+            if not (folder / name).exists():
+                (scratch / name).write_bytes(content)
+            elif not (folder / name).is_file() or (folder / name).read_bytes() != content:
+                log.warning("%s differs from the example, and is kept as it is.", folder / name)
+    return [str(folder / name) for name in files]

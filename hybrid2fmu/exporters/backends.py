@@ -31,9 +31,26 @@ def export(
     platforms: Sequence[str] = (),
     name: str | None = None,
 ) -> Path:
-    """Write ``model`` as an FMU, or as Modelica text. The same model gives the same bytes.
+    """Write a model as an FMU, or as Modelica text. The same model gives the same bytes.
 
-    ``fmi=3`` and ``platforms`` are for the "c" backend, which by default builds for this machine.
+    Args:
+        model: The model, reduced or not.
+        path: The .fmu or .mo file.
+        backend: "python", "c" or "modelica".
+        fmi: 2, or with the "c" backend 3.
+        platforms: What the "c" backend compiles for, such as "win64". The default is this machine.
+        name: The model identifier, or Modelica class. The default is the model's name, and ends in "_reduced" for a
+            reduced model.
+
+    Returns:
+        The path.
+
+    Raises:
+        InputError: The backend cannot take this model, a compiler is missing, or the file cannot be written.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        h.export(model, "gosea.fmu")
     """
     targets = require_exportable(require_model(model), backend, fmi, platforms, name)
     log.info("Exporting %s.", Path(path).name)

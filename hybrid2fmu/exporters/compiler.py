@@ -122,6 +122,7 @@ def compile_library(sources: Mapping[str, str], main: str, target: Platform, lin
     library = "library" + target.suffix
     flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-shared", "-fvisibility=hidden", "-g0", "-DDISABLE_PREFIX"]
     flags += {".so": ["-fPIC", "-s"], ".dylib": ["-fPIC"], ".dll": ["-s"]}[target.suffix]
+    flags += shlex.split(os.environ.get("CFLAGS", ""), posix=os.name != "nt") if is_host(target) else []
     with tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder:
         for name, text in sources.items():
             Path(folder, name).write_text(text, encoding="utf-8")

@@ -54,19 +54,33 @@ def import_model(
     ranges: Ranges | None = None,
     sample_time: float | None = None,
 ) -> HybridModel:
-    """Read one mode or several from each file. Several modes make a switched system.
+    """Read other tools' files. Each gives one mode or several, and several modes make a switched system.
 
-    ``modes`` names the modes, after ``pick`` has chosen among those found. Each of ``variables`` is
-    "sys", for one struct or set of matrices, or "A=K" for one matrix. ``inputs`` and ``outputs`` select
-    by name or by number from 1. An FMU gives one mode for each set of ``parameters``.
+    Args:
+        files: One path or several.
+        name: The model's name. The default is that of the first file.
+        modes: Names for the modes that ``pick`` leaves.
+        pick: The modes to keep, by name or by number from 1.
+        variables: Each is "sys", for one struct or set of matrices, or "A=K" for one matrix.
+        inputs: The inputs to keep, by name or number.
+        outputs: The outputs to keep, likewise.
+        states_as_outputs: Whether to take the states as the outputs.
+        parameters: An FMU gives one mode for each of these sets of values.
+        account: Collects what was taken and what was left. Without one, that goes to the log.
+        keep_operating_point: Whether inputs and outputs are absolute, by offsets, and not deviations.
+        drop_states: States to remove, by name or number. They stay at their operating values.
+        ranges: A min and a max for inputs, by name or number. None leaves an end as it is.
+        sample_time: The seconds between samples, for discrete-time matrices whose file does not say.
 
-    ``keep_operating_point`` makes inputs and outputs absolute, by offsets. ``drop_states`` removes states, by name
-    or number; they stay at their operating values, as do the inputs that are not selected.
+    Returns:
+        The ``HybridModel``.
 
-    ``ranges`` gives inputs of the imported model, by name or number, a min and a max. None leaves an end as it is.
-    ``sample_time`` is for discrete-time matrices whose file does not give theirs.
+    Raises:
+        InputError: A file cannot be read, or could be read in two ways.
 
-    What was taken and what was left goes into ``account``, or without one to the log.
+    Example:
+        files = ["models/tower_free.mat", "models/tower_braced.mat"]
+        model = h.import_model(files, modes=["free", "braced"], ranges={"wind": (-50, 50)})
     """
     paths = [Path(file) for file in ([files] if isinstance(files, str | os.PathLike) else files)]
     if not paths:

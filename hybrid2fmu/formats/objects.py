@@ -24,9 +24,24 @@ log = logging.getLogger(__name__)
 
 
 def from_state_space(systems: Any, name: str = "model") -> HybridModel:
-    """A model from one system, or a switched system from a list or a dict of them.
+    """Make a model from the linear systems of python-control or scipy.signal.
 
-    For an automaton of your own, pass the result's ``modes`` to HybridModel with the transitions.
+    For an automaton of your own, pass the result's ``modes`` to ``HybridModel`` with the transitions.
+
+    Args:
+        systems: One system, or a list or a dict of them, which make a switched system.
+        name: The model's name.
+
+    Returns:
+        The ``HybridModel``.
+
+    Raises:
+        InputError: An object is no linear system, or the systems differ in size or sample time.
+
+    Example:
+        from scipy.signal import lti
+
+        model = h.from_state_space({"slow": lti([1], [1, 1]), "fast": lti([1], [1, 5])})
     """
     if not isinstance(systems, Mapping):
         listed = systems if isinstance(systems, Sequence) else [systems]
@@ -82,14 +97,42 @@ def _period(model: HybridModel) -> dict[str, float]:
 
 
 def to_scipy(model: HybridModel) -> dict[str, Any]:
-    """Each mode as a ``scipy.signal.StateSpace``, with E absorbed."""
+    """Give each mode as a ``scipy.signal.StateSpace``. E is absorbed, and offsets are left out with a warning.
+
+    Args:
+        model: The model.
+
+    Returns:
+        A dict of systems, by mode.
+
+    Raises:
+        InputError: The model is too large for dense matrices.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        print(h.to_scipy(model)["q1"].A)
+    """
     from scipy.signal import StateSpace
 
     return {name: StateSpace(*map(np.array, parts), **_period(model)) for name, parts in _ordinary(model).items()}
 
 
 def to_control(model: HybridModel) -> dict[str, Any]:
-    """Each mode as a python-control ``StateSpace``, with E absorbed and the signals' names."""
+    """Give each mode as a python-control ``StateSpace``, as ``to_scipy`` does, with the names of its signals.
+
+    Args:
+        model: The model.
+
+    Returns:
+        A dict of systems, by mode.
+
+    Raises:
+        InputError: python-control is not installed, or the model is too large for dense matrices.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        print(h.to_control(model)["q1"].poles())
+    """
     try:
         import control
     except ImportError:

@@ -37,7 +37,23 @@ class Trajectory:
 
 
 def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:
-    """Run ``scenario`` from the model's initial mode and state, by matrix exponentials or sparse solves."""
+    """Run a scenario from the model's initial mode and state. Steps are exact, unless the model is large.
+
+    Args:
+        model: The model.
+        scenario: The inputs and the outside events.
+
+    Returns:
+        A ``Trajectory``, with a row for each row of the scenario.
+
+    Raises:
+        InputError: The scenario does not fit the model, or the model's own events chatter.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        run = h.Scenario([0, 1, 2], [1, 1, 1], ["", "e0", ""])
+        print(h.simulate(model, run).outputs)
+    """
     return simulate_within(model, scenario, math.inf)
 
 

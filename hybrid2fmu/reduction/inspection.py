@@ -26,10 +26,26 @@ _CONDITIONS = ("certified", "solver", "dwell_time", "initial_energy", "most_tran
 def inspect(
     model: HybridModel, *, solver: Solver = "auto", dwell_time: DwellTime = 0.0, horizon: float | None = None
 ) -> dict[str, Any]:
-    """Sizes, automaton, stability, singular values and the bound at each order, as plain data.
+    """Look a model over before reducing it.
 
-    These are the paper's bounds for untuned Gramians, so ``reduce`` often does much better. A model that cannot be
-    certified is no error here: ``certified`` is false, and ``reason`` says why.
+    The bounds are the paper's, for untuned Gramians, so ``reduce`` often does much better.
+
+    Args:
+        model: The model.
+        solver: As in ``reduce``.
+        dwell_time: As in ``reduce``.
+        horizon: As in ``reduce``.
+
+    Returns:
+        Plain data: sizes, automaton, stability, singular values and the bound at each order. If no bound can be
+        proved, ``certified`` is false and ``reason`` says why.
+
+    Raises:
+        InputError: An option is wrong.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        print(h.inspect(model)["bounds"])
     """
     require_model(model)
     Options(solver, dwell_time, horizon=horizon)

@@ -62,16 +62,36 @@ def reduce(
 ) -> Reduction:
     """Reduce a model, with a proof that ‖y − ŷ‖ ≤ error_bound · ‖u‖.
 
-    Give ``order``, for all modes or by mode, or ``tolerance``. With neither, each output is kept within 1 % of
-    its own gain. A ``tolerance`` by output name limits that output's error at every instant, in its unit; every
-    input then needs a range. ``method="scaled"`` weighs the signals by their gains for any order or tolerance, and
-    "paper" keeps to the paper's truncation and to its rule for the orders.
-    ``refine=False`` gives the paper's bound at once. By
-    default the Gramians are tuned and the error is measured where that is cheap, and True allows ten times the work.
-    With a ``horizon`` the bound holds for runs of up to that many seconds, and the modes need not be stable.
-    ``gramians`` maps each reachable mode to your own (P, Q), which are checked like ours; their bound is the
-    paper's unless ``refine`` is True.
-    Raises CertificationError if no bound can be proved.
+    If every input has a range, each output's largest error is proved too. With no order and no tolerance, each output
+    is kept within 1 % of its own gain.
+
+    Args:
+        model: The original.
+        order: The states to keep, for all modes or by mode.
+        tolerance: A number is the largest ``error_bound`` to accept. A dict limits each named output's error at every
+            instant, in its unit.
+        solver: How the Gramians are found: "auto", "iteration" or "clarabel".
+        refine: False gives the paper's bound at once. By default the Gramians are tuned and the error is measured
+            where that is cheap, and True allows ten times the work.
+        dwell_time: The least time between transitions that the bound needs to cover, or "auto" to find one.
+        match_dc: Whether to make each mode's steady-state gain exact.
+        direct_bound: Whether to measure the error with the greatest care, even if ``refine`` is False.
+        uncertified: Whether to reduce by best effort, with no bound.
+        gramians: Your own (P, Q) for each reachable mode. They are checked like ours.
+        method: "scaled" weighs the signals by their gains. "paper" keeps to the paper's truncation.
+        horizon: The longest run, in seconds, that the bound needs to cover. The modes then need not be stable.
+
+    Returns:
+        A ``Reduction``, with the reduced model, its bounds and its certificate.
+
+    Raises:
+        CertificationError: No bound can be proved. Its ``cause`` and its message say why.
+        InputError: The options do not fit the model or one another.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        reduction = h.reduce(model, order=2)
+        print(reduction.error_bound, reduction.record.peak_bounds)
     """
     require_model(model)
     if order is not None and tolerance is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from html import escape
 from typing import Any
 
 from hybrid2fmu.certificate.contents import Certificate
@@ -33,6 +34,25 @@ class Reduction:
     def singular_values(self) -> Mapping[str, list[float]]:
         """Each mode's singular values, kept and dropped."""
         return self.record.singular_values
+
+    def _lines(self) -> list[str]:
+        units = {one.name: one.unit for one in self.model.inputs + self.model.outputs}
+        orders = ", ".join(f"{name}: {order}" for name, order in self.orders.items())
+        lines = [f"Reduction of {self.model.name!r}, with the states {{{orders}}}", self.record.peak_statement(units)]
+        return [line for line in (*lines, self.record.statement(), *self.notes) if line]
+
+    def __repr__(self) -> str:
+        return "\n".join(self._lines())
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows it."""
+        title, *lines = map(escape, self._lines())
+        cells = [(step["kind"], step["states"], f"{step['bound']:.3g}") for step in self.record.steps]
+        rows = "".join("<tr>" + "".join(f"<td>{escape(str(cell))}</td>" for cell in row) + "</tr>" for row in cells)
+        table = (
+            f"<table><tr><th>Step of the proof</th><th>States</th><th>Its part of the L2 bound</th></tr>{rows}</table>"
+        )
+        return f"<p><b>{title}</b></p>" + "".join(f"<p>{line}</p>" for line in lines) + table * bool(rows)
 
     def as_dict(self) -> dict[str, Any]:
         """What ``reduce --json`` prints."""

@@ -19,7 +19,26 @@ log = logging.getLogger(__name__)
 
 
 def write_report(verdict: Verification, folder: PathLike) -> None:
-    """Write ``report.html``, ``traces.csv``, ``traces.png`` and the scenario ``worst_case.csv`` into ``folder``."""
+    """Write ``report.html``, ``traces.csv``, ``traces.png`` and the scenario ``worst_case.csv``.
+
+    Args:
+        verdict: What ``verify`` returned.
+        folder: Where they go.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: The folder cannot be written to.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        reduction = h.reduce(model, order=2)
+        h.export(model, "original.fmu")
+        h.export(reduction.model, "reduced.fmu")
+        run = h.Scenario([0, 1, 2], [1, 1, 1], ["", "e0", ""])
+        h.write_report(h.verify("original.fmu", "reduced.fmu", scenarios=[run]), "report")
+    """
     log.info("Writing the report.")
     bench = verdict.bench
     header = [

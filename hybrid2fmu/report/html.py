@@ -18,6 +18,19 @@ from hybrid2fmu.verification.verdict import Verification
 _MOST_RESPONSES = 50
 _MOST_TRACES = 8
 _MOST_ROWS = 500
+_MOST_GUARDS = 20
+_STEP_WORDS = {
+    "bilinear": "Maps the sampled model to a continuous one with the same gains.",
+    "unused": "Removes states that no input reaches or no output shows.",
+    "dead": "Removes a subspace that no input reaches or no output shows.",
+    "split": "Sets aside the poles that do not decay, which are kept whole.",
+    "weights": "Weighs the signals, so that none is sacrificed to its unit.",
+    "horizon": "Discounts the model over the length of a run.",
+    "projection": "Projects the large sparse model on a few hundred vectors.",
+    "truncation": "Drops the states that matter least, by balanced truncation.",
+    "measured": "Bounds the difference from the final model directly, by a storage function.",
+    "rounding": "Pays for rounding the matrices to the numbers in the file.",
+}
 
 
 def _data(chart: figures.Chart) -> Markup:
@@ -29,7 +42,7 @@ def html_report(verdict: Verification) -> str:
     """The page. It loads nothing from the network."""
     bench = verdict.bench
     reduced = bench.reduced.model
-    record = bench.record
+    record, given = bench.record, bench.reduced.given
     summary = {}
     if reduced and record:
         if any(record.singular_values.values()):
@@ -61,6 +74,8 @@ def html_report(verdict: Verification) -> str:
         charts=[{name: _data(chart) for name, chart in group.items()} for group in (summary, responses, traces)],
         results=sorted(verdict.scenarios, key=lambda result: (result.passed, -(result.gain or 0)))[:_MOST_ROWS],
         coverage=coverage_text(verdict),
+        step_words=_STEP_WORDS,
+        own_transitions=[step for step in (given.transitions if given else ()) if step.fires_itself][:_MOST_GUARDS],
         colours=COLOURS,
         rounded_up=rounded_up,
         plotly=Markup(get_plotlyjs()),

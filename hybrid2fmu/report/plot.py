@@ -29,6 +29,8 @@ def write_plot(bench: Bench, trace: Trace, title: str, path: Path) -> None:
             outputs.plot(curves.time, original, color=colour, linewidth=2.5, alpha=0.4, label=f" {label}, original")
             outputs.plot(curves.time, reduced, "--", color=colour, linewidth=1, label=f" {label}, reduced")
             errors.plot(curves.time, original - reduced, color=colour, linewidth=1)
+            if (most := curves.bands.get(label)) is not None:
+                errors.axhspan(-most, most, color=colour, alpha=0.08)
         for axes, label in ((inputs, "input"), (outputs, "output"), (errors, "error")):
             axes.set_ylabel(label)
         for axes in (inputs, outputs):

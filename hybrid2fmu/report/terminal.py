@@ -1,6 +1,7 @@
 """Tables and verdicts for the terminal. Users' names are never read as markup."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -8,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.model.record import ReductionRecord, rounded_up
 
 if TYPE_CHECKING:
     from hybrid2fmu.model.system import HybridModel
@@ -82,6 +83,48 @@ def show_verdict(verdict: "Verification") -> None:
         _table(("Error", "Largest found", "Of reducing, proven", "Of linearising"), (part.cells() for part in parts))
     say(f"Coverage: {coverage_text(verdict)}.")
     say(verdict.headline, {True: "bold green", False: "bold red", None: "bold yellow"}[verdict.passed])
+
+
+def show_summary(
+    model: "HybridModel", reduction: "Reduction", verdict: "Verification", folder: Path, backend: str, has_report: bool
+) -> None:
+    """What ``build`` has made, in plain words."""
+    record, units = reduction.record, {one.name: f" {one.unit}".rstrip() for one in model.outputs}
+    lines = {"States": f"{model.size:,} reduced to {reduction.model.size:,}"}
+    if record.error_bound is None:
+        lines["Error"] = "not proven, since the reduction is uncertified"
+    elif record.peak_bounds:
+        peaks = [f"{name} {rounded_up(own, 3)}{units[name]}" for name, own in record.peak_bounds.items()]
+        lines["Error"] = f"proven never to exceed: {', '.join(peaks[:6])}{', ...' * (len(peaks) > 6)}"
+    else:
+        lines["Error"] = f"its L2 norm is proven to be at most {rounded_up(record.error_bound)} * {record.input_size}"
+    if record.error_bound is not None:
+        lines["Holds for"] = ", ".join(_conditions(record))
+    if verdict.seconds_per_step:
+        slow, fast = verdict.seconds_per_step
+        lines["Speed"] = (
+            f"{slow / fast:,.1f} times as fast ({slow * 1e6:,.1f} to {fast * 1e6:,.1f} microseconds a step)"
+        )
+    count, failed = len(verdict.scenarios), sum(not result.passed for result in verdict.scenarios)
+    outcomes = {
+        True: "passed",
+        False: f"FAILED, in {failed} of them" if failed else "FAILED",
+        None: "nothing was judged",
+    }
+    lines["Tested"] = f"both FMUs ran {count} scenario{'s' * (count != 1)} side by side: {outcomes[verdict.passed]}"
+    lines["Use"] = str(folder / ("reduced.mo" if backend == "modelica" else "reduced.fmu"))
+    lines |= {"Read": str(folder / "report.html")} if has_report else {}
+    say("")
+    for title, text in lines.items():
+        say(f"{title + ':':<11}{text}", "bold")
+
+
+def _conditions(record: ReductionRecord) -> list[str]:
+    timing = f"events at least {record.dwell_time:.12g} s apart" if record.dwell_time else "any timing of the events"
+    conditions = ["any inputs within their ranges" if record.peak_bounds else "any inputs", timing]
+    conditions += ["as long as both models get the same events"] * record.fires_itself
+    conditions += [f"up to {record.most_transitions or 0:,} transitions"] * bool(record.most_transitions)
+    return conditions + [f"runs of up to {record.horizon or 0:.12g} s"] * bool(record.horizon)
 
 
 def coverage_text(verdict: "Verification") -> str:

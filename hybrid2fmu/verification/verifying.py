@@ -53,13 +53,42 @@ def verify(
     mapping: Map | None = None,
     measure: bool = False,
 ) -> Verification:
-    """Co-simulate two FMUs, and compare their modes exactly and their L2 error with the bound.
+    """Run two FMUs side by side, and compare their modes exactly and their errors with the bounds.
 
-    Without ``scenarios`` a campaign is generated from ``seed``, with ``extra`` more random ones.
-    ``bound`` and ``dwell_time`` default to those recorded in the reduced FMU. ``kinds`` chooses
-    Co-Simulation ("cs") or Model Exchange ("me") for each FMU. A ``baseline`` is replayed as well, and
-    compared under ``atol`` and ``rtol``. ``jobs`` local processes do the work, or else the ``executor``.
-    ``timeout`` is how long one call into an FMU may take.
+    Args:
+        original: The original's FMU, ours or another tool's.
+        reduced: The reduced model's FMU.
+        scenarios: Scenarios or their files. Without any, a campaign is generated.
+        bound: An L2 bound to judge by, in place of those that the reduced FMU records.
+        seed: The seed of the campaign.
+        extra: How many random scenarios to add to it.
+        dwell_time: The default is the recorded one.
+        kinds: For each FMU, "cs" for Co-Simulation, "me" for Model Exchange, or "auto".
+        baseline: A recorded run to replay and compare with.
+        record_baseline: Where to record this run, if it passes.
+        atol: The absolute tolerance against the baseline.
+        rtol: The tolerance relative to an output's largest value.
+        jobs: The number of local processes.
+        executor: Runs the scenarios in place of those processes.
+        timeout: How many seconds one call into an FMU may take.
+        require_bound: Whether it is an error to have nothing to judge by.
+        mapping: For variables of another tool's FMU: one of our variables, modes or events, or a dict of values by
+            mode.
+        measure: Whether to report the errors and judge nothing.
+
+    Returns:
+        The ``Verification``. A failure is its ``passed`` being false, not an exception.
+
+    Raises:
+        InputError: A file is no FMU, the two do not fit together, or there is no bound.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        reduction = h.reduce(model, order=2)
+        h.export(model, "original.fmu")
+        h.export(reduction.model, "reduced.fmu")
+        run = h.Scenario([0, 1, 2], [1, 1, 1], ["", "e0", ""])
+        print(h.verify("original.fmu", "reduced.fmu", scenarios=[run]).headline)
     """
     require_amounts(bound=bound, seed=seed, extra=extra, dwell_time=dwell_time, atol=atol, rtol=rtol, timeout=timeout)
     if jobs < 1:
@@ -111,7 +140,28 @@ def verify(
 
 
 def assert_verified(original: PathLike, reduced: PathLike, **options: Any) -> Verification:
-    """``verify`` for a test: raise AssertionError, with every reason, unless the FMUs pass."""
+    """Run ``verify`` in a test.
+
+    Args:
+        original: The original's FMU.
+        reduced: The reduced model's FMU.
+        options: Those of ``verify``.
+
+    Returns:
+        The ``Verification``.
+
+    Raises:
+        AssertionError: The FMUs fail. The message gives every reason.
+        InputError: As in ``verify``.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        reduction = h.reduce(model, order=2)
+        h.export(model, "original.fmu")
+        h.export(reduction.model, "reduced.fmu")
+        run = h.Scenario([0, 1, 2], [1, 1, 1], ["", "e0", ""])
+        h.assert_verified("original.fmu", "reduced.fmu", scenarios=[run])
+    """
     __tracebackhide__ = True
     verdict = verify(original, reduced, **options)
     if verdict.passed is False:

@@ -12,7 +12,7 @@ from hybrid2fmu.proof.peak import Box, Ellipsoid
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.prepare import projection
 from tests.reduction.test_projection import convected
-from tests.samples import contact, example, gosea_with, random_model, rod
+from tests.samples import MODELS, contact, example, gosea_with, random_model, rod
 
 
 def ranged(model, low=-1.0, high=1.0):
@@ -207,3 +207,9 @@ def test_a_limit_that_nothing_smaller_meets_keeps_every_state():
 def test_bad_limits(limits, reason):
     with pytest.raises(h.InputError, match=reason):
         h.reduce(made()[0], tolerance=limits)
+
+
+def test_modes_that_need_a_dwell_time_get_a_peak_bound_of_use():
+    files = [MODELS / f"tower_{name}.mat" for name in ("free", "braced")]
+    reduction = h.reduce(h.import_model(files, ranges={"wind": (-1, 1)}), 6, dwell_time=2.0, refine=False)
+    assert reduction.record.lower_bound < reduction.record.peak_bounds["sway"] < 50 * reduction.record.lower_bound

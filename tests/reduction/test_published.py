@@ -90,6 +90,7 @@ def test_benchmark_models_with_default_options(shared, name, order, paper, lower
     assert h.check(model, reduction.model, reduction.certificate).certified
 
 
+@pytest.mark.slow
 def test_the_braced_building_needs_a_dwell_time(shared):
     model = h.load(shared / "models" / "building_braced.toml")
     with pytest.raises(h.CertificationError, match="--dwell-time auto") as caught:
@@ -110,6 +111,7 @@ def test_the_house_matches_its_steady_state(shared):
         assert np.abs(full - kept).max() < 1e-9 * np.abs(full).max()
 
 
+@pytest.mark.slow
 def test_the_buck_converter_is_diagnosed_and_reduced_uncertified(shared, fmu_of):
     model = h.import_model(shared / "data" / "formats" / "testSyncBuck.mat", states_as_outputs=True)
     with pytest.raises(h.CertificationError, match="--uncertified") as caught:

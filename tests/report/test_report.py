@@ -46,7 +46,7 @@ def test_the_page_keeps_text_as_text_and_starts_with_the_verdict(folder):
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "<img src=x" not in page
     assert "<script src" not in page.partition("<script>")[0]
-    assert page.index("FAILED") < page.index("Automaton")
+    assert page.index("FAILED") < page.index("The chain of steps") < page.index("Automaton")
 
 
 @pytest.mark.slow
@@ -62,6 +62,9 @@ def test_the_page_in_a_browser(folder):
         page.goto((folder / "report.html").as_uri())
         assert page.locator(".chart").count() == page.locator(".js-plotly-plot").count() == 8
         assert page.locator("img").count() == 0
+        shares = [float(text.split()[0]) for text in page.locator(".chain td:last-child").all_text_contents()]
+        assert len(shares) > 1 and sum(shares) == pytest.approx(100, abs=0.2)
+        assert page.locator("svg.automaton circle").count() == len(hostile_model().modes)
         assert "<img src=x onerror=alert(1)>" in page.locator("h1").text_content()
         chart = page.locator(".chart").nth(6)
         chart.scroll_into_view_if_needed()

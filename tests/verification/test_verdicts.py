@@ -160,6 +160,7 @@ def test_results_are_the_same_whatever_the_workers(gosea_pair, verdict):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="kills a process")
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(gosea_pair, verdict):
     distributed = pytest.importorskip("distributed")
     import threading

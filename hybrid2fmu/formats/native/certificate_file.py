@@ -21,7 +21,23 @@ _BY_MODE = ("P", "Q", "V", "W", "middle")
 
 
 def save_certificate(certificate: Certificate | None, path: PathLike) -> None:
-    """Write ``P_1``, ``Q_1``, ... or the factors, and each other step under a prefix such as ``after1.measured.``."""
+    """Write a certificate as a NumPy archive.
+
+    Args:
+        certificate: That of a ``Reduction``.
+        path: The .npz file.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: The reduction is uncertified, or the file cannot be written.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        reduction = h.reduce(model, order=2)
+        h.save_certificate(reduction.certificate, "certificate.npz")
+    """
     if certificate is None:
         raise InputError("an uncertified reduction has no certificate to save.")
     arrays = {"format": FORMAT} | _flat({name: getattr(certificate, name) for name in _BY_MODE})
@@ -45,7 +61,23 @@ def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def load_certificate(path: PathLike) -> Certificate:
-    """Read a certificate of any released format. Whether it proves anything is for ``check`` to say."""
+    """Read a certificate of any released format. Whether it proves anything is for ``check`` to say.
+
+    Args:
+        path: The .npz file.
+
+    Returns:
+        The ``Certificate``.
+
+    Raises:
+        InputError: The file is damaged, or from a newer release.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        reduction = h.reduce(model, order=2)
+        h.save_certificate(reduction.certificate, "certificate.npz")
+        h.check(model, reduction.model, h.load_certificate("certificate.npz"))
+    """
     with located(path):
         arrays = read_npz(Path(path))
         for name, array in arrays.items():

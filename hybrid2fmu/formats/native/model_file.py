@@ -62,7 +62,21 @@ SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS)
 
 
 def load(path: PathLike) -> HybridModel:
-    """Read a model, or a reduced model, from a TOML or JSON file."""
+    """Read a model, or a reduced model.
+
+    Args:
+        path: A TOML or JSON model file, or a .mat file that ``save`` wrote.
+
+    Returns:
+        The ``HybridModel``.
+
+    Raises:
+        InputError: The file is missing or wrong. The message names the place and the remedy.
+
+    Example:
+        model = h.load("models/oven.toml")
+        print(model.size, list(model.modes))
+    """
     file = Path(path)
     with located(file):
         suffix = file.suffix.lower()

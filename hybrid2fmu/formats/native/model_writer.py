@@ -27,7 +27,22 @@ Store = Callable[[str, Matrix], Any]
 
 
 def save(model: HybridModel, path: PathLike) -> None:
-    """Write ``model`` in the format that the suffix of ``path`` names: .json, .toml or .mat."""
+    """Write a model.
+
+    Args:
+        model: The model, reduced or not.
+        path: Its suffix chooses the format: .json, .toml or .mat. Large matrices go in a file beside it.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: The suffix is another, or the file cannot be written.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        h.save(model, "copy.json")
+    """
     require_model(model)
     file = Path(path)
     require_model_suffix(file)

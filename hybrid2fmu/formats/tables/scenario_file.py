@@ -41,7 +41,21 @@ class Driven(Protocol):
 
 
 def load_scenario(path: PathLike, model: Driven) -> Scenario:
-    """Read a scenario for ``model``: a delimited table with a header, or a Modelica CombiTimeTable file."""
+    """Read a scenario.
+
+    Args:
+        path: A delimited table with a header, or a Modelica CombiTimeTable file.
+        model: The model whose inputs and events the columns name.
+
+    Returns:
+        The ``Scenario``.
+
+    Raises:
+        InputError: The file cannot be read, or lacks an input.
+
+    Example:
+        run = h.load_scenario("models/oven_bake.csv", h.load("models/oven.toml"))
+    """
     file = Path(path)
     with located(file):
         text = read_text(file)
@@ -164,7 +178,24 @@ def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[obj
 
 
 def save_scenario(scenario: Scenario, path: PathLike, model: Driven) -> None:
-    """Write a scenario file for ``model``."""
+    """Write a scenario as CSV.
+
+    Args:
+        scenario: The scenario.
+        path: The file.
+        model: The model whose inputs name the columns.
+
+    Returns:
+        Nothing.
+
+    Raises:
+        InputError: The file cannot be written.
+
+    Example:
+        model = h.load("models/gosea.toml")
+        run = h.Scenario([0, 1, 2], [1, 1, 1], ["", "e0", ""])
+        h.save_scenario(run, "run.csv", model)
+    """
     rows = zip(scenario.time.tolist(), scenario.inputs, scenario.events, strict=True)
     header = ["time", *(signal.name for signal in model.inputs), "event"]
     write_csv(path, header, ([time, *held.tolist(), event] for time, held, event in rows))
