@@ -28,8 +28,10 @@ if TYPE_CHECKING:
     from hybrid2fmu.model.mode import Mode
     from hybrid2fmu.model.record import ReductionRecord
     from hybrid2fmu.model.scenario import Scenario
+    from hybrid2fmu.model.signals import Signal
     from hybrid2fmu.model.simulation import Trajectory, simulate
-    from hybrid2fmu.model.system import HybridModel, Signal, Transition
+    from hybrid2fmu.model.system import HybridModel
+    from hybrid2fmu.model.transitions import Transition
     from hybrid2fmu.reduction.inspection import inspect
     from hybrid2fmu.reduction.pipeline import reduce
     from hybrid2fmu.reduction.result import Reduction
@@ -50,7 +52,9 @@ _HOMES = {
     "formats.objects": "from_state_space to_control to_scipy",
     "formats.tables.scenario_file": "load_scenario save_scenario",
     "model.mode": "Mode",
-    "model.system": "HybridModel Signal Transition",
+    "model.system": "HybridModel",
+    "model.signals": "Signal",
+    "model.transitions": "Transition",
     "model.record": "ReductionRecord",
     "certificate.check": "check",
     "reduction.inspection": "inspect",

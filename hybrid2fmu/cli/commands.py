@@ -24,8 +24,9 @@ from hybrid2fmu.cli.options import (
     Solver,
     SolverOption,
     Verifying,
+    input_ranges,
+    listed,
     mapping,
-    number,
     option,
     pairs,
     seconds,
@@ -263,30 +264,6 @@ def check(
             terminal.say(" ".join(filter(None, ["PASSED.", peaks, record.statement()])), "bold green")
 
 
-def _ends(text: str) -> tuple[float | None, float | None]:
-    """``LOW:HIGH``, of which one may be left out."""
-    ends = [end.strip() for end in text.split(":")]
-    if len(ends) != 2 or not any(ends):
-        raise InputError(f"--range: cannot read {text!r}. Write NAME=LOW:HIGH, as in power=0:2000.")
-    low, high = (number(end, "--range") if end else None for end in ends)
-    return low, high
-
-
-def _ranges(texts: list[str]) -> dict[str, tuple[float | None, float | None]]:
-    found = {}
-    for text in texts:
-        name, _, ends = (part.strip() for part in text.rpartition("="))
-        if not name or name in found:
-            raise InputError(f"--range: cannot read {text!r}. Write NAME=LOW:HIGH, once for each input.")
-        found[name] = _ends(ends)
-    return found
-
-
-def _listed(items: list[str] | None) -> list[str]:
-    """A repeatable option whose values may also be separated by commas."""
-    return [word.strip() for item in items or () for word in item.split(",") if word.strip()]
-
-
 @app.command("import", cls=GroupedHelp)
 def import_(
     files: Annotated[
@@ -331,17 +308,17 @@ def import_(
         model = api.import_model(
             files,
             name=name,
-            modes=_listed(modes),
-            pick=_listed(pick),
+            modes=listed(modes),
+            pick=listed(pick),
             variables=variable or (),
-            inputs=_listed(inputs),
-            outputs=_listed(outputs),
+            inputs=listed(inputs),
+            outputs=listed(outputs),
             states_as_outputs=states_as_outputs,
             parameters=[pairs(text, "--parameters") for text in parameters or ()],
             account=account,
             keep_operating_point=keep_operating_point,
-            drop_states=_listed(drop_states),
-            ranges=_ranges(ranges or []),
+            drop_states=listed(drop_states),
+            ranges=input_ranges(ranges or []),
             sample_time=sample_time,
         )
         api.save(model, output)

@@ -82,6 +82,31 @@ def mapping(texts: list[str]) -> dict[str, Any]:
     return found
 
 
+def _ends(text: str) -> tuple[float | None, float | None]:
+    """``LOW:HIGH``, of which one may be left out."""
+    ends = [end.strip() for end in text.split(":")]
+    if len(ends) != 2 or not any(ends):
+        raise InputError(f"--range: cannot read {text!r}. Write NAME=LOW:HIGH, as in power=0:2000.")
+    low, high = (number(end, "--range") if end else None for end in ends)
+    return low, high
+
+
+def input_ranges(texts: list[str]) -> dict[str, tuple[float | None, float | None]]:
+    """The values of ``--range``."""
+    found = {}
+    for text in texts:
+        name, _, ends = (part.strip() for part in text.rpartition("="))
+        if not name or name in found:
+            raise InputError(f"--range: cannot read {text!r}. Write NAME=LOW:HIGH, once for each input.")
+        found[name] = _ends(ends)
+    return found
+
+
+def listed(items: list[str] | None) -> list[str]:
+    """A repeatable option whose values may also be separated by commas."""
+    return [word.strip() for item in items or () for word in item.split(",") if word.strip()]
+
+
 def seconds(text: str) -> Any:
     """The value of ``--dwell-time``."""
     return "auto" if text.lower() == "auto" else number(text, "--dwell-time")

@@ -19,9 +19,10 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.rules import rules_of
 from hybrid2fmu.model.sampled import twin
+from hybrid2fmu.model.signals import Signal
 from hybrid2fmu.model.sparse_poles import slowest_time
 from hybrid2fmu.model.sparse_stepping import is_large
-from hybrid2fmu.model.system import HybridModel, Signal
+from hybrid2fmu.model.system import HybridModel
 
 _NUMBERS_PER_DESCRIPTION = 50
 

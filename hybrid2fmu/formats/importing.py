@@ -27,7 +27,8 @@ from hybrid2fmu.formats.native.model_file import saved_in
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.system import HybridModel, checked_seconds
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import checked_seconds
 from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)

@@ -4,7 +4,8 @@ import numpy as np
 
 from hybrid2fmu.model import matrices, names
 from hybrid2fmu.model.run import Rule
-from hybrid2fmu.model.system import HybridModel, Transition
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition
 
 
 def rules_of(model: HybridModel) -> list[list[Rule]]:

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import hashlib
-import math
-import sys
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,100 +14,13 @@ from scipy import sparse
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.model import guards, matrices, names
+from hybrid2fmu.model import guards, names
 from hybrid2fmu.model.edits import fits_its_values
-from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
+from hybrid2fmu.model.matrices import Matrix, require_shape
 from hybrid2fmu.model.mode import Frozen, Mode, checked_vector
 from hybrid2fmu.model.record import ReductionRecord
-
-INPUT_KEYS = ("min", "max", "start")
-
-
-def _is_finite(value: Any) -> bool:
-    if isinstance(value, int):
-        return not isinstance(value, bool) and abs(value) <= sys.float_info.max
-    return isinstance(value, Real) and math.isfinite(value)
-
-
-@dataclass(frozen=True)
-class Signal:
-    """An input or an output. Its name becomes an FMU variable.
-
-    An input may have a range, from ``min`` to ``max``, and a ``start`` that exports hold until the input is set.
-    """
-
-    name: str
-    unit: str = ""
-    description: str = ""
-    min: float | None = None
-    max: float | None = None
-    start: float | None = None
-
-    def __post_init__(self) -> None:
-        names.require_identifier(self.name, "the name")
-        names.require_text(self.unit, "the unit")
-        names.require_text(self.description, "the description")
-        for key in INPUT_KEYS:
-            if (value := getattr(self, key)) is not None:
-                if not _is_finite(value):
-                    raise InputError(f"{key} of {self.name!r} is {value!r:.40}. Give a finite number, or leave it out.")
-                object.__setattr__(self, key, float(value))
-        if self.min is not None and self.max is not None and self.min > self.max:
-            raise InputError(f"min of {self.name!r} is {self.min!r}, above its max of {self.max!r}. Swap them.")
-        if self.start is not None and self.start != (nearest := self.nearest(self.start)):
-            end = "below its min" if self.start < nearest else "above its max"
-            raise InputError(
-                f"start of {self.name!r} is {self.start!r}, {end} of {nearest!r}. "
-                "Move it into the range, or leave it out."
-            )
-
-    def nearest(self, value: float) -> float:
-        """``value``, moved into the range."""
-        value = value if self.min is None else max(value, self.min)
-        return value if self.max is None else min(value, self.max)
-
-    @property
-    def start_value(self) -> float:
-        """The ``start``, or else the value in the range that is nearest to zero."""
-        return self.nearest(0.0) if self.start is None else self.start
-
-    @property
-    def range(self) -> tuple[float, float] | None:
-        """Both ends, if it has both."""
-        return None if self.min is None or self.max is None else (self.min, self.max)
-
-
-@dataclass(frozen=True, eq=False)
-class Transition:
-    """``event`` leads from mode ``source`` to mode ``target``, and x⁺ = reset · x. None is the identity.
-
-    The model fires it by itself once the guard ``when`` is true and the mode has lasted ``after`` seconds, as far
-    as these are given.
-    """
-
-    source: str
-    event: str
-    target: str
-    reset: Matrix | None = None
-    when: str | None = None
-    after: float | None = None
-
-    @property
-    def fires_itself(self) -> bool:
-        """Whether it has a guard or a timer."""
-        return self.when is not None or self.after is not None
-
-    @property
-    def changes_nothing(self) -> bool:
-        """Whether it changes neither the mode nor the state."""
-        return self.source == self.target and self.reset is None
-
-    def matrix(self, size: int) -> Array:
-        """The reset as a dense matrix, given the size of the source mode."""
-        return np.eye(size) if self.reset is None else dense(self.reset)
-
-    def __str__(self) -> str:
-        return f"{self.source} --{self.event}--> {self.target}"
+from hybrid2fmu.model.signals import INPUT_KEYS, Signal
+from hybrid2fmu.model.transitions import Transition, checked_seconds, checked_transitions
 
 
 class HybridModel(Frozen):
@@ -149,7 +59,7 @@ class HybridModel(Frozen):
         self.switched = switched or (transitions is None and len(modes) > 1)
         if transitions is None:
             transitions = _switches(modes) if self.switched else ()
-        self.transitions = _checked_transitions(transitions, modes)
+        self.transitions = checked_transitions(transitions, modes)
         self.events = _checked_events(events, self.transitions)
         self.initial_mode = next(iter(modes)) if initial_mode is None else initial_mode
         if not isinstance(self.initial_mode, str) or self.initial_mode not in modes:
@@ -322,13 +232,6 @@ def require_model(value: object) -> HybridModel:
     return value
 
 
-def checked_seconds(value: float | None, key: str) -> float | None:
-    """A period, or None."""
-    if value is not None and (not _is_finite(value) or value <= 0):
-        raise InputError(f"{key} is {value!r}. Give a number of seconds above zero, or leave it out.")
-    return None if value is None else float(value)
-
-
 def _checked_modes(modes: Mapping[str, Mode]) -> dict[str, Mode]:
     if not isinstance(modes, Mapping) or not modes or not all(isinstance(m, Mode) for m in modes.values()):
         raise InputError("modes must give at least one mode, by name, each with A, B and C.")
@@ -362,34 +265,6 @@ def _switches(modes: Mapping[str, Mode]) -> list[Transition]:
     for name in modes:
         names.require_identifier(name, "the switched system's mode", names.EVENT_PREFIX)
     return [Transition(source, target, target) for source in modes for target in modes]
-
-
-def _checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode]) -> tuple[Transition, ...]:
-    checked: dict[tuple[str, str], Transition] = {}
-    for number, step in enumerate(steps, 1):
-        with located(f"transition {number} ({step})"):
-            if not isinstance(step, Transition):
-                raise InputError("this is no Transition. Write Transition(source, event, target, reset).")
-            names.require_identifier(step.event, "the event", names.EVENT_PREFIX)
-            for end in (step.source, step.target):
-                if not isinstance(end, str) or end not in modes:
-                    raise unknown("mode", end, modes)
-            if (step.source, step.event) in checked:
-                raise InputError(f"a duplicate of {checked[step.source, step.event]}. Remove one of them.")
-            shape = (modes[step.target].size, modes[step.source].size)
-            if step.reset is not None:
-                reset = as_matrix(step.reset, "reset")
-                require_shape(reset, shape, "reset", "it maps the states of the source to those of the target")
-                step = replace(step, reset=None if matrices.is_identity(reset) else reset)
-            elif shape[0] != shape[1]:
-                raise InputError(f"the modes differ in size. Add a {shape[0]}x{shape[1]} reset matrix.")
-            step = replace(step, after=checked_seconds(step.after, "after"))
-            if step.fires_itself and step.changes_nothing:
-                raise InputError(
-                    "it changes neither the mode nor the state. Give it a reset, or remove when and after."
-                )
-            checked[step.source, step.event] = step
-    return tuple(checked.values())
 
 
 def _checked_events(given: Sequence[str] | None, transitions: Sequence[Transition]) -> tuple[str, ...]:

@@ -8,7 +8,8 @@ import numpy as np
 from hybrid2fmu.model import matrices
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.system import HybridModel, Transition
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition
 
 Bases = Mapping[str, tuple[Array, Array]]
 """V and W for each mode, with Wᵀ V = I."""

@@ -10,7 +10,8 @@ from hybrid2fmu.model.matrices import dense
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.simulation import simulate
-from hybrid2fmu.model.system import HybridModel, Transition
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition
 
 
 def radau(model, scenario, steps=20):

@@ -8,7 +8,8 @@ from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.matrices import dense
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.system import HybridModel, Transition
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.proof.descriptor import Descriptor, IndexOne
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.prepare.descriptor import steps_for

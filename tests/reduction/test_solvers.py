@@ -236,8 +236,9 @@ def sparse_models():
         "convection": lambda mode: mode.replace(A=mode.A + flow),
     }
     for name, change in changes.items():
-        yield pytest.param(model.replace(modes={key: change(mode) for key, mode in model.modes.items()}), id=name)
-    yield pytest.param(model.replace(initial_state=np.linspace(0, 1, size)), id="initial state")
+        changed = model.replace(modes={key: change(mode) for key, mode in model.modes.items()})
+        yield pytest.param(changed, id=name, marks=() if name == "convection" else pytest.mark.slow)
+    yield pytest.param(model.replace(initial_state=np.linspace(0, 1, size)), id="initial state", marks=pytest.mark.slow)
     yield pytest.param(h.HybridModel("one", {"a": model.modes["fan0"]}), id="one mode")
 
 

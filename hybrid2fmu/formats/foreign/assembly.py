@@ -15,7 +15,7 @@ from hybrid2fmu.formats.foreign.matching import aligned, are_names, order_of
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import Array, as_matrix, dense, require_shape
 from hybrid2fmu.model.mode import Mode, mass_matrix
-from hybrid2fmu.model.system import Signal
+from hybrid2fmu.model.signals import Signal
 
 log = logging.getLogger(__name__)
 

@@ -31,7 +31,8 @@ from hybrid2fmu.formats.native.entries import (
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import as_matrix
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.system import Signal, Transition, checked_seconds
+from hybrid2fmu.model.signals import Signal
+from hybrid2fmu.model.transitions import Transition, checked_seconds
 
 log = logging.getLogger(__name__)
 

@@ -33,7 +33,9 @@ from hybrid2fmu.formats.native.entries import (
 from hybrid2fmu.formats.native.mode_entry import as_listed, read_mode, with_named_reset
 from hybrid2fmu.formats.tables.text import parse_document, parsing, read_text
 from hybrid2fmu.model.record import ReductionRecord
-from hybrid2fmu.model.system import INPUT_KEYS, HybridModel, Signal, Transition, checked_seconds
+from hybrid2fmu.model.signals import INPUT_KEYS, Signal
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition, checked_seconds
 from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)

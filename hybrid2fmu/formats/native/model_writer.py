@@ -16,7 +16,8 @@ from hybrid2fmu.formats.foreign.npz import npz_bytes
 from hybrid2fmu.formats.native.entries import IN_MAT_FILE, OFFSETS
 from hybrid2fmu.formats.native.model_file import FORMAT
 from hybrid2fmu.model.matrices import Matrix, dense
-from hybrid2fmu.model.system import HybridModel, Signal, require_model
+from hybrid2fmu.model.signals import Signal
+from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.writing import PathLike, replacing, staged, write_text
 
 _INLINE_ENTRIES = 150

@@ -10,7 +10,8 @@ import numpy as np
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.stepping import Flow
-from hybrid2fmu.model.system import HybridModel, Transition
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.reduction.diagnosis.eigenvalues import stays_within
 from hybrid2fmu.reduction.inequalities.equalities import cycles
 from hybrid2fmu.threads import checkpoint

@@ -10,7 +10,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array, dense
-from hybrid2fmu.model.system import HybridModel, Transition
+from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.reduction.algebra import congruence, drift, flow_scale, symmetric
 from hybrid2fmu.threads import checkpoint
 

@@ -1,0 +1,83 @@
+"""The transitions between a model's modes, and their validation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybrid2fmu.errors import InputError, located, unknown
+from hybrid2fmu.model import matrices, names
+from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.signals import is_finite
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """``event`` leads from mode ``source`` to mode ``target``, and x⁺ = reset · x. None is the identity.
+
+    The model fires it by itself once the guard ``when`` is true and the mode has lasted ``after`` seconds, as far
+    as these are given.
+    """
+
+    source: str
+    event: str
+    target: str
+    reset: Matrix | None = None
+    when: str | None = None
+    after: float | None = None
+
+    @property
+    def fires_itself(self) -> bool:
+        """Whether it has a guard or a timer."""
+        return self.when is not None or self.after is not None
+
+    @property
+    def changes_nothing(self) -> bool:
+        """Whether it changes neither the mode nor the state."""
+        return self.source == self.target and self.reset is None
+
+    def matrix(self, size: int) -> Array:
+        """The reset as a dense matrix, given the size of the source mode."""
+        return np.eye(size) if self.reset is None else dense(self.reset)
+
+    def __str__(self) -> str:
+        return f"{self.source} --{self.event}--> {self.target}"
+
+
+def checked_seconds(value: float | None, key: str) -> float | None:
+    """A period, or None."""
+    if value is not None and (not is_finite(value) or value <= 0):
+        raise InputError(f"{key} is {value!r}. Give a number of seconds above zero, or leave it out.")
+    return None if value is None else float(value)
+
+
+def checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode]) -> tuple[Transition, ...]:
+    """The transitions, with each identity reset as None."""
+    checked: dict[tuple[str, str], Transition] = {}
+    for number, step in enumerate(steps, 1):
+        with located(f"transition {number} ({step})"):
+            if not isinstance(step, Transition):
+                raise InputError("this is no Transition. Write Transition(source, event, target, reset).")
+            names.require_identifier(step.event, "the event", names.EVENT_PREFIX)
+            for end in (step.source, step.target):
+                if not isinstance(end, str) or end not in modes:
+                    raise unknown("mode", end, modes)
+            if (step.source, step.event) in checked:
+                raise InputError(f"a duplicate of {checked[step.source, step.event]}. Remove one of them.")
+            shape = (modes[step.target].size, modes[step.source].size)
+            if step.reset is not None:
+                reset = as_matrix(step.reset, "reset")
+                require_shape(reset, shape, "reset", "it maps the states of the source to those of the target")
+                step = replace(step, reset=None if matrices.is_identity(reset) else reset)
+            elif shape[0] != shape[1]:
+                raise InputError(f"the modes differ in size. Add a {shape[0]}x{shape[1]} reset matrix.")
+            step = replace(step, after=checked_seconds(step.after, "after"))
+            if step.fires_itself and step.changes_nothing:
+                raise InputError(
+                    "it changes neither the mode nor the state. Give it a reset, or remove when and after."
+                )
+            checked[step.source, step.event] = step
+    return tuple(checked.values())
