@@ -199,6 +199,7 @@ def simulate(
     model: Model,
     scenario: Annotated[Path, option("The inputs and events.", metavar="FILE.csv")],
     output: Annotated[Path, option("The CSV file to write.", "--output", "-o", metavar="FILE.csv")],
+    step: Annotated[float | None, option("Also write a row this often.", metavar="SECONDS")] = None,
     as_json: Json = False,
 ) -> None:
     """Simulate a model exactly, with no FMU."""
@@ -207,10 +208,14 @@ def simulate(
 
         jobs.require_distinct([output], [model, scenario])
         loaded = api.load(model)
-        trajectory = api.simulate(loaded, api.load_scenario(scenario, loaded))
+        run = api.load_scenario(scenario, loaded)
+        trajectory = api.simulate(loaded, run if step is None else run.with_rows_every(step))
         save_trajectory(trajectory, output, loaded)
         outcome.data = {"file": str(output), "rows": len(trajectory.time), "transitions": trajectory.transitions}
         remark = loaded.reduction.statement() if loaded.reduction and not loaded.reduction.certified else ""
+        if loaded.fires_itself:
+            hint = " --step SECONDS adds rows that show them." * (step is None)
+            remark = f"The model took {len(trajectory.transitions)} transitions.{hint} {remark}"
         log.warning("%s", f"Wrote {len(trajectory.time)} rows to {output}. {remark}".rstrip())
 
 

@@ -37,6 +37,8 @@ class GroupedHelp(TyperCommand):
         groups = {name: (title, place) for title, names in _GROUPS.items() for place, name in enumerate(names.split())}
         if self.name == "verify":
             groups["dwell_time"] = groups["bound"]
+        if self.name == "simulate":
+            del groups["scenario"]
         groups |= {"name": ("Export", 2)} if self.name != "import" else {}
         sections: dict[str, list[tuple[int, Any]]] = {title: [] for title in ("Arguments", "Common options", *_GROUPS)}
         for parameter in self.get_params(ctx):

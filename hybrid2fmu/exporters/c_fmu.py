@@ -22,7 +22,7 @@ from hybrid2fmu.formats.native.embedded import embed
 from hybrid2fmu.model import crossing, run, sparse_crossing, sparse_stepping
 from hybrid2fmu.model.matrices import Matrix
 from hybrid2fmu.model.sparse_poles import longest_step
-from hybrid2fmu.model.stepping import Flow, balancing_scale
+from hybrid2fmu.model.stepping import TERMS, Flow, balancing_scale
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
@@ -47,7 +47,7 @@ _OWN_STEPS = {
     "MOST_IN_STEP": run.MOST_IN_STEP,
     "MOST_IN_STEP_TEXT": f'"{run.MOST_IN_STEP:,}"',
     "MOST_SAMPLES": run.MOST_SAMPLES,
-    "SERIES_TERMS": crossing.TERMS,
+    "SERIES_TERMS": TERMS,
     "MOST_TRIES": crossing.MOST_TRIES,
 }
 

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.exporters.description import Description, Variable
@@ -92,7 +93,9 @@ def _condition(description: Description, n: SimpleNamespace, mode: int, rule: Ru
         parts.append(f"{value} >= {0.0 - rule.constant!r}")
         if rule.rate.any():
             beyond = _OVERSHOOT * (1 + abs(rule.constant)) - rule.constant
-            parts.append(f"({sum_of(rule.rate.tolist(), names)} >= 0\n      or {value} > {beyond!r})")
+            rate, linear = sum_of(rule.rate.tolist(), names), description.linear_modes[mode - 1]
+            bend = sum_of((rule.rate[: linear.size] @ np.hstack(linear.explicit)).tolist(), names)
+            parts.append(f"({rate} > 0\n      or {rate} >= 0 and {bend} >= 0\n      or {value} > {beyond!r})")
     return "\n      and ".join(parts)
 
 

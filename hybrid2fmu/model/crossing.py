@@ -17,10 +17,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import hilbert
 
-from hybrid2fmu.model.stepping import Clock, Flow, doubled, short_change
+from hybrid2fmu.model.stepping import TERMS, Clock, Flow, doubled, short_change
 
-TERMS = 13
-"""Of a Taylor series over the shortest step. The next one is below 1e-20."""
 MOST_TRIES = 10_000_000
 LEAST_RATE = 2.0**-20
 NO_GUARD = -1
@@ -64,6 +62,15 @@ class DenseCourse:
     def sample(self, vector: NDArray[Any]) -> None:
         """Move the [x; u] of a sampled mode on by one sample."""
         vector[: self.size] = self.flow.slope.dot(vector)
+
+    def leaning(self, rate: NDArray[Any], vector: NDArray[Any]) -> float:
+        """The first derivative that is not zero, of the guard whose slope is rate · [x; u]."""
+        term = self.flow.slope.dot(vector)
+        for _ in range(TERMS):
+            if found := float(rate[: self.size].dot(term)):
+                return found
+            term = self.flow.slope[:, : self.size].dot(term)
+        return 0.0
 
     def advance(
         self, clock: Clock | None, vector: NDArray[Any], time: float, span: float, guards: Sequence[Watched]

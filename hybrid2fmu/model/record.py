@@ -14,8 +14,8 @@ _EQUAL_EVENTS = (
     "then part by more."
 )
 _SHIFTED = (
-    " Left to its own guards, the reduced model stays that near to a run of the original whose thresholds are moved by "
-    "no more than these errors make of each guard. It need not stay near the original's own run."
+    " Left to its own guards, the reduced model stays that near to a run of the original whose thresholds are moved: "
+    "each by at most the error of the outputs in its guard. It need not stay near the original's own run."
 )
 
 

@@ -5,6 +5,7 @@ This file is also copied into every Python FMU. templates/c/guards.h and own_ste
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from hybrid2fmu.model.stepping import Clock
 VALUE_NOISE = 1e-12
 """The round-off of a guard, as a share of its terms."""
 TIME_NOISE = 1e-13
-"""How far an importer's root finder may miss a crossing, as a share of the time plus one second."""
+"""The seconds by which a crossing may be missed. In Model Exchange that grows with the time."""
 TIMER_SLACK = 1e-10
 """A timer or a sample is due this share of its period early, since a host's clock adds up round-off."""
 MOST_IDLE = 100
@@ -127,7 +128,7 @@ class Run:
                     wait = self.memory.entered + rule.after - now
                     span = min(span, wait) if wait < left - slack(rule.after, now) / 2 else span
                 elif rule.has_guard:
-                    guards.append(self._watched(number, rule, now))
+                    guards.append(self._watched(number, rule))
             clock = self.clock if span == step else None
             done, crossed = self.machine.courses[self.mode].advance(clock, self.vector, now, span, guards)
             left -= done
@@ -152,11 +153,13 @@ class Run:
             memory.held, memory.samples = self.outputs().tolist(), memory.samples + 1
             self.machine.courses[self.mode].sample(self.vector)
 
-    def _reading(self, rule: Rule, time: float) -> tuple[float, float, float, float]:
+    def _reading(self, rule: Rule) -> tuple[float, float, float, float]:
         """The guard's value, its slope, its round-off, and that with the round-off of the time."""
         value, rate = float(rule.row.dot(self.vector)) + rule.constant, float(rule.rate.dot(self.vector))
         noise = VALUE_NOISE * (float(np.abs(rule.row * self.vector).sum()) + abs(rule.constant))
-        return value, rate, noise, noise + abs(rate) * TIME_NOISE * (1 + abs(time))
+        if not rate and abs(value) <= noise and rule.has_guard and not self.machine.sample_time:
+            rate = 1e-15 * self.machine.courses[self.mode].leaning(rule.rate, self.vector)  # its slope a moment later
+        return value, rate, noise, noise + abs(rate) * TIME_NOISE
 
     def _is_armed(self, rule: Rule, time: float) -> bool:
         return not rule.after or time >= self.memory.entered + rule.after - slack(rule.after, time)
@@ -164,23 +167,23 @@ class Run:
     def _is_due(self, number: int, rule: Rule, time: float) -> bool:
         if not self._is_armed(rule, time):
             return False
-        value, rate, _, doubt = self._reading(rule, time)
+        value, rate, _, doubt = self._reading(rule)
         if rate < 0:
             return value > doubt + (self.memory.excuse if number == self.memory.excused else 0.0)
         return value >= (-doubt if rate else 0.0)
 
-    def _watched(self, number: int, rule: Rule, time: float) -> Watched:
+    def _watched(self, number: int, rule: Rule) -> Watched:
         """A guard that is leaving its threshold must come back past where it is now."""
-        value, rate, noise, doubt = self._reading(rule, time)
+        value, rate, noise, doubt = self._reading(rule)
         shift = max(value, 0.0) + noise + 1e-15 * abs(rate) if value >= -doubt else 0.0
         return Watched(number, rule.row, shift - rule.constant, noise)
 
     def _fire(self, number: int, time: float, has_crossed: bool) -> None:
         memory, source, rule = self.memory, self.mode, self.machine.rules[self.mode][number]
-        value, rate, noise, doubt = self._reading(rule, time)
+        value, rate, noise, doubt = self._reading(rule)
         gap = time - memory.entered
-        is_instant = gap <= 1e-10 + TIME_NOISE * abs(time)
-        is_idle = not rule.after and (is_instant or (rate > 0 and max(abs(value), rate * gap) <= 1e3 * noise))
+        is_still = gap <= 1e-10 + 4 * slack(0, time) or (rate > 0 and max(abs(value), rate * gap) <= 1e5 * noise)
+        is_idle = rule.after <= 2 * slack(0, time) if rule.after else is_still
         memory.idle = memory.idle + 1 if is_idle else 0
         if rule.label not in (recent := memory.involved[-7:]) or memory.idle == 1:
             memory.involved = [*recent, rule.label] if memory.idle != 1 else [rule.label]
@@ -189,7 +192,10 @@ class Run:
         due = memory.entered + rule.after
         self._move(rule.event, due if rule.after and abs(time - due) <= slack(rule.after, time) else time)
         if self.mode == source and not rule.after:
-            memory.excused, memory.excuse = number, max(0.0, value if has_crossed else min(value, doubt))
+            memory.excused, memory.excuse = (
+                number,
+                max(0.0, min(value, self._reading(rule)[0], math.inf if has_crossed else doubt)),
+            )
 
     def _endless(self, time: float, what: str) -> RunError:
         return RunError(

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.model.matrices import Array
 
@@ -51,6 +52,24 @@ class Scenario:
                 raise InputError(f"it has {self.inputs.shape[1]} input columns. The model needs {inputs}.")
             for event in sorted(set(self.events) - {"", *events}):
                 raise unknown("event", event, events)
+
+    def with_rows_every(self, step: float) -> Scenario:
+        """The same run, with further rows ``step`` seconds apart."""
+        if not 0 < step < np.inf:
+            raise InputError(f"the step is {step}. Give a number of seconds above zero.")
+        limits.require(count := np.ptp(self.time) / step, limits.ROWS, "rows", "Give a longer step.")
+        grid = self.time[0] + step * np.arange(1, np.ceil(count))
+        before = np.searchsorted(self.time, grid, "right") - 1
+        gaps = np.minimum(grid - self.time[before], self.time[np.minimum(before + 1, len(self) - 1)] - grid)
+        grid, before = grid[gaps > 1e-9 * step], before[gaps > 1e-9 * step]
+        is_shown = np.isin(np.arange(len(self)), range(len(self)) if self.shown is None else self.shown)
+        return Scenario(
+            np.insert(self.time, before + 1, grid),
+            np.insert(self.inputs, before + 1, self.inputs[before], axis=0),
+            np.insert(np.array(self.events, object), before + 1, "").tolist(),
+            self.name,
+            np.flatnonzero(np.insert(is_shown, before + 1, True)).tolist(),
+        )
 
     @property
     def input_norm(self) -> float:

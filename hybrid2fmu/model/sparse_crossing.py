@@ -27,6 +27,10 @@ class SparseCourse:
         self.flow, self.size, self.error = SparseFlow(mode), mode.size, 0.0
         self._mode, self._rules = mode, rules
 
+    def leaning(self, rate: Array, vector: Array) -> float:
+        """A guard's higher derivatives would each need a solve with E, and are taken as zero."""
+        return 0.0
+
     def advance(
         self, clock: Clock | None, vector: Array, time: float, span: float, guards: Sequence[Watched]
     ) -> tuple[float, int]:

@@ -12,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm, matrix_balance
 
+TERMS = 13
+"""Of a Taylor series over a step of norm up to 1/8. The next one is below 1e-20."""
 _ANCHORS = 8
 _STIFF = 1e4
 _CACHE_BYTES = 2**27
@@ -81,7 +83,8 @@ class Flow:
         order, remainder = 1, abs(step) * self.rate
         while True:
             vector[: self.size] += term
-            if remainder < 1e-17:
+            # A chain of integrators has a rate near zero, and yet as many terms as it has links.
+            if remainder < 1e-17 and (order >= TERMS or (np.abs(term) <= 1e-17 * np.abs(vector[: self.size])).all()):
                 return
             order += 1
             remainder *= abs(step) * self.rate / order

@@ -275,5 +275,5 @@ def _checked_events(given: Sequence[str] | None, transitions: Sequence[Transitio
     for event in used:
         if event not in events:
             with located("transitions"):
-                raise unknown("event", event, events)
+                raise InputError(f"{unknown('event', event, events)} For a new event, add it to the list 'events'.")
     return events

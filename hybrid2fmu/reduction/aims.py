@@ -21,7 +21,7 @@ def aimed(
     evens_signals, is_default = options.method == "scaled", asked is None and tolerance is None
     probe = with_gains(prepared, options)
     if asked is not None and not (evens_signals or prepared.original.has_offsets):
-        return _for_orders(prepared, asked)
+        return for_orders(prepared, asked)
     if not decays(probe):  # It has no gains, and the search for Gramians will say why.
         return prepared, Goal(asked, tolerance or 0.0)
     factor = math.exp(probe.shift * (options.horizon or 0))
@@ -29,7 +29,7 @@ def aimed(
         gains = Gains.of(probe)
         prepared = weighed(prepared, gains, evens_signals)
     if asked is not None:
-        return _for_orders(prepared, asked)
+        return for_orders(prepared, asked)
     if is_default:
         is_one_gain = not prepared.original.has_offsets and (not evens_signals or len(prepared.original.outputs) == 1)
         if is_one_gain and not any(each.is_dear for each in probe.responses.values()):
@@ -60,7 +60,7 @@ def decays(prepared: Prepared) -> bool:
     return all(is_stable(response.poles) for response in prepared.responses.values())
 
 
-def _for_orders(prepared: Prepared, asked: Mapping[str, int]) -> tuple[Prepared, Goal]:
+def for_orders(prepared: Prepared, asked: Mapping[str, int]) -> tuple[Prepared, Goal]:
     """The states that are kept whole count towards an order."""
     orders = {}
     for name, order in asked.items():

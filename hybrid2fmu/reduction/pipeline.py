@@ -16,7 +16,7 @@ from hybrid2fmu.errors import CertificationError, CheckError, InputError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.system import HybridModel, require_model
-from hybrid2fmu.reduction.aims import aimed
+from hybrid2fmu.reduction.aims import aimed, for_orders
 from hybrid2fmu.reduction.diagnosis import refusals
 from hybrid2fmu.reduction.gramian_search import GramianSearch, require_a_route
 from hybrid2fmu.reduction.gramians.given import GivenGramians
@@ -24,7 +24,7 @@ from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Set
 from hybrid2fmu.reduction.options import Method, Options
 from hybrid2fmu.reduction.orders import Goal, requested_orders
 from hybrid2fmu.reduction.peaks.bounding import with_peaks
-from hybrid2fmu.reduction.peaks.limits import checked_limits, limited, within_limits
+from hybrid2fmu.reduction.peaks.limits import by_ranges, checked_limits, limited, within_limits
 from hybrid2fmu.reduction.prepare.coordinates import separating
 from hybrid2fmu.reduction.prepare.exact import exactly_reduced
 from hybrid2fmu.reduction.prepare.horizon import best_discounted
@@ -91,7 +91,7 @@ def reduce(
     Example:
         model = h.load("models/gosea.toml")
         reduction = h.reduce(model, order=2)
-        print(reduction.error_bound, reduction.record.peak_bounds)
+        print(reduction.error_bound, reduction.peak_bounds)
     """
     require_model(model)
     if order is not None and tolerance is not None:
@@ -122,9 +122,12 @@ def reduce(
         try:
             require_a_route(plain, solver, dwell_time)
             prepared = exactly_reduced(plain, only_if_needed=method == "paper")
-            prepared, goal = (
-                limited(prepared, limits, watched, options) if limits else aimed(prepared, asked, tolerance, options)
-            )
+            if limits:
+                prepared, goal = limited(prepared, limits, watched, options)
+            elif asked is not None and options.method == "auto" and (weighted := by_ranges(prepared)):
+                prepared, goal = for_orders(weighted, asked)
+            else:
+                prepared, goal = aimed(prepared, asked, tolerance, options)
             prepared, goal = projected(prepared, goal, options)
             if horizon is not None:
                 prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))

@@ -26,6 +26,11 @@ class Reduction:
         return self.record.error_bound
 
     @property
+    def peak_bounds(self) -> Mapping[str, float] | None:
+        """The most that each output can be off at any instant, in its unit. None if that is not proved."""
+        return self.record.peak_bounds
+
+    @property
     def orders(self) -> Mapping[str, int]:
         """The number of states of each reduced mode."""
         return self.record.orders

@@ -12,6 +12,7 @@ from rich.text import Text
 from hybrid2fmu.model.record import ReductionRecord, rounded_up
 
 if TYPE_CHECKING:
+    from hybrid2fmu.model.signals import Signal
     from hybrid2fmu.model.system import HybridModel
     from hybrid2fmu.reduction.result import Reduction
     from hybrid2fmu.verification.verdict import Verification
@@ -51,8 +52,8 @@ def show_reduction(model: "HybridModel", reduction: "Reduction") -> None:
         _table(("Output", "Unit", f"Its proven error, over {record.input_size}"), rows)
     if record.lower_bound is not None:
         say(f"Lower bound: {record.lower_bound:.4g}, from the worst mode held for ever. Solver: {record.solver}.")
-    if shares := [f"{step['kind']} to {step['states']} states, {step['bound']:.3g}" for step in record.steps]:
-        paper = "" if record.gramian_bound is None else f" The paper's bound is {rounded_up(record.gramian_bound)}."
+    if shares := [f"{step['kind']} ({step['states']} states) adds {step['bound']:.3g}" for step in record.steps]:
+        paper = "" if record.gramian_bound is None else f" Gramians alone give {rounded_up(record.gramian_bound)}."
         say(f"Steps of the proof: {'; '.join(shares)}.{paper}")
 
 
@@ -112,7 +113,8 @@ def show_summary(
         None: "nothing was judged",
     }
     lines["Tested"] = f"both FMUs ran {count} scenario{'s' * (count != 1)} side by side: {outcomes[verdict.passed]}"
-    lines["Use"] = str(folder / ("reduced.mo" if backend == "modelica" else "reduced.fmu"))
+    if verdict.passed is not False:
+        lines["Use"] = str(folder / ("reduced.mo" if backend == "modelica" else "reduced.fmu"))
     lines |= {"Read": str(folder / "report.html")} if has_report else {}
     say("")
     for title, text in lines.items():
@@ -140,7 +142,12 @@ def show_signals(model: "HybridModel") -> None:
     """The modes, inputs and outputs by name."""
     say(f"Modes: {', '.join(f'{name} ({mode.size} states)' for name, mode in model.modes.items())}")
     for title, signals in (("Inputs", model.inputs), ("Outputs", model.outputs)):
-        say(f"{title} ({len(signals)}): {', '.join(signal.name for signal in signals)}")
+        say(f"{title} ({len(signals)}): {', '.join(map(_described, signals))}")
+
+
+def _described(signal: "Signal") -> str:
+    ends = f" from {signal.min:g} to {signal.max:g}" if signal.range else ""
+    return signal.name + f" [{signal.unit}]" * bool(signal.unit) + ends
 
 
 def show_inspection(facts: dict[str, Any]) -> None:

@@ -116,6 +116,7 @@ static void fill_change(Instance *self, int mode, double *W, double step, int ra
     int doublings = 0, terms = 3;
     for (; step * flow->rate > 0.125; step /= 2) doublings++;
     for (double left = step * flow->rate / 3; left > 1e-17; left *= step * flow->rate / terms) terms++;
+    while (terms < n + 2 && terms < 13) terms++; /* a chain of integrators has a rate near zero */
 
     /* By Horner's rule, series = 2 (I/2! + A h/3! + ...), and other = I + A h/2! + ... */
     memset(series, 0, square * sizeof *series);
@@ -168,11 +169,13 @@ static void nudge(Instance *self, double step, double rate) {
     const int n = MODES[state->mode].size;
     double *term = self->vectors[1], *slope = self->vectors[0], left = 1;
     memcpy(term, state->z, sizeof state->z);
-    for (int order = 1; left > 1e-17 || order <= 2; left *= magnitude(step) * rate / order++) {
+    for (int order = 1, counts = 1; left > 1e-17 || order <= 2 || (counts && order <= 13); left *= magnitude(step) * rate / order++) {
         slope_at(self, state->mode, term, slope);
+        counts = 0;
         for (int i = 0; i < n + N_HELD; i++) {
             term[i] = (i < n ? slope[i] : order == 1 ? term[i + N_HELD] : 0) * step / order;
             state->z[i] += term[i];
+            counts |= magnitude(term[i]) > 1e-17 * magnitude(state->z[i]);
         }
     }
 }

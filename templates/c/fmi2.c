@@ -135,7 +135,7 @@ fmi2Status fmi2CompletedIntegratorStep(fmi2Component c, fmi2Boolean no_rollback,
     UNUSED(no_rollback);
     if (!allows(c, CONTINUOUS)) RETURN(wrong_phase(c, __func__));
     if (!has_event || !terminate) RETURN(null_argument(c, __func__));
-    *has_event = needs_event_mode(&((Instance *)c)->state);
+    *has_event = needs_event_mode(c);
     *terminate = fmi2False;
     RETURN(watch_conditions(c));
 }

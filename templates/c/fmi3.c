@@ -168,7 +168,7 @@ fmi3Status fmi3CompletedIntegratorStep(fmi3Instance c, fmi3Boolean no_rollback, 
     UNUSED(no_rollback);
     if (!allows(c, CONTINUOUS)) RETURN(wrong_phase(c, __func__));
     if (!has_event || !terminate) RETURN(null_argument(c, __func__));
-    *has_event = needs_event_mode(&((Instance *)c)->state);
+    *has_event = needs_event_mode(c);
     *terminate = fmi3False;
     RETURN(watch_conditions(c));
 }

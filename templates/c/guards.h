@@ -32,12 +32,30 @@ static inline int is_armed(const State *state, const Rule *rule, double time) {
     return rule->after == 0 || time >= state->entered + rule->after - slack(rule->after, time);
 }
 
-static Reading reading_of(const State *state, const Rule *rule, double time) {
+/* The first derivative that is not zero, of a guard whose slope is. In a large model each would need a solve. */
+static double leaning(Instance *self, const Rule *rule) {
+#if N_LEVELS
+    const int n = MODES[self->state.mode].size;
+    const double *term = self->state.z;
+    for (int k = 0; k < SERIES_TERMS; term = self->series[k++]) {
+        slope_at(self, self->state.mode, term, self->series[k]);
+        memset(self->series[k] + n, 0, N_HELD * sizeof *term);
+        if (row_product(rule->rows, 1, self->series[k]) != 0) return row_product(rule->rows, 1, self->series[k]);
+    }
+#endif
+    (void)self, (void)rule;
+    return 0;
+}
+
+static Reading reading_of(Instance *self, const Rule *rule, double time) {
+    const State *state = &self->state;
     const Sparse *rows = rule->rows;
     Reading found = {row_product(rows, 0, state->z) + rule->constant, row_product(rows, 1, state->z), magnitude(rule->constant), 0};
     for (int k = 0; k < rows->starts[1]; k++) found.noise += magnitude(rows->values[k] * state->z[rows->columns[k]]);
     found.noise *= VALUE_NOISE;
-    found.doubt = found.noise + magnitude(found.rate) * TIME_NOISE * (1 + magnitude(time));
+    if (found.rate == 0 && magnitude(found.value) <= found.noise && rule->has_guard)
+        found.rate = 1e-15 * leaning(self, rule); /* its slope a moment later */
+    found.doubt = found.noise + magnitude(found.rate) * TIME_NOISE * (1 + (state->kind == MODEL_EXCHANGE) * magnitude(time));
     return found;
 }
 
@@ -47,11 +65,12 @@ static double shift_of(Reading now) {
 }
 
 /* The first rule that is due. The guard of `crossed` has just become true. */
-static int first_due(const State *state, double time, int crossed) {
+static int first_due(Instance *self, double time, int crossed) {
+    const State *state = &self->state;
     for (int k = FIRST_RULES[state->mode]; !state->is_held && k < end_of_rules(state); k++) {
         if (k == crossed) return k;
         if (!is_armed(state, &RULES[k], time)) continue;
-        const Reading now = reading_of(state, &RULES[k], time);
+        const Reading now = reading_of(self, &RULES[k], time);
         if (now.rate < 0 ? now.value > now.doubt + (k == state->excused ? state->excuse : 0)
                          : now.value >= (now.rate > 0 ? -now.doubt : 0))
             return k;
@@ -83,18 +102,20 @@ static Status endless(const Instance *self, double time, const char *what) {
 static Status fire_rule(Instance *self, int number, double time, int has_crossed) {
     State *state = &self->state;
     const Rule *rule = &RULES[number];
-    const Reading now = reading_of(state, rule, time);
+    const Reading now = reading_of(self, rule, time);
     const double gap = time - state->entered, due = state->entered + rule->after;
-    const int is_instant = gap <= 1e-10 + TIME_NOISE * magnitude(time);
-    const int is_still = now.rate > 0 && larger(magnitude(now.value), now.rate * gap) <= 1e3 * now.noise;
-    state->idle = rule->after == 0 && (is_instant || is_still) ? state->idle + 1 : 0;
+    const int is_instant = gap <= 1e-10 + 4 * slack(0, time);
+    const int is_still = now.rate > 0 && larger(magnitude(now.value), now.rate * gap) <= 1e5 * now.noise;
+    state->idle = (rule->after > 0 ? rule->after <= 2 * slack(0, time) : is_instant || is_still) ? state->idle + 1 : 0;
     if (state->idle == 1) memset(state->involved, 0, sizeof state->involved);
     state->involved[number] = 1;
     if (state->idle > MOST_IDLE) return endless(self, time, "chattering or Zeno behaviour");
+    const int source = state->mode;
     take_event(self, rule->event, &state->mode, state->z);
     const Status status = note_transitions(self, rule->after > 0 && magnitude(time - due) <= slack(rule->after, time) ? due : time, 1);
     state->excused = number;
-    state->excuse = rule->after > 0 ? 0 : larger(0, has_crossed ? now.value : smaller(now.value, now.doubt));
+    if (state->mode == source && rule->after == 0)
+        state->excuse = larger(0, smaller(smaller(now.value, reading_of(self, rule, time).value), has_crossed ? INFINITY : now.doubt));
     return status;
 }
 
@@ -103,7 +124,7 @@ static Status settle(Instance *self, double time) {
     State *state = &self->state;
     Status status = STATUS_OK;
     while (status != STATUS_ERROR) {
-        const int has_crossed = state->crossed != NO_RULE, number = has_crossed ? state->crossed : first_due(state, time, NO_RULE);
+        const int has_crossed = state->crossed != NO_RULE, number = has_crossed ? state->crossed : first_due(self, time, NO_RULE);
         if (number == NO_RULE) break;
         state->crossed = NO_RULE;
         status = worse(status, fire_rule(self, number, time, has_crossed));
@@ -111,18 +132,35 @@ static Status settle(Instance *self, double time) {
     return status;
 }
 
+/* Note in `crossed` what is due now. If it has to wait for Event Mode, it acts under the inputs of this moment. */
+static void note_due(Instance *self, double time, int crossed) {
+    State *state = &self->state;
+    if (state->excuse > 0 && reading_of(self, &RULES[state->excused], time).value < 0) state->excuse = 0;
+    state->crossed = first_due(self, time, crossed);
+    if (state->crossed != NO_RULE) memcpy(state->due_inputs, state->z + MODES[state->mode].size, sizeof state->due_inputs);
+}
+
+static void swap_inputs(State *state) {
+    for (int k = 0; k < N_INPUTS; k++) {
+        const double kept = state->due_inputs[k];
+        state->due_inputs[k] = state->z[MODES[state->mode].size + k];
+        state->z[MODES[state->mode].size + k] = kept;
+    }
+}
+
 /* What came due by the passing of time acts first, then the outside events, and then what those make due. */
 static Status act_on_events(Instance *self, double time) {
-    Status status = self->state.crossed == NO_RULE ? STATUS_OK : settle(self, time);
+    Status status = STATUS_OK;
+    if (self->state.crossed != NO_RULE) swap_inputs(&self->state), status = settle(self, time), swap_inputs(&self->state);
     if (status != STATUS_ERROR && (self->state.pending | self->state.previewing)) status = worse(status, apply_events(self, time));
     return status == STATUS_ERROR ? status : worse(status, settle(self, time));
 }
 
-/* Note in `crossed` what is due now. Return whether that ends the step: an importer that allows it gets the instant,
+/* Return whether what is due now ends the step: an importer that allows it gets the instant,
    and if it has Event Mode, the transition waits for that. */
 static int ends_step(Instance *self, double time, int crossed, Status *status) {
     State *state = &self->state;
-    state->crossed = first_due(state, time, crossed);
+    note_due(self, time, crossed);
     if (state->crossed == NO_RULE) return 0;
     if (!(self->returns_early && state->kind == CO_SIMULATION_WITH_EVENTS)) *status = worse(*status, settle(self, time));
     return self->returns_early || *status == STATUS_ERROR;

@@ -57,6 +57,7 @@ typedef struct {
     int32_t excused, guards_are_off, is_held;
 #if HAS_OWN_STEPS
     double shifts[MOST_RULES];  /* of the active mode's event indicators; infinite while a timer runs */
+    double due_inputs[N_INPUTS]; /* as they were when `crossed` came due */
     char involved[N_RULES + 1]; /* the rules to name if the switching does not end */
 #endif
 #if IS_SAMPLED

@@ -21,7 +21,7 @@ static Status own_step(Instance *self, double time, double step) {
         if (parts > MOST_IN_STEP) return endless(self, now, "more than " MOST_IN_STEP_TEXT " transitions in one step");
         for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++) {
             if (!RULES[k].has_guard || !is_armed(state, &RULES[k], now)) continue;
-            const Reading reading = reading_of(state, &RULES[k], now);
+            const Reading reading = reading_of(self, &RULES[k], now);
             guards[count++] = (Watched){k, shift_of(reading) - RULES[k].constant, reading.noise};
         }
         if (seek(self, now, &span, span == step, guards, count, &crossed)) return STATUS_ERROR;

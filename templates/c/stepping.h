@@ -38,7 +38,7 @@ static Status enter_event_mode(Instance *self, const char *function) {
 #if IS_SAMPLED
     if (state->phase == CONTINUOUS) take_back_sample(state), status = own_step(self, state->time, 0);
 #elif N_RULES
-    if (state->phase == CONTINUOUS) state->crossed = first_due(state, state->time, NO_RULE);
+    if (state->phase == CONTINUOUS) note_due(self, state->time, NO_RULE);
 #endif
     state->phase = EVENT_MODE;
     show_triggers(state);
@@ -78,12 +78,13 @@ static double next_event_time(const State *state) {
 }
 
 /* Whether something waits for Event Mode. */
-static int needs_event_mode(const State *state) {
+static int needs_event_mode(Instance *self) {
+    const State *state = &self->state;
 #if IS_SAMPLED
     if (state->kind == MODEL_EXCHANGE && state->time >= next_event_time(state) - slack(SAMPLE_TIME, state->time)) return 1;
 #endif
 #if HAS_OWN_STEPS
-    if (first_due(state, state->time, state->crossed) != NO_RULE) return 1;
+    if (first_due(self, state->time, state->crossed) != NO_RULE) return 1;
 #endif
     return state->pending;
 }
@@ -112,7 +113,7 @@ static Status update_discrete_states(Instance *self, int *states_changed, int *r
     const Status status = act_on_events(self, state->time);
     for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++) /* an indicator may jump only at an event */
         state->shifts[k - FIRST_RULES[state->mode]] =
-            is_armed(state, &RULES[k], state->time) ? shift_of(reading_of(state, &RULES[k], state->time)) : INFINITY;
+            is_armed(state, &RULES[k], state->time) ? shift_of(reading_of(self, &RULES[k], state->time)) : INFINITY;
 #else
     const Status status = apply_events(self, state->time);
 #endif

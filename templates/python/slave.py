@@ -165,7 +165,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     def _note_transitions(self, time: float, moves: int) -> None:
         gap = 0.0 if moves > 1 else time - self.last_transition
         self.last_transition = time
-        if gap < self.DWELL_TIME * (1 - 1e-9) and not self.warned:
+        if max(gap, 0.0) < self.DWELL_TIME * (1 - 1e-9) and not self.warned:
             self.warned = True
             self.log(
                 f"At time {time:g} a transition came {gap:g} s after the last, within the dwell time of "

@@ -55,6 +55,18 @@ def counter():
     return h.HybridModel("counter", modes, steps, sample_time=0.1)
 
 
+def integrators():
+    """Five in a chain, the last all but exact, so that y = t⁵/120. A timer that changes nothing cuts the steps."""
+    mode = h.Mode(np.eye(5, k=1) - np.diag([0, 0, 0, 0, 1e-17]), np.eye(5)[-1], np.eye(5)[0])
+    return h.HybridModel("chain", {"a": mode, "b": mode}, [T("a", "go", "b", after=1.0)])
+
+
+def rocket():
+    """It lifts off from rest, where the guard for its landing is on its threshold with no slope."""
+    modes = {"air": h.Mode([[0, 1], [0, 0]], [0, 1], [1, 0]), "ground": h.Mode(np.zeros((2, 2)), [0, 0], [1, 0])}
+    return h.HybridModel("rocket", modes, [T("air", "land", "ground", when="y1 <= 0")])
+
+
 def bounces(count):
     return [1 + sum(2 * 0.8**k for k in range(1, number + 1)) for number in range(count)]
 
@@ -73,9 +85,11 @@ CASES = {  # the model, the length of a run with unit input, and its last output
     "near miss": (stopwatch([[0, 1], [-1, 0]], [0, 0], [1, 0], "y1 >= 1.000001", [0, 1]), 20.0, (math.sin(20), 1)),
     "spike": (stopwatch(np.diag([-1e5, -2e5]), [1e5, 2e5], [-1, 1], "y1 >= 0.2499"), 10.0, (_SPIKE, 2)),
     "true at the start": (stopwatch([[-1]], [1], [1], "y1 + u1 > 0.5"), 1.0, (0, 2)),
+    "integrators": (integrators(), 2.0, (32 / 120, 2)),
+    "lift-off": (rocket(), 2.0, (2, 1)),
     "sampled": (counter(), 0.85, (1.375, 2)),
 }
-SMOOTH = ["thermostat", "ball", "timers", "true at the start", "sampled"]
+SMOOTH = ["thermostat", "ball", "timers", "true at the start", "lift-off", "sampled"]
 
 
 def run(model, target, fmu_of, folder, length, steps, start=0.0):
@@ -145,7 +159,7 @@ def test_fmi3_returns_early_where_that_is_allowed(fmu_of, tmp_path, model, first
 
 ENDLESS = {
     "Zeno": (ball(), "At time (9|8.9999).* air --bounce--> air"),
-    "Zeno above zero": (ball(100.0, 0.95), "At time (39|38.99).* air --bounce--> air"),
+    "Zeno above zero": (ball(-3.0, 0.99), "At time (199|198.9).* air --bounce--> air"),
     "no hysteresis": (thermostat(2.0, 2.0), r"At time 1.098612.*(?=.*on --hot--> off)(?=.*off --cold--> on)"),
     "overlap": (thermostat(2.5, 2.0), r"At time 1.098612.*chattering"),
 }
@@ -156,10 +170,10 @@ ENDLESS = {
 def test_endless_switching_stops_with_its_cause(fmu_of, tmp_path, capfd, case, steps):
     model, message = ENDLESS[case]
     with pytest.raises(h.InputError, match=message):
-        run(model, "simulate", fmu_of, tmp_path, 50.0, steps)
+        run(model, "simulate", fmu_of, tmp_path, 400.0, steps)
     for target in ("c2", "python"):
         with pytest.raises(fmpy.fmi1.FMICallException):
-            run(model, target, fmu_of, tmp_path / target, 50.0, steps)
+            run(model, target, fmu_of, tmp_path / target, 400.0, steps)
         assert re.search(message, "".join(capfd.readouterr()))
 
 
@@ -167,6 +181,24 @@ def test_endless_switching_stops_model_exchange(fmu_of):
     for case in ("Zeno", "no hysteresis"):
         with pytest.raises((fmpy.fmi1.FMICallException, RuntimeError)):
             imported(fmu_of(ENDLESS[case][0], "c2"), "ModelExchange", 10.0, timeout=20)
+
+
+def test_a_late_start_is_no_chattering_but_a_timer_below_the_clocks_resolution_is():
+    quick = thermostat().replace(modes={k: m.replace(A=1e4 * m.A, B=1e4 * m.B) for k, m in thermostat().modes.items()})
+    counts = [len(h.simulate(quick, h.Scenario([start, start + 2**-6], [1, 1])).transitions) for start in (0, 1.7e9)]
+    assert counts[0] == counts[1] > 200
+    ticking = pulses().replace(transitions=[replace(step, after=1e-7) for step in pulses().transitions])
+    with pytest.raises(h.InputError, match="without end"):
+        h.simulate(ticking, h.Scenario([1.7e9, 1.7e9 + 1], [1, 1]))
+
+
+def test_what_is_due_acts_before_inputs_that_change_in_event_mode(fmu_of, tmp_path):
+    steps = [T("a", "timer", "b", after=1.0), T("b", "seen", "c", when="u1 >= 0.5")]
+    model = h.HybridModel("order", dict.fromkeys("abc", h.Mode([[0]], [[1]], [[1]])), steps)
+    with drivers.instance(fmu_of(model, "c3"), tmp_path, event_mode_used=True, early_return_allowed=True) as it:
+        it.begin(u1=1.0).settle(), it.fmu.enterStepMode(), it.fmu.doStep(0, 2), it.fmu.enterEventMode()
+        it.set(u1=0.0), it.settle()
+        assert (it.get("mode"), it.get("u1")) == (3, 0)
 
 
 def test_too_many_transitions_in_one_step_are_refused(fmu_of, tmp_path, capfd):

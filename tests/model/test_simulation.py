@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 
 import hybrid2fmu as h
 from hybrid2fmu.model.stepping import Clock, Flow
-from tests.samples import random_model, random_scenario
+from tests.samples import example, random_model, random_scenario
 
 
 def test_closed_form_with_mass_matrix_feedthrough_and_initial_state():
@@ -76,3 +76,9 @@ def test_nearly_equal_steps_share_one_exponential_and_lose_no_time(jitter):
 def test_bad_scenarios_are_refused(arguments, message):
     with pytest.raises(h.InputError, match=message):
         h.simulate(random_model(0), h.Scenario(*arguments))
+
+
+def test_further_rows_change_no_result():
+    model, run = example("oven"), h.Scenario([0, 25, 25, 40], [9, 5, 5, 0], ["", "open", "close", ""], shown=[0, 2, 3])
+    coarse, fine = h.simulate(model, run), h.simulate(model, run.with_rows_every(10))
+    assert fine.time.tolist() == [0, 10, 20, 25, 30, 40] and fine.outputs[[0, 3, 5]] == pytest.approx(coarse.outputs)

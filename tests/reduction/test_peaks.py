@@ -213,3 +213,10 @@ def test_modes_that_need_a_dwell_time_get_a_peak_bound_of_use():
     files = [MODELS / f"tower_{name}.mat" for name in ("free", "braced")]
     reduction = h.reduce(h.import_model(files, ranges={"wind": (-1, 1)}), 6, dwell_time=2.0, refine=False)
     assert reduction.record.lower_bound < reduction.record.peak_bounds["sway"] < 50 * reduction.record.lower_bound
+
+
+def test_an_order_is_spent_where_the_ranges_are_wide():
+    """The second input is weak in L2, but its range makes it the one that moves the output."""
+    mode = h.Mode(-np.diag([1.0, 30]), np.diag([1, 0.3]), [1, 1])
+    model = h.HybridModel("m", {"a": mode}, inputs=[h.Signal("a", min=-1, max=1), h.Signal("b", min=-1e4, max=1e4)])
+    assert h.reduce(model, 1).peak_bounds["y1"] < 5 < 50 < h.reduce(model, 1, method="paper").peak_bounds["y1"]

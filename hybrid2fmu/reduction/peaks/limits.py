@@ -31,6 +31,7 @@ _TRIALS = 9
 _FIRST_RATIO = 6.0
 """A peak bound is expected to be this multiple of the L2 gain times the size of the inputs."""
 _WIDEST_WEIGHTS = 1e9
+_UNEQUAL_RANGES = 20.0
 
 
 def checked_limits(model: HybridModel, given: Mapping[str, float]) -> dict[str, float]:
@@ -66,11 +67,32 @@ def limited(prepared: Prepared, given: Mapping[str, float], watched: Array, opti
         swings = swings * np.where(watched, DEFAULT_SHARE, 1)
         allowed = np.where(np.isinf(limits), np.where(swings > 0, swings, max(given.values())), limits)
     allowed = np.minimum(allowed, _WIDEST_WEIGHTS * allowed.min())
-    real = sizes[: len(model.inputs)]
-    least = max(real[real > 0].min(), real.max() / _WIDEST_WEIGHTS) if real.any() else 1.0
-    inputs = np.append(np.maximum(real / least, 1), sizes[len(real) :] / least)
+    inputs, least = _input_weights(model, sizes)
+    if free := [signal.name for signal in model.outputs if signal.name not in given]:
+        listed = ", ".join(free[:8]) + ", ..." * (len(free) > 8)
+        prepared = prepared.noting(
+            f"No limit was given for {listed}, so the error there may be large. Name each output that matters."
+        )
     guide = allowed.max() / (least * math.sqrt(len(sizes)))
     return with_weights(prepared, inputs, allowed.max() / allowed), Goal(None, guide, limits)
+
+
+def _input_weights(model: HybridModel, sizes: Array) -> tuple[Array, float]:
+    """Factors in proportion to the inputs' ``sizes``, and the size that gets the factor 1."""
+    real = sizes[: len(model.inputs)]
+    least = max(real[real > 0].min(), real.max() / _WIDEST_WEIGHTS) if real.any() else 1.0
+    return np.append(np.maximum(real / least, 1), sizes[len(real) :] / least), float(least)
+
+
+def by_ranges(prepared: Prepared) -> Prepared | None:
+    """With each input weighed by its range, if those differ so much that a plain truncation would spoil the peaks."""
+    model = prepared.original
+    if model.sample_time or not (ranges := ranges_of(model)):
+        return None
+    inputs = _input_weights(model, Stage.after(model, ranges, []).box.sizes)[0]
+    if inputs[: len(ranges)].max() <= _UNEQUAL_RANGES:
+        return None
+    return with_weights(prepared, inputs, np.ones(len(model.outputs)))
 
 
 def within_limits(search: Search) -> Proved:

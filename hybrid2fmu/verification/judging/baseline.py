@@ -101,7 +101,8 @@ class Baseline:
             distinct, by_mode = set(self.orders.values()), ",".join(f"{name}={r}" for name, r in self.orders.items())
             options.append(f"--order {distinct.pop() if len(distinct) == 1 else by_mode}")
         remedy = f"The baseline is of another reduced model. Reduce with {' '.join(options)} to restore that one"
-        return [f"{remedy}, or record a new baseline."] if options else []
+        same = "If the model was not meant to change, reduce it with the very options that the baseline was made with."
+        return [f"{remedy}, or record a new baseline." if options else same]
 
     def _arrays(self, number: int) -> dict[str, Any]:
         with located(self.path), parsing("baseline"):

@@ -66,9 +66,10 @@ def _judged_by_replay(bench: Bench, system: ErrorSystem | None, run: Runner, pla
     apart = drift(bench, (run("original", plan), run("reduced", plan)), transitions)
     name = max(apart.outputs, key=lambda name: apart.outputs[name])
     remark = (
-        f"The original's events were replayed. Left to their own guards, which is not judged, the models fire "
-        f"{apart.original_events} and {apart.reduced_events} events, the first {apart.like_events} alike and up to "
-        f"{apart.event_time:.3g} s apart, and {name} parts by up to {apart.outputs[name]:.3g}."
+        "The original's events were replayed. Not judged: left to their own guards, the original fires "
+        f"{apart.original_events} events and the reduced model {apart.reduced_events}. The first {apart.like_events} "
+        f"are the same events, up to {apart.event_time:.3g} s apart, and {name} differs by up to "
+        f"{apart.outputs[name]:.3g}."
     )
     return replace(result, message=f"{result.message} {remark}".strip(), drift=apart)
 
