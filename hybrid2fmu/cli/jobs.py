@@ -97,7 +97,6 @@ def build(
         reducing = replace(reducing, method=Method(recorded_method(verifying.baseline)))
         if reducing.method == Method.PAPER and reducing.refine is not False and not reducing.uncertified:
             log.warning("The baseline is of the paper's method, so that is used. --method auto may keep fewer states.")
-    caution(exports[1])
     with staged(folder) as scratch:
         reduction = reduced(model, reducing, folder / "growing.csv", outcome)
         api.save(reduction.model, scratch / "reduced.json")
@@ -117,6 +116,7 @@ def build(
         verdict = verified(scratch / "original.fmu", scratch / "reduced.fmu", verifying, outcome, require_bound=False)
         if verifying.report:
             api.write_report(verdict, scratch)
+    caution(exports[1])
     if reduction.certificate is None:
         (folder / "certificate.npz").unlink(missing_ok=True)
     return reduction, verdict

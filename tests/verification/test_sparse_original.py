@@ -14,7 +14,7 @@ def test_a_sparse_original_is_judged_from_its_samples(monkeypatch, tmp_path, gos
     with monkeypatch.context() as patch:
         patch.setattr(limits, "DENSE_STATES", 1)
         original = h.export(GOSEA, tmp_path / "original.fmu", backend="c")
-    monkeypatch.setattr("hybrid2fmu.verification.verdict.is_large", lambda model: True)
+    monkeypatch.setattr("hybrid2fmu.verification.claim.is_large", lambda model: True)
     verdict = h.verify(original, gosea_pair[1])
     strict = h.verify(original, gosea_pair[1], bound=1e-9, scenarios=[random_scenario(GOSEA, 0)])
     assert (verdict.passed, verdict.is_blurred, verdict.coverage["transitions"]) == (True, False, 8)
