@@ -46,8 +46,16 @@ class Basis:
         fastest = max((abs(flow.K).sum(axis=1) / self.H.diagonal()).max() for flow in system.sides[0]) / 3
         count = int(np.clip(np.log10(fastest / slowest) + 1, 2, _MOST_SHIFTS))
         self.shifts = np.geomspace(slowest, max(fastest, 10 * slowest), count)
+        self._factors: dict[tuple[int, int], Any] = {}
+        self._is_shared = False
+
+    def factorise(self) -> None:
+        """Factorise at each shift, for each mode or for their mean, unless the factors are there."""
+        if self._factors:
+            return
+        matrices, count = [flow.K for flow in self.system.sides[0]], len(self.shifts)
         first = self._factorised(self.shifts[0], self.mean)
-        is_shared = first.nnz * count * len(matrices) > _MOST_ENTRIES
+        is_shared = self._is_shared = first.nnz * count * len(matrices) > _MOST_ENTRIES
         keys = [(shift, mode) for shift in range(count) for mode in ([0] if is_shared else range(len(matrices)))]
 
         def factorise(half: int) -> dict[tuple[int, int], Any]:
@@ -56,7 +64,12 @@ class Basis:
                 for shift, mode in keys[is_shared + half :: 2]
             }
 
-        self._factors = {(0, 0): first} | operator.or_(*in_parallel(len(start), factorise))
+        self._factors = {(0, 0): first} | operator.or_(*in_parallel(len(self.V), factorise))
+
+    def make_room(self) -> None:
+        """Drop the factors of a very large model before a proof, which is the peak of memory and usually the end."""
+        if self._is_shared:
+            self._factors = {}
 
     def _factorised(self, shift: float, K: Matrix) -> Any:
         checkpoint(f"factorising at the rate {shift:.2g}")

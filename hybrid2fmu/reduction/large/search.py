@@ -61,6 +61,7 @@ class ProjectionSearch:
         best: tuple[Galerkin, Link, tuple[Array, Array]] | None = None
         with limited_threads(len(basis.V), share=2):
             while True:
+                basis.factorise()
                 wanted = in_parallel(len(basis.V), self._wanted)
                 estimates.append(wanted[0].sizes[0] * wanted[1].sizes[0])
                 self._report(f"about {ratio * estimates[-1]:.2g}")
@@ -72,6 +73,7 @@ class ProjectionSearch:
                 ):
                     reason = "a larger basis did not help"
                 if reason or ratio * estimates[-1] <= aim:
+                    basis.make_room()
                     step, link, gramians = self._proved()
                     if not reason and not link.gain < _PROGRESS * self.bound:
                         reason = "a larger basis did not help"
