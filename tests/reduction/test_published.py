@@ -132,5 +132,5 @@ def test_the_stiffened_space_station_under_a_dwell_time(shared):
     stiffer[135:, :135] *= 1.1
     model = h.HybridModel("iss", {"nominal": mode, "stiffer": mode.replace(A=stiffer)})
     reduction = h.reduce(model, 40, dwell_time="auto")
-    assert reduction.error_bound < 0.01
+    assert reduction.error_bound < 2e-4
     assert_gramians(model, reduction.certificate)

@@ -10,7 +10,7 @@ from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY, DenseSolver
 from hybrid2fmu.reduction.gramians.hub import HubSolver, as_one_node
-from hybrid2fmu.reduction.gramians.solution import DwellTime, Settings, Solution
+from hybrid2fmu.reduction.gramians.solution import DwellTime, Settings, Solution, Solver
 from hybrid2fmu.reduction.inequalities.problem import Problem, Stalled
 from hybrid2fmu.reduction.orders import Goal
 
@@ -37,6 +37,7 @@ class DwellSolver:
         )
         self._hint = 0.0
         self._solver = lru_cache(maxsize=32 if model.size < 300 else 2)(self._new_solver)
+        self._descending = lru_cache(maxsize=1)(self._new_descending)
 
     def solve(self, goal: Goal, refine: bool | None) -> Solution:
         """With "auto", the first goal settles the dwell time."""
@@ -74,8 +75,12 @@ class DwellSolver:
         log.info("Trying a dwell time of %.4g s with decay %.3g and jump gain %.4g.", dwell_time, decay, gain)
         if self.has_hub:
             return HubSolver(self.model, self._flows, self.settings, decay, gain)
-        quick = replace(self.settings, solver="iteration" if self.settings.solver == "iteration" else "auto")
-        return DenseSolver(self.model, quick, decay, gain, patience=0.5)
+        # The descent is too slow to search with, and would hide that a dwell time is too near the edge.
+        solver: Solver = "iteration" if self.settings.solver == "iteration" else "auto"
+        return DenseSolver(self.model, replace(self.settings, solver=solver, descends=False), decay, gain, patience=0.5)
+
+    def _new_descending(self, decay: float, jump_gain: float) -> DenseSolver:
+        return DenseSolver(self.model, self.settings, decay, jump_gain, patience=0.5)
 
     def _best(self, dwell_time: float, goal: Goal, refine: bool | None, hint: float) -> Solution:
         """The best bound found for this dwell time, by a pattern search from the first α that works."""
@@ -101,6 +106,9 @@ class DwellSolver:
         if self.settings.solver == "clarabel":  # too slow to search with, so it has only the last word
             return DenseSolver(self.model, self.settings, found[1].decay, found[1].jump_gain).solve(goal, refine)
         solutions = [found[0]] if refine is False else [found[0], found[1].solve(goal, refine)]
+        if self.settings.descends and not self.has_hub and found[0].solver == STOPPED_EARLY:
+            with suppress(Stalled):
+                solutions.append(self._descending(found[1].decay, found[1].jump_gain).solve(goal, refine=False))
         return min(solutions, key=lambda solution: solution.rank)
 
     def _shortest(self, goal: Goal) -> float:
