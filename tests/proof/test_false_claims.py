@@ -83,7 +83,7 @@ def test_a_repeated_unstable_pole_is_still_proved_unstable():
         h.reduce(h.HybridModel("m", {"a": h.Mode([[2, 1], [-1, 0]], [0, 1], [1, 0])}), 1)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [1, 2, 4, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (0, 3, 5))])
 def test_whatever_is_accepted_after_a_perturbation_is_true(seed):
     """The record claims nothing, so the bound that comes back is the checker's own."""
     random = np.random.default_rng(seed)

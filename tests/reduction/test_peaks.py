@@ -146,6 +146,7 @@ def test_the_bounds_survive_their_files(tmp_path):
         (lambda r: {"peak_bounds": {k: 0.99 * v for k, v in r.peak_bounds.items()}}, "below the proved"),
         (lambda r: {"input_ranges": dict.fromkeys(r.input_ranges, (-1, 1.1))}, "below the proved"),
         (lambda r: {"input_ranges": dict.fromkeys(r.input_ranges, (1, -1))}, "ends below its start"),
+        (lambda r: {"input_ranges": dict.fromkeys(r.input_ranges, (-1e200, 1e200))}, "no finite peak bound"),
         (lambda r: {"input_ranges": {}}, "not those of the model's inputs"),
         (lambda r: {"peak_bounds": {"other": 1e9}}, "not those of the model's outputs"),
     ],

@@ -76,12 +76,24 @@ def test_a_chain_that_does_not_hold_in_discrete_time_is_refused():
     certificate = reduction.certificate
     with pytest.raises(h.CheckError, match="does not hold in discrete time"):
         h.check(model, reduction.model, replace(certificate, before=[*certificate.before, Horizon(1.0, 0.0)]))
-    with pytest.raises(h.CheckError, match="another sample time"):
+    with pytest.raises(h.CheckError, match="certificate is for a model with another sample time"):
         h.check(model.replace(sample_time=None), reduction.model.replace(sample_time=None), certificate)
     with pytest.raises(h.CheckError, match="differ in their sample time"):
         h.check(model.replace(sample_time=0.6), reduction.model, certificate)
-    with pytest.raises(h.CheckError):
-        h.check(model, reduction.model, replace(certificate, before=[Bilinear(0.6), *certificate.before[1:]]))
+    for step, reason in ((0.6, "violates the flow"), (-0.3, "the sample time is -0.3")):
+        with pytest.raises(h.CheckError, match=reason):
+            h.check(model, reduction.model, replace(certificate, before=[Bilinear(step), *certificate.before[1:]]))
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [({"sample_time": 0.6}, "record is for another sample time"), ({"peak_bounds": {"y1": 1.0}}, "has no peak bounds")],
+)
+def test_a_record_that_is_not_of_the_sampled_model_is_refused(change, reason):
+    model, reduction = made()
+    edited = replace(reduction.record, **change).sealed()
+    with pytest.raises(h.CheckError, match=reason):
+        h.check(model, reduction.model.replace(reduction=edited), reduction.certificate)
 
 
 def test_verify_measures_the_held_error(fmu_of):

@@ -185,7 +185,8 @@ def test_a_dask_cluster_that_loses_a_worker(gosea_pair, verdict):
         assert killed.is_set()
 
 
-@pytest.mark.parametrize("seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 51))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 51))
 def test_sound_fmus_pass_for_any_seed(gosea_pair, fmu_of, seed):
     model = random_model(seed, decades=seed % 4)
     reduction = h.reduce(model, 1 + seed % 2, solver="iteration", match_dc=seed % 3 == 0)
