@@ -1,11 +1,11 @@
 """How far the largest peak bound is above the worst mode's L1 gain, for inputs from −1 to 1, and what it costs."""
 
 import sys
-import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from measuring import data, row
+from measuring import data, fastest, row
 
 import hybrid2fmu as h
 
@@ -25,17 +25,13 @@ def l1_gain(full: h.Mode, small: h.Mode) -> float:
     return float((sizes + np.abs(full.D - small.D).sum(axis=1)).max())
 
 
-def timed(model: h.HybridModel, order: int) -> tuple[h.Reduction, float]:
-    began = time.perf_counter()
-    return h.reduce(model, order), time.perf_counter() - began
-
-
 def main(names: list[str]) -> None:
     row("Model", "Order", "Largest peak bound", "Over the L1 gain", "Time, s", "Over that with no ranges")
     for name in names:
         model = h.load(data() / "models" / f"{name}.toml")
-        _, plain = timed(model, CASES[name])
-        reduction, taken = timed(model.replace(inputs=[replace(u, min=-1, max=1) for u in model.inputs]), CASES[name])
+        ranged = model.replace(inputs=[replace(u, min=-1, max=1) for u in model.inputs])
+        plain, taken = fastest([partial(h.reduce, one, CASES[name]) for one in (model, ranged)], 3)
+        reduction = h.reduce(ranged, CASES[name])
         assert reduction.record.peak_bounds, reduction.notes
         largest = max(reduction.record.peak_bounds.values())
         least = max(l1_gain(mode, reduction.model.modes[key]) for key, mode in model.modes.items())

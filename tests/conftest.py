@@ -56,12 +56,12 @@ def fmu_of(tmp_path_factory, request):
 
 @pytest.fixture(scope="session")
 def gosea_reduction():
-    return h.reduce(example("gosea"), 2)
+    return h.reduce(example("gosea", ranged=True), 2)
 
 
 @pytest.fixture(scope="session")
 def gosea_pair(fmu_of, gosea_reduction):
-    return fmu_of(example("gosea")), fmu_of(gosea_reduction.model)
+    return fmu_of(example("gosea", ranged=True)), fmu_of(gosea_reduction.model)
 
 
 @pytest.fixture

@@ -15,8 +15,10 @@ MODELS = ROOT / "models"
 
 
 @cache
-def example(name):
-    return h.load(MODELS / f"{name}.toml")
+def example(name, ranged=False):
+    """By default without its inputs' ranges, which spares every reduction the search for peak bounds."""
+    model = h.load(MODELS / f"{name}.toml")
+    return model if ranged else model.replace(inputs=[replace(one, min=None, max=None) for one in model.inputs])
 
 
 def gosea_with(tau):

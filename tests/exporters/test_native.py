@@ -46,13 +46,19 @@ def run_host(command, library, path, task, **options):
     return done
 
 
+def builds(*by_default, but=None):
+    """Each FMI version with each kind of model. Compiling is slow, so only some run by default."""
+    cases = [(fmi, kind) for fmi in (2, 3) for kind in KINDS if kind != but]
+    return [pytest.param(*case, marks=() if case in by_default else pytest.mark.slow) for case in cases]
+
+
 def assert_right(output, model=MODEL):
     rows = [[float(word) for word in line.split()] for line in output.splitlines()]
     assert np.allclose(rows, [expected(model, FIRED[: count + 1]) for count in range(6)], rtol=1e-11, atol=0)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the sanitizers are set up for Linux")
-@pytest.mark.parametrize(("fmi", "kind"), [(2, "events"), (3, "events"), (2, "own events"), (3, "sampled")])
+@pytest.mark.parametrize(("fmi", "kind"), builds((3, "events"), (2, "own events"), but="one mode"))
 def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi, kind):
     path = fmu_of(KINDS[kind], f"c{fmi}")
     folder = Path(fmpy.extract(path, tmp_path / "fmu"))
@@ -80,8 +86,7 @@ def test_a_c_host_under_sanitizers(fmu_of, compiler, tmp_path, fmi, kind):
     assert_right(run_host([tmp_path / "host"], shipped, path, "run").stdout, KINDS[kind])
 
 
-@pytest.mark.parametrize("fmi", [2, 3])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(("fmi", "kind"), builds((2, "events"), (3, "own events"), (3, "sampled")))
 def test_the_sources_compile_without_a_warning(fmu_of, compiler, tmp_path, fmi, kind):
     model = KINDS[kind]
     source = Path(fmpy.extract(fmu_of(model, f"c{fmi}"), tmp_path), "sources", f"fmi{fmi}.c")

@@ -9,7 +9,11 @@ from scipy.linalg import block_diag
 import hybrid2fmu as h
 from tests.samples import assert_sound, example, gosea_with, pumped, random_model, random_scenario
 
-COMBINATIONS = list(product(["iteration", "clarabel"], [0, 2.0], [False, True], [False, True]))
+# The half that runs by default still has every combination of any three options.
+COMBINATIONS = [
+    pytest.param(*case, marks=pytest.mark.slow if number.bit_count() % 2 else ())
+    for number, case in enumerate(product(["iteration", "clarabel"], [0, 2.0], [False, True], [False, True]))
+]
 
 
 def steady_gain(mode):

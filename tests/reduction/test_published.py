@@ -43,6 +43,7 @@ def test_our_bounds_on_the_papers_example(order, refine, most):
     assert_sound(example("gosea"), reduction)
 
 
+@pytest.mark.slow
 def test_the_edge_of_feasibility_in_tau():
     assert_sound(gosea_with(1.3), h.reduce(gosea_with(1.3), 2, refine=False))
     for tau in (1, 1.2):
@@ -74,7 +75,7 @@ def test_one_mode_gives_slicots_hankel_singular_values(shared, name):
         ("platoon", 6, 0.39, 0.105),
         ("rod60", 15, 4.7e-4, 9.3e-5),
         ("cdplayer", 20, 4.9, 0.767),
-        ("house", 40, 2.0e-3, 1.4e-4),
+        pytest.param("house", 40, 2.0e-3, 1.4e-4, marks=pytest.mark.slow),
         pytest.param("iss", 40, 1.6e-3, 8.4e-5, marks=pytest.mark.slow),
         pytest.param("rail371", 40, 1.5e-2, 2.8e-4, marks=pytest.mark.slow),
         pytest.param("contact24", 12, 1e-4, 8.1e-7, marks=pytest.mark.slow),

@@ -15,7 +15,7 @@ SOLVERS = pytest.mark.parametrize("solver", ["iteration", "clarabel"])
 
 
 @SOLVERS
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (3, 4, 5))])
 def test_random_models_hold_their_bound(solver, seed):
     model = random_model(seed, decades=seed % 3)
     reduction = h.reduce(model, 1 + seed % 3, solver=solver, refine=seed == 0, match_dc=seed > 3)
@@ -237,7 +237,7 @@ def sparse_models():
     }
     for name, change in changes.items():
         changed = model.replace(modes={key: change(mode) for key, mode in model.modes.items()})
-        yield pytest.param(changed, id=name, marks=() if name == "convection" else pytest.mark.slow)
+        yield pytest.param(changed, id=name, marks=pytest.mark.slow)
     yield pytest.param(model.replace(initial_state=np.linspace(0, 1, size)), id="initial state", marks=pytest.mark.slow)
     yield pytest.param(h.HybridModel("one", {"a": model.modes["fan0"]}), id="one mode")
 

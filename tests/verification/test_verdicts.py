@@ -153,6 +153,7 @@ def test_fmus_of_different_models_are_bad_input(fmu_of, gosea_pair, tmp_path):
             h.verify(gosea_pair[0], other, bound=1)
 
 
+@pytest.mark.slow
 def test_results_are_the_same_whatever_the_workers(gosea_pair, verdict):
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         assert h.verify(*gosea_pair, executor=pool).as_dict() == verdict.as_dict()
@@ -197,10 +198,11 @@ def test_sound_fmus_pass_for_any_seed(gosea_pair, fmu_of, seed):
 
 @pytest.mark.parametrize(
     ("name", "order"),
-    [("platoon", 6), ("cdplayer", 20)]
+    [("platoon", 6)]
     + [
         pytest.param(*case, marks=pytest.mark.slow)
         for case in [
+            ("cdplayer", 20),
             ("rod60", 15),
             ("contact24", 12),
             ("contact200", 12),

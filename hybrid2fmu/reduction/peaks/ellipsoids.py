@@ -19,6 +19,8 @@ from hybrid2fmu.reduction.inequalities.equalities import ROUNDED, eliminate
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Gramians, Problem, Stalled, formulate
 
 _STEPS = 20
+_LEAST_GAIN = 1e-4
+"""A round ends at a step that gains less. Going on changes a bound by under 1 %."""
 _MARGIN = 0.03
 _PULL = 0.1
 """The weight of all directions together, beside that of the outputs. It lets the floor sink."""
@@ -126,7 +128,7 @@ class EllipsoidSearch:
                 objective.inherit(before)
             objective.penalty *= 1.5 if best is None and turn else 1
             objective.weights = _weights(objective.side, importance)
-            objective.round(_STEPS_IF_SMALL if max(side.sizes) <= _SMALL else _STEPS)
+            objective.round(_STEPS_IF_SMALL if max(side.sizes) <= _SMALL else _STEPS, _LEAST_GAIN)
             guess, before = objective.next_guess(), objective
             found = self.judged(first.P, guess, fading) if first else self.judged(guess)
             if found is not None and (best is None or score(found, importance) < score(best, importance)):
