@@ -12,8 +12,10 @@ from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.certificate.peaks import PeakClaim, Ranges, Stage
 from hybrid2fmu.certificate.rounding import rounding_link
 from hybrid2fmu.errors import CheckError, InputError
+from hybrid2fmu.model import frame
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel, require_model
+from hybrid2fmu.proof.allowances import ASYMMETRY
 from hybrid2fmu.proof.bilinear import KINDS_AFTER, Bilinear
 from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude, follow
 from hybrid2fmu.proof.system import System
@@ -116,11 +118,18 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
     claimed = require_model(reduced).reduction
     if claimed is None and require_model(model).reduction is not None:
         raise InputError("the first model is the reduced one. Give the original first.")
+    if claimed is not None and (step := model.early_timer(claimed.dwell_time)) is not None:
+        raise CheckError(
+            f"the proof needs a dwell time of {claimed.dwell_time:.12g} s, and the timer of {step} can fire after "
+            f"{step.after:.12g} s."
+        )
     if claimed is None or claimed.error_bound is None:
         raise CheckError("the reduced model records no bound: it is uncertified, or not a reduced model.")
     with limited_threads(model.size):
         links, goal = prove(model, reduced, certificate, claimed.match_dc)
         peaks = prove_peaks(model, claimed.input_ranges, certificate, links, goal) if claimed.peak_bounds else None
+    if differences := frame.differences(model, reduced):
+        raise CheckError(f"the two models differ in {differences[0]}.")
     cap = claimed.most_transitions or affordable_transitions(links, TRANSITIONS_SHARE)
     proved = conclude(links, goal, cap)
     _require_conditions(claimed, proved)
@@ -135,7 +144,10 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
     bound = max(proved.bound, claimed.error_bound)
     if proved.bound > claimed.error_bound * (1 + _OTHER_MACHINE) or cap != claimed.most_transitions:
         log.warning("The record did not pay in full for round-off. Use the statement that is proved now.")
-    return replace(
+    if peaks is not None:
+        _require_ranges(claimed, model, "original")
+        _require_ranges(claimed, reduced, "reduced model")
+    record = replace(
         claimed,
         error_bound=bound,
         initial_energy=max(claimed.initial_energy, proved.initial_energy * (proved.bound / (bound or 1)) ** 2),
@@ -147,9 +159,13 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         gramian_bound=None if certificate.before else gramian_bound(truncation, goal, certificate.jump_gain),
         jump_gain=certificate.jump_gain,
         steps=described(links, proved),
-        digest=reduced.digest,
         original_digest=model.digest,
-    ).sealed()
+        model_round_off=max(claimed.model_round_off, proved.model_round_off),
+        early_timer=None,
+    )
+    sealed = reduced.with_record(record).reduction
+    assert sealed is not None
+    return sealed
 
 
 def gramian_bound(truncation: Link, reduced: System, jump_gain: float) -> float:
@@ -185,9 +201,20 @@ def _require_conditions(claimed: ReductionRecord, proved: Claim) -> None:
         raise CheckError("the record has no limit on the number of transitions, and the proof needs one.")
     if proved.horizon is not None and not (claimed.horizon or math.inf) <= proved.horizon:
         raise CheckError(f"the record goes beyond the proved horizon of {proved.horizon:.8g} s.")
-    for key in ("offset_power", "model_round_off"):
-        if getattr(claimed, key) < getattr(proved, key):
+    # Older records do not say that a large E was taken as symmetric. ``check`` adds that to what it returns.
+    for key, unstated in (("offset_power", 0.0), ("model_round_off", ASYMMETRY)):
+        if max(getattr(claimed, key), unstated) < getattr(proved, key):
             raise CheckError(f"the recorded {key} is below the proved one, {getattr(proved, key):.8g}.")
+
+
+def _require_ranges(claimed: ReductionRecord, model: HybridModel, which: str) -> None:
+    """A model may allow its inputs less than the peak bounds cover, but not more."""
+    for signal, (low, high) in zip(model.inputs, claimed.input_ranges.values(), strict=True):
+        if signal.range is None or signal.range[0] < low or signal.range[1] > high:
+            raise CheckError(
+                f"the peak bounds cover {signal.name} from {low:.12g} to {high:.12g}, and the {which} allows it a "
+                "wider range. Reduce the model again."
+            )
 
 
 def _peak_bounds(model: HybridModel, claimed: ReductionRecord, peaks: PeakClaim) -> dict[str, float]:

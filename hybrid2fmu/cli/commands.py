@@ -137,6 +137,7 @@ def export(
         api.export(loaded, output, **exporting.arguments())
         jobs.caution(exporting)
         outcome.data = {"file": str(output), "statement": loaded.reduction and loaded.reduction.statement()}
+        outcome.data["conditions"] = loaded.reduction.conditions(loaded.units) if loaded.reduction else []
         log.warning("%s", f"Wrote {output}. {outcome.data['statement'] or ''}".rstrip())
 
 
@@ -205,6 +206,7 @@ def simulate(
     """Simulate a model exactly, with no FMU."""
     with running(as_json) as outcome:
         from hybrid2fmu.formats.tables.scenario_file import save_trajectory
+        from hybrid2fmu.model.conditions import breaches
 
         jobs.require_distinct([output], [model, scenario])
         loaded = api.load(model)
@@ -213,6 +215,9 @@ def simulate(
         save_trajectory(trajectory, output, loaded)
         outcome.data = {"file": str(output), "rows": len(trajectory.time), "transitions": trajectory.transitions}
         remark = loaded.reduction.statement() if loaded.reduction and not loaded.reduction.certified else ""
+        if loaded.reduction and loaded.reduction.certified:
+            times = [time for time, _ in trajectory.transitions]
+            remark = " ".join(breaches(loaded.reduction, times, run.time[-1] - run.time[0], run.inputs))
         if loaded.fires_itself:
             hint = " --step SECONDS adds rows that show them." * (step is None)
             remark = f"The model took {len(trajectory.transitions)} transitions.{hint} {remark}"
@@ -264,8 +269,9 @@ def check(
             "input_ranges",
         )
         outcome.data = {"passed": True, "statement": record.statement()} | {key: getattr(record, key) for key in keys}
+        outcome.data["conditions"] = record.conditions(original.units)
         if not as_json:
-            peaks = record.peak_statement({one.name: one.unit for one in original.inputs + original.outputs})
+            peaks = record.peak_statement(original.units)
             terminal.say(" ".join(filter(None, ["PASSED.", peaks, record.statement()])), "bold green")
 
 

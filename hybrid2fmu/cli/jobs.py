@@ -63,7 +63,7 @@ def verified(original: Path, smaller: Path, options: Verifying, outcome: Outcome
         log.warning("%s", note)
     if options.junit is not None:
         api.write_junit(verdict, options.junit)
-    # After a reduction, error_bound and certified stay the reduction's.
+    # After a reduction, error_bound, certified and conditions stay the reduction's.
     earlier, told = outcome.data, verdict.as_dict()
     outcome.data = (
         told | earlier | {"verified_bound": told["error_bound"], "notes": earlier.get("notes", []) + told["notes"]}

@@ -159,7 +159,7 @@ class Description:
     @property
     def peak_statement(self) -> str:
         """The peak bounds in the signals' units; empty if none is proven."""
-        return self.record.peak_statement({one.name: one.unit for one in self.interface}) if self.record else ""
+        return self.record.peak_statement(self.given.units) if self.record else ""
 
     @property
     def input_starts(self) -> list[float]:

@@ -10,7 +10,7 @@ from scipy.sparse import linalg as sparse_linalg
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.sparse_factors import diagonal_lu
-from hybrid2fmu.model.stepping import balancing_scale
+from hybrid2fmu.model.units import natural_units
 
 _SPARSE_FROM = 600
 _DEAR_FROM = 8000
@@ -32,11 +32,13 @@ class Response:
         return sparse.csc_array(self.mode.A), sparse.csc_array(E)
 
     @cached_property
-    def _triangular(self) -> tuple[Array, Array, Array]:
+    def _triangular(self) -> tuple[Array, Array, Array, Array]:
+        """−A, B and C in a Schur basis, and that basis."""
         A, B = self.mode.explicit
-        scale = balancing_scale(A)
+        scale = natural_units([A], B, self.mode.C)
         T, U = linalg.rsf2csf(*linalg.schur(A * scale / scale[:, None]))
-        return np.asfortranarray(-T), U.conj().T @ (B / scale[:, None]), (self.mode.C * scale) @ U
+        basis = scale[:, None] * U
+        return np.asfortranarray(-T), U.conj().T @ (B / scale[:, None]), self.mode.C @ basis, basis
 
     @cached_property
     def poles(self) -> Array:
@@ -59,17 +61,26 @@ class Response:
         """Every pole, at the cost of a dense eigenvalue problem."""
         return np.linalg.eigvals(self.mode.explicit[0]) if self.is_sparse else self.poles
 
-    def __call__(self, frequency: float) -> Array:
+    def states(self, frequency: float) -> Array:
+        """(jωE − A)⁻¹ B."""
         if self.is_sparse:
-            if frequency not in self._known:  # each costs a factorisation, and grids are sampled more than once
-                A, E = self._pencil
-                state = diagonal_lu(1j * frequency * E - A, 1e-3).solve(self.mode.B.astype(complex))
-                self._known[frequency] = self.mode.C @ state + self.mode.D
-            return self._known[frequency]
-        T, B, C = self._triangular
+            A, E = self._pencil
+            shifted = 1j * frequency * E - A if frequency else -A
+            return np.asarray(diagonal_lu(shifted, 1e-3).solve(self.mode.B.astype(shifted.dtype)))
+        return np.asarray(self._triangular[3] @ self._schur_states(frequency))
+
+    def _schur_states(self, frequency: float) -> Array:
+        T, B, *_ = self._triangular
         shifted = T.copy("F")
         np.fill_diagonal(shifted, T.diagonal() + 1j * frequency)
-        return np.asarray(C @ linalg.lapack.ztrtrs(shifted, B)[0] + self.mode.D)
+        return np.asarray(linalg.lapack.ztrtrs(shifted, B)[0])
+
+    def __call__(self, frequency: float) -> Array:
+        if not self.is_sparse:
+            return np.asarray(self._triangular[2] @ self._schur_states(frequency) + self.mode.D)
+        if frequency not in self._known:  # each costs a factorisation, and grids are sampled more than once
+            self._known[frequency] = self.mode.C @ self.states(frequency) + self.mode.D
+        return self._known[frequency]
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,6 +26,11 @@ class Guard:
     inputs: Array
     constant: float
 
+    @property
+    def meaning(self) -> tuple[float, ...]:
+        """Equal for two texts that say the same. Adding zero makes one number of 0.0 and -0.0."""
+        return tuple(float(number) + 0.0 for number in (*self.outputs, *self.inputs, self.constant))
+
 
 def parse(text: str, outputs: Sequence[str], inputs: Sequence[str]) -> Guard:
     """A strict inequality is read as the closed one, since a crossing has no first instant beyond it."""

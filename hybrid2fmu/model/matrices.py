@@ -1,19 +1,24 @@
 """Turn what users hand us into real, finite, read-only matrices, dense or sparse."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
+from hybrid2fmu.model.units import equilibration
 
 Array: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = Any
 """A NumPy array or a SciPy sparse array."""
+
+_FULL_FROM = 0.25
+"""SuperLU is slower than LAPACK on a matrix with this share of its entries filled."""
 
 
 def as_matrix(value: object, name: str) -> Matrix:
@@ -78,22 +83,28 @@ def is_identity(matrix: Matrix) -> bool:
 
 
 def solver(matrix: Matrix) -> Callable[[Array], Array]:
-    """A function that solves ``matrix @ x = b``, from one factorisation."""
-    solve: Callable[[Array], Array] = sparse_linalg.splu(sparse.csc_array(matrix)).solve
-    return solve
+    """A function that solves ``matrix @ x = b``, from one factorisation. RuntimeError if it is singular.
+
+    The pivots are chosen after the units are taken out of the rows and columns.
+    """
+    rows, columns = equilibration(matrix)
+    scaled = matrix * rows[:, None] * columns
+    if sparse.issparse(scaled) or np.count_nonzero(scaled) < _FULL_FROM * scaled.size:
+        solve = sparse_linalg.splu(sparse.csc_array(scaled)).solve
+    else:
+        factors, pivots, is_singular = linalg.get_lapack_funcs("getrf", [scaled])(scaled)
+        if is_singular:
+            raise RuntimeError("the matrix is singular")
+        solve = partial(linalg.lu_solve, (factors, pivots), check_finite=False)
+    return lambda b: np.asarray((solve((b.T * rows).T).T * columns).T)
 
 
 def is_invertible(matrix: Matrix) -> bool:
     """Whether ``matrix`` is invertible in double precision, whatever the units of its rows and columns."""
-    scaled = sparse.csc_array(matrix)
-    for axis in (1, 0):
-        largest = abs(scaled).max(axis=axis).toarray().ravel()
-        if not largest.all():
-            return False
-        weights = sparse.diags_array(1 / largest)
-        scaled = weights @ scaled if axis else scaled @ weights
+    rows, columns = equilibration(matrix)
+    scaled = sparse.csc_array(matrix * rows[:, None] * columns)
     try:
-        factors = sparse_linalg.splu(sparse.csc_array(scaled))
+        factors = sparse_linalg.splu(scaled)
     except RuntimeError:
         return False
     # Inverse iteration from a fixed start estimates the smallest singular value.

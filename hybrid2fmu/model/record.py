@@ -6,16 +6,15 @@ from dataclasses import asdict, dataclass, field, replace
 from decimal import ROUND_CEILING, Context
 from typing import Any
 
+from hybrid2fmu.model.conditions import Condition, conditions_of, listed
+
 _SEALED = ["error_bound", "dwell_time", "initial_energy", "most_transitions", "direct_bound", "gramian_bound"]
 _SEALED += ["jump_gain", "digest", "original_digest", "horizon", "offset_power", "model_round_off", "sample_time"]
-_MOST_LISTED = 8
-_EQUAL_EVENTS = (
-    " It is for equal events in both models. Left to their own guards, the two may switch at different times, and "
-    "then part by more."
-)
-_SHIFTED = (
-    " Left to its own guards, the reduced model stays that near to a run of the original whose thresholds are moved: "
-    "each by at most the error of the outputs in its guard. It need not stay near the original's own run."
+_SEALED += ["frame_digest"]
+_OWN_RUN = (
+    " Left to its own guards, and while its own events meet those conditions, the reduced model stays that near to a "
+    "run of the original whose thresholds are moved: each by at most the error of the outputs in its guard, and by an "
+    "amount that may differ from one crossing to the next. It need not stay near the original's own run."
 )
 
 
@@ -31,11 +30,6 @@ def rounded_up(value: float, digits: int = 4) -> str:
     return f"{float(Context(digits, ROUND_CEILING).create_decimal(repr(float(value)))):.{digits}g}"
 
 
-def _listed(items: list[str]) -> str:
-    shown = items if len(items) <= _MOST_LISTED else [*items[: _MOST_LISTED - 1], "the others as recorded"]
-    return " and ".join(filter(None, [", ".join(shown[:-1]), shown[-1]]))
-
-
 @dataclass(frozen=True)
 class ReductionRecord:
     """The ``reduction`` table of a reduced model.
@@ -49,7 +43,8 @@ class ReductionRecord:
 
     With ``peak_bounds``, no output errs by more than its entry at any instant, while each input stays within its
     entry of ``input_ranges``. The other conditions are the same. ``sample_time`` and ``fires_itself`` are the
-    model's, and change how the claim is worded.
+    model's. ``early_timer`` is a timer of the model that is shorter than the dwell time, and so voids the claim.
+    ``conditions`` lists all that the bounds rest on, and every sentence about them is made from that list.
     """
 
     orders: Mapping[str, int]
@@ -78,6 +73,8 @@ class ReductionRecord:
     input_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
     sample_time: float | None = None
     fires_itself: bool = False
+    frame_digest: str = ""
+    early_timer: float | None = None
 
     def sealed(self) -> "ReductionRecord":
         """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
@@ -99,47 +96,45 @@ class ReductionRecord:
         terms += [f"{rounded_up(self.offset_power)} * t"] * bool(self.offset_power)
         return f"sqrt(||u||^2 + {' + '.join(terms)})" if terms else "||u||"
 
+    def without_bounds(self) -> "ReductionRecord":
+        """The record of a reduction that proves nothing."""
+        nothing: dict[str, Any] = dict.fromkeys(("error_bound", "peak_bounds", "direct_bound", "gramian_bound"))
+        return replace(self, certified=False, output_bounds={}, input_ranges={}, steps=[], seal="", **nothing)
+
+    def conditions(self, units: Mapping[str, str] | None = None) -> list[dict[str, Any]]:
+        """What the bounds rest on, as plain data: each has a ``kind``, a ``text``, and the ``bounds`` that need it."""
+        return [asdict(one) | {"bounds": list(one.bounds)} for one in self._conditions(units)]
+
+    def holds_for(self, units: Mapping[str, str] | None = None, bound: str | None = None) -> str:
+        """The conditions of the "l2" or the "peak" bound in words. By default, of the peak bound if there is one."""
+        bound = bound or ("peak" if self.peak_bounds else "l2")
+        return "; ".join(one.text for one in self._conditions(units) if bound in one.bounds)
+
+    def _conditions(self, units: Mapping[str, str] | None) -> list[Condition]:
+        return conditions_of(self, units or {}) if self.certified else []
+
     def statement(self) -> str:
         """The guarantee and its conditions, in plain ASCII."""
+        if self.early_timer is not None:
+            return (
+                f"UNCERTIFIED: the proof needs a dwell time of {self.dwell_time:.12g} s between transitions, and one "
+                f"of the model's own timers can fire after {self.early_timer:.12g} s."
+            )
         if self.error_bound is None:
             return "UNCERTIFIED: this is a best-effort reduction with no error bound."
-        claim = f"||y - y_reduced|| <= {rounded_up(self.error_bound)} * {self.input_size} in L2"
-        if self.offset_power:
-            claim += " over the first t seconds"
-        if self.sample_time:
-            claim += f", with u as it is sampled and held every {self.sample_time:.12g} s"
-        if self.horizon is not None:
-            claim += f", within a horizon of {self.horizon:.12g} s"
         if not self.certified:
-            return f"UNCERTIFIED: the model or its record was changed after its reduction, so {claim} has no proof."
-        start = "the model's initial state" if self.initial_energy else "a zero state"
-        doubt = f" The original's matrices are taken as exact only to {self.model_round_off:g} of their size."
-        remarks = doubt * bool(self.model_round_off) + _EQUAL_EVENTS * self.fires_itself
-        return f"Proven error bound: {claim}, from {start}, for every input and {self._events}.{remarks}"
+            return "UNCERTIFIED: the model or its record was changed after its reduction, so its bound has no proof."
+        claim = f"||y - y_reduced|| <= {rounded_up(self.error_bound)} * {self.input_size} in L2"
+        claim += " over the first t seconds" * bool(self.offset_power)
+        return f"Proven error bound: {claim}. It holds for: {self.holds_for(bound='l2')}."
 
     def peak_statement(self, units: Mapping[str, str]) -> str:
         """The peak bounds and their conditions, with the signals' ``units``. Empty if none is proven."""
         if not (self.peak_bounds and self.certified):
             return ""
-
-        def unit(name: str) -> str:
-            return f" {units[name]}" if units.get(name) else ""
-
-        errors = [f"{name} by at most {rounded_up(bound, 3)}{unit(name)}" for name, bound in self.peak_bounds.items()]
-        ranges = [
-            f"{name} from {low:.12g} to {high:.12g}{unit(name)}" for name, (low, high) in self.input_ranges.items()
+        errors = [
+            f"{name} by at most {rounded_up(bound, 3)} {units.get(name, '')}".rstrip()
+            for name, bound in self.peak_bounds.items()
         ]
-        when = "at every instant" if self.horizon is None else f"at every instant of the first {self.horizon:.12g} s"
-        return (
-            f"Proven peak error: {when}, the reduced model misses {_listed(errors)}. That holds from the model's "
-            f"initial state, for {_listed(ranges)}, and {self._events}.{_SHIFTED * self.fires_itself}"
-        )
-
-    @property
-    def _events(self) -> str:
-        events = "every event sequence"
-        if self.most_transitions:
-            events += f" of up to {self.most_transitions:,} transitions"
-        if self.dwell_time:
-            events += f" that keeps the dwell time: transitions at least {self.dwell_time:.12g} s apart"
-        return events
+        claim = f"at every instant, the reduced model misses {listed(errors)}"
+        return f"Proven peak error: {claim}. It holds for: {self.holds_for(units)}.{_OWN_RUN * self.fires_itself}"

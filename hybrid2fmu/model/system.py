@@ -14,7 +14,7 @@ from scipy import sparse
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.model import guards, names
+from hybrid2fmu.model import frame, guards, names
 from hybrid2fmu.model.edits import fits_its_values
 from hybrid2fmu.model.matrices import Matrix, require_shape
 from hybrid2fmu.model.mode import Frozen, Mode, checked_vector
@@ -70,17 +70,42 @@ class HybridModel(Frozen):
         )
         self.guards = self._parsed_guards()
         self._check_interface()
-        if reduction is not None and reduction.certified and not self._is_backed(reduction):
-            reduction = replace(reduction, certified=False)
-        self.reduction = reduction
+        self.reduction = self._judged(reduction) if reduction is not None and reduction.certified else reduction
+
+    def _judged(self, record: ReductionRecord) -> ReductionRecord:
+        """The record, no longer certified if an edit or one of the model's own timers has broken its proof."""
+        if not self._is_backed(record):
+            return replace(record, certified=False)
+        if (step := self.early_timer(record.dwell_time)) is not None:
+            return replace(record, certified=False, early_timer=step.after)
+        return record
 
     def _is_backed(self, record: ReductionRecord) -> bool:
         """Whether neither the model nor the claim was edited since the proof."""
-        if record.digest != self.digest:
+        if (record.digest, record.fires_itself) != (self.digest, self.fires_itself):
             return False
+        if record.frame_digest and record.frame_digest != frame.digest(self):
+            return False
+        # The signals may be renamed, but a name that has moved to another signal would take the wrong bound.
+        for named, signals in ((record.output_bounds, self.outputs), (record.input_ranges, self.inputs)):
+            if any(new != old and new in named for old, new in zip(named, (s.name for s in signals), strict=False)):
+                return False
         if record.seal or record.steps:
             return record.seal == record.sealed().seal
         return fits_its_values(record, {name: self.modes[name] for name in self.reachable}, self.live_transitions)
+
+    def with_record(self, record: ReductionRecord) -> HybridModel:
+        """A copy whose record is sealed to it, so that a later edit of either shows. It proves nothing."""
+        record = replace(record, digest=self.digest, frame_digest=frame.digest(self), fires_itself=self.fires_itself)
+        return self.replace(reduction=record.sealed())
+
+    def early_timer(self, dwell_time: float) -> Transition | None:
+        """The transition with the shortest timer, if that can fire within ``dwell_time`` of another transition."""
+        entered = {step.target for step in self.live_transitions}
+        early = [
+            step for step in self.live_transitions if step.source in entered and 0 < (step.after or 0) < dwell_time
+        ]
+        return min(early, key=lambda step: step.after or 0, default=None)
 
     def _parsed_guards(self) -> dict[tuple[str, str], guards.Guard]:
         """By source mode and event."""
@@ -186,7 +211,13 @@ class HybridModel(Frozen):
         """The model that only outside events drive."""
         if not self.fires_itself:
             return self
-        return self.replace(transitions=[replace(step, when=None, after=None) for step in self.transitions])
+        plain = self.replace(transitions=[replace(step, when=None, after=None) for step in self.transitions])
+        return plain.with_record(self.reduction) if self.reduction and self.reduction.certified else plain
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each input and output, by name."""
+        return {signal.name: signal.unit for signal in self.inputs + self.outputs}
 
     @property
     def has_offsets(self) -> bool:

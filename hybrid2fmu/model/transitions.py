@@ -39,6 +39,11 @@ class Transition:
         """Whether it changes neither the mode nor the state."""
         return self.source == self.target and self.reset is None
 
+    @property
+    def idle(self) -> bool:
+        """The same as ``changes_nothing``."""
+        return self.changes_nothing
+
     def matrix(self, size: int) -> Array:
         """The reset as a dense matrix, given the size of the source mode."""
         return np.eye(size) if self.reset is None else dense(self.reset)

@@ -4,6 +4,7 @@ It imports only the model, NumPy and SciPy. Read it in this order, beside ``docs
 
 - ``allowances``: every number that stands for round-off or for a limit, with its reason;
 - ``ball`` and ``definite``: arithmetic that carries its own rounding error, and the one test on matrices;
+- ``cancellation``: the one test for a sum that ought to be zero;
 - ``system``: a hybrid model in that arithmetic, and its projection;
 - ``chain``: what a step is, and how the steps' bounds add;
 - the steps that have an error: ``truncation`` (with ``gramians`` or ``factored``), ``measured`` and ``galerkin``;

@@ -8,16 +8,16 @@ SPECTRAL = 16 * UNIT
 the matrix. Paid: every norm, and every sum of dropped singular values, is raised by it."""
 
 SETTLED = 2.0**-26
-"""A linear solve is refined while that helps, and refused unless its correction ends this small beside the
-solution. Paid: what the last residual could still change goes into the radius."""
+"""A solve with a matrix that is too large to invert is refused unless its correction ends this small beside the
+solution, with the units taken out. Paid: what the last residual could still change goes into the radius."""
 
 ASYMMETRY = 1e-14
 """How unsymmetric a stored matrix may be, beside its diagonal. Nothing to pay: a witness is replaced by its
-symmetric part before it is tested. A large sparse E is taken as symmetric, which is a stated condition."""
+symmetric part before it is tested. Stated: a large sparse E that is this near in each entry is taken as symmetric."""
 
 EQUAL_VALUES = 2.0**10 * UNIT
 """Singular values this close, as a share of the largest, cannot be told apart, so the certificate may say
-which of their states are kept. Stated: the balancing is exact only for Gramians within round-off."""
+which of their states are kept. Paid: each such value that is dropped counts as much as the largest of them."""
 
 PIVOT = 1e-12
 """A sparse Cholesky pivot below this share of its diagonal entry may be all round-off, and is refused."""
@@ -34,7 +34,7 @@ this range, and includes their cost."""
 
 MODEL_ROUND_OFF = 1e-12
 """Whether a state that does not decay is dead, or a pole of it is the same in two models, turns on the last
-digits of a file, which are noise. A residual counts as zero if it is this small beside the terms that cancel in
+digits of a file, which are noise. An entry counts as zero if it is this small beside the terms that cancel in
 it. Stated: the bound is then for an original that differs from the file's by that much."""
 
 SPARSE_SOLVE = 1e-3

@@ -7,15 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array, Matrix, dense, solver
+from hybrid2fmu.model.units import equilibration
 from hybrid2fmu.proof.allowances import SETTLED, SPECTRAL, UNIT
 
 _INVERTED_UP_TO = 1500
-_FULL_FROM = 100
-_REFINEMENTS = 30
+_REFINEMENTS, _REFINED, _ROOM = 30, 1e-13, 1.25
+"""These only say when to stop trying. What is left of the error goes into the radius."""
 _PIECE = 32
 
 
@@ -140,35 +141,42 @@ def rounded_product(matrix: Matrix, columns: Array) -> Array:
 def solve(matrix: Ball, columns: Ball, rough: Callable[[Array], Array] | None = None) -> Ball:
     """matrix⁻¹ · columns, refined with residuals that are computed as balls. ``rough`` solves in plain doubles."""
     try:
-        rough = rough or _rough_solver(matrix.high)
+        rough = rough or solver(matrix.high)
     except RuntimeError:
         raise CheckError("a matrix that must be inverted is singular.") from None
-    solution, change = Ball.of(rough(columns.high)), np.inf
+    solution, change, units = Ball.of(rough(columns.high)), np.inf, equilibration(matrix.high)[1][:, None]
     for _ in range(_REFINEMENTS):
         correction = rough((columns - matrix @ solution).high)
         solution = Ball(*_exact_sum(solution.high, solution.low + correction), solution.radius)
-        before, change = change, (np.abs(correction).max(axis=0) / _largest(solution.high, 0)).max()
-        if change < 1e-13 or not change < before / 2:
+        before, change = change, (np.abs(correction / units).max(axis=0) / _largest(solution.high / units, 0)).max()
+        if change < _REFINED or not change < before / 2:
             break
-    if not change < SETTLED:
-        raise CheckError("a matrix that must be inverted is too close to singular for double precision.")
     residual = columns - matrix @ solution
-    if matrix.shape[0] > _INVERTED_UP_TO:  # the inverse would not fit, so one more correction stands for the error
-        radius = abs(rough(residual.high)) + abs(rough(residual.doubt))
-    else:
-        radius = abs(rough(np.eye(matrix.shape[0]))) @ (abs(residual.high) + residual.doubt)
-    # The refinement settled, so the rough inverse is nearer to the exact one than to zero.
-    return Ball(solution.high, solution.low, 2 * radius)
+    if matrix.shape[0] <= _INVERTED_UP_TO:
+        radius = _solve_error(matrix, rough(np.eye(matrix.shape[0])), abs(residual.high) + residual.doubt)
+    else:  # The inverse would not fit, so one more correction stands for the error, once the refinement has settled.
+        radius = 2 * (abs(rough(residual.high)) + abs(rough(residual.doubt))) if change < SETTLED else None
+    if radius is None:
+        raise CheckError("a matrix that must be inverted is too close to singular for double precision.")
+    # An entry that its radius covers is the solver's noise, and would pass for a coupling where there is none.
+    is_real = abs(solution.high) > radius
+    return Ball(solution.high * is_real, solution.low * is_real, radius * np.where(is_real, 1, 2 + 8 * UNIT))
 
 
-def _rough_solver(matrix: Matrix) -> Callable[[Array], Array]:
-    """SuperLU is slow on a large matrix that is full."""
-    if sparse.issparse(matrix) or len(matrix) < _FULL_FROM or 4 * np.count_nonzero(matrix) < matrix.size:
-        return solver(matrix)
-    factors, pivots, is_singular = linalg.lapack.dgetrf(matrix)
-    if is_singular:
-        raise RuntimeError
-    return lambda columns: np.asarray(linalg.lapack.dgetrs(factors, pivots, columns)[0])
+def _solve_error(matrix: Ball, inverse: Array, residual: Array) -> Array | None:
+    """A bound on each entry of matrix⁻¹ r, for |r| ≤ ``residual``. None if the rough ``inverse`` is too poor.
+
+    With F = I − matrix · inverse, that is inverse · Σ Fᵏ r. Any v with residual + |F| v ≤ v bounds the sum, and a
+    positive one shows that it converges. Every test is entry by entry, so the units do not matter.
+    """
+    miss, rounding = matrix @ inverse - np.eye(len(inverse)), 1 + 2 * (len(inverse) + 4) * UNIT
+    F, given = abs(miss.high) + miss.doubt, np.column_stack([residual, np.ones(len(inverse))])
+    v = _ROOM * given
+    for _ in range(_REFINEMENTS):
+        if ((needed := (given + F @ v) * rounding) <= v).all() and np.isfinite(v).all():
+            return np.asarray(abs(inverse) @ needed[:, :-1] * rounding)
+        v = _ROOM * needed
+    return None
 
 
 def _exact_sum(first: Array, second: Array) -> tuple[Array, Array]:

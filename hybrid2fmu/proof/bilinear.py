@@ -26,7 +26,8 @@ class Bilinear:
         """Both systems are mapped. Resets and starts stay as they are."""
         if not 0 < self.sample_time < math.inf:
             raise CheckError(f"the sample time is {self.sample_time}.")
-        return Link(self.kind, system.changed(self._mapped), reduced=reduced.changed(self._mapped))
+        mapped = replace(system.changed(self._mapped), sample_rate=2 / self.sample_time)
+        return Link(self.kind, mapped, reduced=reduced.changed(self._mapped))
 
     def _mapped(self, given: BallMode) -> BallMode:
         mode, rate = given.explicit, 2 / self.sample_time

@@ -14,6 +14,9 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.allowances import FEWEST_TRANSITIONS, MOST_TRANSITIONS, SPECTRAL
 from hybrid2fmu.proof.system import System
 
+_CANCELLING = frozenset({"descriptor", "dead", "split"})
+_KEEP_THE_TERMS = _CANCELLING | {"bilinear", "index_one", "unused"}
+
 
 @dataclass(frozen=True, eq=False)
 class Link:
@@ -98,6 +101,9 @@ def conclude(links: Sequence[Link], reduced: System, most_transitions: int | Non
     outputs, inputs = reduced.modes[reduced.initial].D.shape
     on_inputs, on_outputs = np.ones(inputs), np.ones(outputs)
     for number, link in enumerate(links):
+        # A step that mixes the states would let large terms hide a small coupling from the test for round-off.
+        if link.kind in _CANCELLING and not {one.kind for one in links[:number]} <= _KEEP_THE_TERMS:
+            raise CheckError(f"the {link.kind} step comes after one that mixes the model's states.")
         if link.weights is not None:
             if any(bounds[:number]):
                 raise CheckError("the signals are weighed after a step that has an error.")

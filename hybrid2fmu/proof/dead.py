@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +12,7 @@ from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.allowances import MODEL_ROUND_OFF
 from hybrid2fmu.proof.ball import Ball
+from hybrid2fmu.proof.cancellation import Sum
 from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.definite import index_witness, witness
 from hybrid2fmu.proof.system import BallMode, System
@@ -37,8 +37,11 @@ class Subspace:
         return Subspace(V if len(gone) else np.zeros((size, 1)), L, rest)
 
 
-def quotient(system: System, spaces: Mapping[int, Subspace]) -> System:
-    """The system for the states L x. It is the same system if A and the resets keep the subspaces, and C V = 0."""
+def quotient(system: System, spaces: Mapping[int, Subspace], round_off: float) -> System:
+    """The system for the states L x. It is the same system if A and the resets keep the subspaces, and C V = 0.
+
+    A reset that acts within the subspace alone becomes the identity, whichever way its last digits fall.
+    """
     modes, jumps = {}, []
     for k, mode in system.modes.items():
         L, rest = Ball.of(spaces[k].L), spaces[k].rest
@@ -46,7 +49,9 @@ def quotient(system: System, spaces: Mapping[int, Subspace]) -> System:
     for jump in system.jumps:
         before, after = spaces[jump.source], spaces[jump.target]
         if jump.reset is not None or not np.array_equal(before.L, after.L):
-            jump = replace(jump, reset=after.L @ jump.moved(Ball.of(np.eye(len(before.V))[:, before.rest])))
+            reset, one = Sum.of(after.L, system.matrix(jump)[:, before.rest]), np.eye(len(before.rest))
+            is_identity = reset.value.shape == one.shape and (reset - Sum.of(one)).cancels(round_off)
+            jump = replace(jump, reset=None if is_identity else reset.value)
         jumps.append(jump)
     return replace(system, modes=modes, jumps=jumps, start=spaces[system.initial].L @ system.start)
 
@@ -59,27 +64,25 @@ class Dead:
     V: Mapping[int, Array]
     gone: Mapping[int, Array]
     is_unreachable: float = 0.0
+    round_off: float = MODEL_ROUND_OFF
 
     def prove(self, system: System, reduced: System) -> Link:
         """Every entry must cancel. One that is merely small does not, so a nearly dead state is refused."""
         spaces = {k: Subspace.of(self.V.get(k), self.gone.get(k), mode.size, k) for k, mode in system.modes.items()}
         seen = system.transposed() if self.is_unreachable else system
         for k, mode in seen.modes.items():
-            _require_zero(f"mode {mode.name!r} moves them", spaces[k].L, mode.explicit.A, spaces[k].V)
-            _require_zero(f"mode {mode.name!r} joins them to a signal", mode.C, spaces[k].V)
+            self._require_zero(f"mode {mode.name!r} moves them", spaces[k].L, seen.flow(k), spaces[k].V)
+            self._require_zero(f"mode {mode.name!r} joins them to a signal", mode.C, spaces[k].V)
         for jump in seen.jumps:
             before, after = spaces[jump.source], spaces[jump.target]
-            _require_zero(f"{jump.name} moves them", after.L, jump.moved(Ball.of(np.eye(len(before.V)))), before.V)
-        smaller = quotient(seen, spaces)
+            self._require_zero(f"{jump.name} moves them", after.L, seen.matrix(jump), before.V)
+        smaller = quotient(seen, spaces, self.round_off)
         if self.is_unreachable:
             first = spaces[system.initial]
-            _require_zero("the initial state has a part in them", first.V.T, system.start)
+            self._require_zero("the initial state has a part in them", first.V.T, system.start)
             smaller = replace(smaller.transposed(), start=system.start[first.rest])
         return Link(self.kind, smaller, model_round_off=MODEL_ROUND_OFF)
 
-
-def _require_zero(reason: str, *factors: Array | Ball) -> None:
-    balls = [Ball.of(factor) for factor in factors]
-    product, terms = reduce(Ball.__matmul__, balls), reduce(np.matmul, [np.abs(ball.high) for ball in balls])
-    if not (np.abs(product.high) <= MODEL_ROUND_OFF * terms).all() or not np.isfinite(terms).all():
-        raise CheckError(f"the states that the certificate calls dead are not: {reason}.")
+    def _require_zero(self, reason: str, *factors: Array | Ball | Sum) -> None:
+        if not Sum.of(*factors).cancels(self.round_off):
+            raise CheckError(f"the states that the certificate calls dead are not: {reason}.")

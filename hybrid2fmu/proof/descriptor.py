@@ -38,7 +38,7 @@ class IndexOne:
         for jump in system.jumps:
             mode, source, target = system.modes[jump.source], parts[jump.source], parts[jump.target]
             if jump.reset is not None or not np.array_equal(source.states, target.states):
-                read = (jump.reset or Ball.of(np.eye(mode.size)))[target.states]
+                read = system.matrix(jump)[target.states]
                 if _support(read[:, source.algebraic]).sum() and _support(mode.B[source.constraints]).sum():
                     raise CheckError(f"the jump of {jump.name} may depend on an input.")
                 jump = replace(jump, reset=_substituted(mode, source, read)[:, : len(source.states)])

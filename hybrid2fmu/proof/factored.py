@@ -59,6 +59,7 @@ class Dissipative:
         H = sparse.csr_array(rows if masses[0] is None else rows @ sparse.csr_array(masses[0]))
         if (abs(H - H.T) > ASYMMETRY * abs(H)).nnz:
             raise CheckError("factored Gramians need diag(weights) E to be symmetric.")
+        self.round_off = ASYMMETRY if (H != H.T).nnz else 0.0
         self.sides: tuple[list[SparseFlow], list[SparseFlow]] = [], []
         try:
             self.metric = SparseCholesky(H)
@@ -115,7 +116,8 @@ class FactoredGramians:
             if not (given := getattr(self, name)) > (least := dissipative.least_shift(side, factor)):
                 raise CheckError(f"{name} is {given:.6g}, and the flow inequalities need more than {least:.6g}.")
         span = dissipative.span(self)
-        return ProvedGramians(dict.fromkeys(system.modes, span.balanced()), span.energy(system.start.high))
+        balanced = dict.fromkeys(system.modes, span.balanced())
+        return ProvedGramians(balanced, span.energy(system.start.high), model_round_off=dissipative.round_off)
 
 
 class _Span:

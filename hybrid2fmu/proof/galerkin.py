@@ -78,7 +78,8 @@ class Galerkin:
         if self.weights.shape != (size,) or self.V.ndim != 2 or any(m.A.radius.sum() for m in system.modes.values()):
             raise CheckError(f"the projection is not for the {size} states of the model itself.")
         witness(self.V, (size, self.V.shape[1]), "the basis V")
-        return self.link(self.residuals(system, Dissipative.of(system, self.weights)))
+        dissipative = Dissipative.of(system, self.weights)
+        return replace(self.link(self.residuals(system, dissipative)), model_round_off=dissipative.round_off)
 
     def link(self, residuals: Residuals) -> Link:
         """The product of the gains that S and T prove."""
@@ -125,6 +126,7 @@ class Galerkin:
         E = system.modes[system.initial].E
         HV = w * (V if E is None else rounded_product(E.high, V))
         mass, start = _inner(V, HV), witness(self.start, (order, 1), "the projection's start")
+        has_start = system.start.high.any() or start.any()
         small, forward, backward, seen, lacks = {}, {}, {}, 0.0, {}
         for (k, mode), flow in zip(system.modes.items(), dissipative.sides[0], strict=True):
             outputs, inputs = mode.D.shape
@@ -145,9 +147,9 @@ class Galerkin:
             forces = _forces(mode.A.high.T, V if (w == 1).all() else w * V, mode.C.high.T)
             backward[k] = _observed(mode.name, A.T, C.T, forces, HV, flow.loss, share * left)
             del forces
-            if system.start.high.any():
+            if has_start:
                 seen = max(seen, float(np.linalg.norm(_gram(mode.C.high.T.copy(), flow.loss), 2)))
-        missing = system.start - Ball.of(V) @ start if system.start.high.any() or start.any() else None
+        missing = system.start - Ball.of(V) @ start if has_start else None
         energy = 0.0 if missing is None else (missing.T @ (dissipative.metric.matrix @ missing.high)).norm()
         ends = {}
         for k, mode in system.modes.items() if self.rate else ():

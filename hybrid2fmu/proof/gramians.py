@@ -34,6 +34,7 @@ class ProvedGramians:
     balanced: Mapping[int, Balanced]
     initial_energy: float
     excess: float = 0.0
+    model_round_off: float = 0.0
 
 
 def prove_gramians(system: System, P: Witnesses, Q: Witnesses, decay: float, jump_gain: float) -> ProvedGramians:

@@ -6,9 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.ball import Ball, solve
+from hybrid2fmu.proof.cancellation import Sum
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,8 @@ class Jump:
 class System:
     """Modes by their numbers in the model, and a ``start`` column in mode ``initial``.
 
-    If it ``has_offsets``, they are its last input, which is held at a constant.
+    If it ``has_offsets``, they are its last input, which is held at a constant. A sampled system that was
+    mapped to continuous time has the ``sample_rate`` 2/T.
     """
 
     modes: Mapping[int, BallMode]
@@ -68,6 +72,7 @@ class System:
     initial: int
     start: Ball
     has_offsets: bool = False
+    sample_rate: float = 0.0
 
     @staticmethod
     def of(model: HybridModel, original: HybridModel | None = None) -> System:
@@ -87,6 +92,15 @@ class System:
         return System(
             modes, jumps, number[model.initial_mode], Ball.of(model.initial_state[:, None]), original.has_offsets
         )
+
+    def matrix(self, jump: Jump) -> Ball:
+        """The reset of ``jump``, even if that is the identity."""
+        return jump.reset or Ball.of(np.eye(self.modes[jump.source].size))
+
+    def flow(self, number: int) -> Sum:
+        """That mode's A with its terms. The map from discrete time has subtracted I from the file's A."""
+        A = self.modes[number].explicit.A
+        return Sum(A, np.abs(A.high) + self.sample_rate * np.eye(len(A.high)))
 
     def changed(self, change: Callable[[BallMode], BallMode]) -> System:
         """The system with ``change`` made to each mode."""

@@ -57,8 +57,7 @@ class Truncation:
         dropped, bases, to_balanced = 0.0, {}, {}
         for shared in dict.fromkeys(gramians.balanced.values()):
             numbers = [number for number, own in gramians.balanced.items() if own is shared]
-            tail = shared.values[min(self.orders[number] for number in numbers) :]
-            dropped += float(tail.sum() + len(tail) * SPECTRAL * shared.values[0])
+            dropped += _dropped(shared.values, [self.orders[number] for number in numbers])
             for number, (basis, T) in self._bases(shared, numbers).items():
                 bases[number], to_balanced[number] = basis, T
         return Link(
@@ -70,6 +69,7 @@ class Truncation:
             gramians.excess,
             {number: shared.values for number, shared in gramians.balanced.items()},
             to_balanced,
+            model_round_off=gramians.model_round_off,
         )
 
     def _bases(self, shared: Balanced, numbers: list[int]) -> dict[int, tuple[Basis, Array]]:
@@ -92,9 +92,23 @@ class Truncation:
         return found
 
 
+def _dropped(values: Array, orders: list[int]) -> float:
+    """The sum of the values that any of these orders drops. V may choose among equal ones, so they count in full."""
+    cut, raised = max((order for order in orders if order < len(values)), default=0), values.copy()
+    if cut and (equal := _equal_to(values, cut))[-1] >= cut:
+        raised[equal] = values[equal[0]]
+    tail = raised[min(orders) :]
+    return float(tail.sum() + len(tail) * SPECTRAL * values[0])
+
+
+def _equal_to(values: Array, order: int) -> Array:
+    """The places of the values that cannot be told from the last one that is kept."""
+    return np.flatnonzero(np.abs(values - values[order - 1]) <= EQUAL_VALUES * values[0])
+
+
 def _leading(shared: Balanced, order: int, given: Array | None) -> Array:
     """The first ``order`` balanced states, as columns. Among equal values at the cut, ``given`` chooses."""
-    equal = np.flatnonzero(np.abs(shared.values - shared.values[order - 1]) <= EQUAL_VALUES * shared.values[0])
+    equal = _equal_to(shared.values, order)
     first, end = equal[0], min(equal[-1] + 1, shared.most_states)
     if given is None or end == order:
         return np.eye(order)

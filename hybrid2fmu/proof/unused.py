@@ -39,7 +39,7 @@ class Unused:
             if jump.reset is None and np.array_equal(kept[jump.source], kept[jump.target]):
                 jumps.append(jump)
                 continue
-            M = jump.reset or Ball.of(np.eye(system.modes[jump.source].size))
+            M = system.matrix(jump)
             drives.append(M[kept[jump.target]][:, gone[jump.source]])
             is_driven.append(M[gone[jump.target]][:, kept[jump.source]])
             jumps.append(replace(jump, reset=M[kept[jump.target]][:, kept[jump.source]]))

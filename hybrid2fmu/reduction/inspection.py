@@ -76,12 +76,15 @@ def inspect(
                 horizon=horizon,
                 refine=False,
             )
+            if not found.record.certified:
+                raise CertificationError(found.record.statement())
         except CertificationError as error:
             facts |= {"certified": False, "reason": str(error), "cause": error.cause}
             facts |= {"singular_values": {}, "bounds": {}, "dwell_time": 0.0, "initial_energy": 0.0}
         else:
             facts |= {key: getattr(found.record, key) for key in _CONDITIONS}
             facts["singular_values"] = {name: found.singular_values[name] for name in model.reachable}
+            facts["conditions"] = [one for one in found.record.conditions() if "l2" in one["bounds"]]
             facts["input_size"] = found.record.input_size
             facts["notes"] = [note for note in found.notes if not note.startswith(_ABOUT_THE_ORDER)]
             facts["bounds"] = _bounds(model, found)

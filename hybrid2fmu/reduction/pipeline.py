@@ -119,9 +119,11 @@ def reduce(
             return _with_guards(model, best_effort(plain, asked, match_dc))
         if gramians is not None:
             return _with_guards(model, _with_given(plain, gramians, asked, tolerance, options))
+        obstacle = ""
         try:
             require_a_route(plain, solver, dwell_time)
             prepared = exactly_reduced(plain, only_if_needed=method == "paper")
+            obstacle = prepared.obstacle
             if limits:
                 prepared, goal = limited(prepared, limits, watched, options)
             elif asked is not None and options.method == "auto" and (weighted := by_ranges(prepared)):
@@ -134,11 +136,12 @@ def reduce(
             return _with_guards(model, _best(prepared, goal, options))
         except CertificationError as error:
             if model.sample_time:
-                raise reworded(model, error) from None
+                error = reworded(model, error)
+            error.args = (f"{obstacle} {error}".lstrip(),)
             if error.scenario is not None and model.has_offsets:  # its last input stands for the offsets
                 run = error.scenario
                 error.scenario = Scenario(run.time, run.inputs[:, :-1], run.events, run.name)
-            raise
+            raise error from None
 
 
 def _with_guards(model: HybridModel, reduction: Reduction) -> Reduction:
@@ -152,8 +155,16 @@ def _with_guards(model: HybridModel, reduction: Reduction) -> Reduction:
         if step.changes_nothing and not given.changes_nothing:
             raise CertificationError(f"None found: {step} no longer changes the reduced state. Keep more states.")
         steps.append(replace(step, when=given.when, after=given.after))
-    record = replace(reduction.record, fires_itself=True)
-    return replace(reduction, model=reduction.model.replace(transitions=steps, reduction=record), record=record)
+    reduced = reduction.model.replace(transitions=steps, reduction=None).with_record(reduction.record)
+    assert reduced.reduction is not None
+    if reduced.reduction.early_timer is None:
+        return replace(reduction, model=reduced, record=reduced.reduction)
+    record = reduced.reduction.without_bounds()
+    advice = (
+        f"For a bound, try --dwell-time {record.early_timer:.12g}, lengthen the timers to the dwell time, or remove "
+        "them and send those events from outside."
+    )
+    return Reduction(reduced.replace(reduction=record), record, [*reduction.notes, advice], reduction.certificate)
 
 
 def _with_given(

@@ -49,7 +49,6 @@ def recorded(search: Search, proved: Proved) -> Reduction:
         lower_bound=lower,
         direct_bound=claim.bound if search.options.direct_bound else None,
         solver=proposal.solution.solver,
-        digest=reduced.digest,
         original_digest=original.digest,
         gramian_bound=None
         if certificate.before
@@ -65,12 +64,12 @@ def recorded(search: Search, proved: Proved) -> Reduction:
         sample_time=original.sample_time,
         peak_bounds=proved.peak_bounds,
         input_ranges=ranges_of(original) if proved.peak_bounds else {},
-    ).sealed()
+    )
+    reduced = reduced.with_record(record)
+    assert reduced.reduction is not None
     if record.dwell_time < claim.dwell_time:
         raise CheckError(f"the proof needs a dwell time of {claim.dwell_time:.8g} s.")
-    return Reduction(
-        reduced.replace(reduction=record), record, [*search.prepared.notes, *_notes(search, proved, lower)], certificate
-    )
+    return Reduction(reduced, reduced.reduction, [*search.prepared.notes, *_notes(search, proved, lower)], certificate)
 
 
 def _method(search: Search) -> str:

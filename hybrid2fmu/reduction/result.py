@@ -41,7 +41,7 @@ class Reduction:
         return self.record.singular_values
 
     def _lines(self) -> list[str]:
-        units = {one.name: one.unit for one in self.model.inputs + self.model.outputs}
+        units = self.model.units
         orders = ", ".join(f"{name}: {order}" for name, order in self.orders.items())
         lines = [f"Reduction of {self.model.name!r}, with the states {{{orders}}}", self.record.peak_statement(units)]
         return [line for line in (*lines, self.record.statement(), *self.notes) if line]
@@ -62,4 +62,5 @@ class Reduction:
     def as_dict(self) -> dict[str, Any]:
         """What ``reduce --json`` prints."""
         table = {key: value for key, value in self.record.as_dict().items() if not key.endswith(("digest", "seal"))}
-        return table | {"statement": self.record.statement(), "notes": self.notes}
+        words = {"statement": self.record.statement(), "conditions": self.record.conditions(self.model.units)}
+        return table | words | {"notes": self.notes}

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hybrid2fmu.model.record import ReductionRecord, rounded_up
+from hybrid2fmu.model.record import rounded_up
 
 if TYPE_CHECKING:
     from hybrid2fmu.model.signals import Signal
@@ -44,7 +44,7 @@ def show_reduction(model: "HybridModel", reduction: "Reduction") -> None:
     _table(
         ("Mode", "States", "Reduced"), ((name, mode.size, record.orders[name]) for name, mode in model.modes.items())
     )
-    if peaks := record.peak_statement({one.name: one.unit for one in model.inputs + model.outputs}):
+    if peaks := record.peak_statement(model.units):
         say(peaks, "bold")
     say(record.statement(), "" if peaks else "bold" if record.certified else "bold yellow")
     if len(record.output_bounds) > 1 and not peaks:
@@ -83,6 +83,8 @@ def show_verdict(verdict: "Verification") -> None:
     if parts := verdict.error_parts:
         _table(("Error", "Largest found", "Of reducing, proven", "Of linearising"), (part.cells() for part in parts))
     say(f"Coverage: {coverage_text(verdict)}.")
+    if verdict.conditions:
+        say(f"The bounds hold for: {verdict.holds_for}.")
     say(verdict.headline, {True: "bold green", False: "bold red", None: "bold yellow"}[verdict.passed])
 
 
@@ -93,14 +95,15 @@ def show_summary(
     record, units = reduction.record, {one.name: f" {one.unit}".rstrip() for one in model.outputs}
     lines = {"States": f"{model.size:,} reduced to {reduction.model.size:,}"}
     if record.error_bound is None:
-        lines["Error"] = "not proven, since the reduction is uncertified"
+        cause = "a timer of the model breaks the dwell time" if record.early_timer else "the reduction is uncertified"
+        lines["Error"] = f"not proven, since {cause}"
     elif record.peak_bounds:
         peaks = [f"{name} {rounded_up(own, 3)}{units[name]}" for name, own in record.peak_bounds.items()]
         lines["Error"] = f"proven never to exceed: {', '.join(peaks[:6])}{', ...' * (len(peaks) > 6)}"
     else:
         lines["Error"] = f"its L2 norm is proven to be at most {rounded_up(record.error_bound)} * {record.input_size}"
     if record.error_bound is not None:
-        lines["Holds for"] = ", ".join(_conditions(record))
+        lines["Holds for"] = record.holds_for(model.units)
     if verdict.seconds_per_step:
         slow, fast = verdict.seconds_per_step
         lines["Speed"] = (
@@ -119,14 +122,6 @@ def show_summary(
     say("")
     for title, text in lines.items():
         say(f"{title + ':':<11}{text}", "bold")
-
-
-def _conditions(record: ReductionRecord) -> list[str]:
-    timing = f"events at least {record.dwell_time:.12g} s apart" if record.dwell_time else "any timing of the events"
-    conditions = ["any inputs within their ranges" if record.peak_bounds else "any inputs", timing]
-    conditions += ["as long as both models get the same events"] * record.fires_itself
-    conditions += [f"up to {record.most_transitions or 0:,} transitions"] * bool(record.most_transitions)
-    return conditions + [f"runs of up to {record.horizon or 0:.12g} s"] * bool(record.horizon)
 
 
 def coverage_text(verdict: "Verification") -> str:
@@ -200,10 +195,8 @@ def show_inspection(facts: dict[str, Any]) -> None:
             if order <= 30 or not order % (5 if order <= 100 else 20)
         ),
     )
-    conditions = [f"a dwell time of {facts['dwell_time']:g} s"] * bool(facts["dwell_time"])
-    conditions += [f"up to {facts['most_transitions'] or 0:,} transitions"] * bool(facts["most_transitions"])
-    conditions += [f"a horizon of {facts['horizon'] or 0:g} s"] * bool(facts["horizon"])
     say(
-        f"These are the paper's bounds on ||y - y_reduced|| / {facts['input_size']}{' for ' * bool(conditions)}"
-        f"{' and '.join(conditions)}. reduce measures the error at one order, and often proves far less."
+        f"These are the paper's bounds on ||y - y_reduced|| / {facts['input_size']}. They hold for: "
+        f"{'; '.join(one['text'] for one in facts['conditions'])}. reduce measures the error at one order, and often "
+        "proves far less."
     )

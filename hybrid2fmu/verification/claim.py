@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid2fmu.errors import InputError
+from hybrid2fmu.model import frame
 from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
@@ -55,6 +56,9 @@ def opened(
         (verdict.objections if is_void else notes).append(record.statement())
     elif record is not None and is_recorded:
         is_same = first.model is not None and first.digest == record.original_digest
+        is_same = is_same and not (
+            files[0].given and files[1].given and frame.differences(files[0].given, files[1].given)
+        )
         verdict.is_proven = is_same and bench.dwell_time >= record.dwell_time and not bench.is_loosely_paired
         if first.model is not None and not is_same:
             notes.append("The bound was proved for another original model. Here it serves as a tolerance.")

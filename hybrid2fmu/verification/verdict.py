@@ -139,6 +139,18 @@ class Verification:
         return f"{word}: the largest gain found is {self.observed_gain:.4g}, and {bound}.{peaks} {tally}."
 
     @property
+    def conditions(self) -> list[dict[str, Any]]:
+        """What the bounds rest on, as ``ReductionRecord.conditions``. Empty unless they are proven for this pair."""
+        record, given = self.bench.reduced.record, self.bench.reduced.given
+        return record.conditions(given.units) if self.is_proven and record and given else []
+
+    @property
+    def holds_for(self) -> str:
+        """The conditions in words: those of the peak bounds where there are any, since they are the narrower."""
+        bound = "peak" if self.peak_bounds else "l2"
+        return "; ".join(one["text"] for one in self.conditions if bound in one["bounds"])
+
+    @property
     def problems(self) -> list[str]:
         """Every reason for a failure, as a sentence."""
         return self.objections + [f"{result.name}: {result.message}" for result in self.scenarios if not result.passed]
@@ -153,6 +165,7 @@ class Verification:
             "observed_peaks": self.observed_peaks,
             "error_parts": [part.as_dict() for part in self.error_parts],
             "certified": self.is_proven,
+            "conditions": self.conditions,
             "dwell_time": self.bench.dwell_time,
             "horizon": self.bench.horizon,
             "worst_scenario": self.worst and self.worst.name,

@@ -43,6 +43,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
 MODEL_KEYS += ["sample_time", "switched", "modes", "transitions", "reduction", "$schema"]
+_RECORD_TEXTS = ("solver", "method", "digest", "original_digest", "frame_digest", "seal")
 MODE_KEYS = (
     "A",
     "B",
@@ -89,7 +90,7 @@ def load(path: PathLike) -> HybridModel:
             document = parse_document(read_text(file), suffix)
             model = from_document(document, _opener(document, file.parent), file.stem)
     if model.reduction and model.reduction.error_bound is not None and not model.reduction.certified:
-        log.warning("%s was changed after its reduction, so its recorded bound has no proof.", file)
+        log.warning("%s is %s", file, model.reduction.statement())
     return model
 
 
@@ -232,7 +233,7 @@ def _record(value: Any) -> ReductionRecord:
             "input_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),
             "most_transitions": lambda item: type(item) is int and 0 < item < 1e300,
             "steps": lambda item: isinstance(item, list) and all(map(_is_step, item)),
-        } | dict.fromkeys(("solver", "method", "digest", "original_digest", "seal"), lambda item: isinstance(item, str))
+        } | dict.fromkeys(_RECORD_TEXTS, lambda item: isinstance(item, str))
         for key, item in table.items():
             if item is not None and not checks.get(key, _is_amount)(item):
                 raise InputError(f"{key} is damaged. Reduce the original model again.")

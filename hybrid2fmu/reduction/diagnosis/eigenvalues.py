@@ -5,6 +5,7 @@ from scipy import linalg
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.stepping import balancing_scale
+from hybrid2fmu.reduction.prepare.subspaces import clearance
 
 _RADII = (0.9, 0.4, 0.1, 0.01)
 _POINTS = np.exp(2j * np.pi * (np.arange(12) + 0.3) / 12)
@@ -21,12 +22,8 @@ def stays_within(matrix: Array, eigenvalue: complex, distance: float, noise: flo
     T = linalg.schur(matrix * scale / scale[:, None], output="complex")[0]
     error = (noise + 10 * np.finfo(float).eps * len(T) ** 0.5) * np.linalg.norm(T, 1)
 
-    def clearance(point: complex) -> float:
-        shifted = T - point * np.eye(len(T))
-        return float(linalg.lapack.ztrcon(shifted)[0] * np.linalg.norm(shifted, 1))
-
     return any(
         np.abs(T.diagonal() - eigenvalue).min() < share * distance
-        and all(clearance(eigenvalue + share * distance * point) > error for point in _POINTS)
+        and all(clearance(T, eigenvalue + share * distance * point) > error for point in _POINTS)
         for share in _RADII
     )

@@ -10,16 +10,14 @@ from scipy import linalg
 
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.stepping import balancing_scale
 from hybrid2fmu.proof.dead import Dead
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.inequalities.problem import shared_groups
 from hybrid2fmu.reduction.prepare.prepared import Prepared
-from hybrid2fmu.reduction.prepare.subspaces import echelon, lasting_subspaces
+from hybrid2fmu.reduction.prepare.subspaces import echelon, in_units, lasting_subspace, round_off_of, units_of
 from hybrid2fmu.reduction.prepare.unused import told
 
 _NULL = 1e-8
-_NOISE = (0.0, 1e-11)
 
 
 def without_dead(prepared: Prepared) -> Prepared:
@@ -29,28 +27,28 @@ def without_dead(prepared: Prepared) -> Prepared:
         groups = [[model.numbers[name] for name in names] for names in shared_groups(model)]
         system = prepared.system.transposed() if is_unreachable else prepared.system
         start = prepared.system.start.high.T * is_unreachable
-        V, gone = _unseen(system, groups, start)
-        for noise in _NOISE if any(map(len, gone.values())) else ():
+        V, gone = _unseen(system, groups, start, round_off_of(prepared))
+        if any(map(len, gone.values())):
             with suppress(CheckError):
-                step = Dead({k: own * (np.abs(own) > noise) for k, own in V.items()}, gone, float(is_unreachable))
+                step = Dead(V, gone, float(is_unreachable), round_off_of(prepared))
                 how = " Each stands for a motion of several states that does not decay."
                 prepared = told(prepared, prepared.then(step), gone, is_unreachable, how)
-                break
     return prepared
 
 
-def _unseen(system: System, groups: list[list[int]], start: Array) -> tuple[dict[int, Array], dict[int, Array]]:
+def _unseen(
+    system: System, groups: list[list[int]], start: Array, round_off: float
+) -> tuple[dict[int, Array], dict[int, Array]]:
     """Shrink each group's lasting subspace until the modes and the resets keep it, and no output sees it."""
     flows = {k: mode.explicit.A.high for k, mode in system.modes.items()}
     home = {k: group[0] for group in groups for k in group}
-    scales = {k: balancing_scale(flows[home[k]])[:, None] for k in flows}
-    spaces = {}
-    for k in set(home.values()):
-        *_, V = np.zeros((len(flows[k]), 0)), *(pair[0] for pair in lasting_subspaces(flows[k]))
-        spaces[k] = V / scales[k]
+    units = {group[0]: units_of(system, group)[:, None] for group in groups}
+    scales = {k: units[home[k]] for k in flows}
+    natural = {k: in_units(system.flow(k), own.ravel()) for k, own in units.items()}
+    spaces = {k: lasting_subspace(A)[0] for k, A in natural.items()}
     maps = [(k, k, A) for k, A in flows.items()]
     maps += [
-        (jump.source, jump.target, jump.reset.high if jump.reset else np.eye(len(flows[jump.source])))
+        (jump.source, jump.target, system.matrix(jump).high)
         for jump in system.jumps
         if jump.reset or home[jump.source] != home[jump.target]
     ]
@@ -68,8 +66,8 @@ def _unseen(system: System, groups: list[list[int]], start: Array) -> tuple[dict
             if N.size:
                 _, values, directions = linalg.svd(np.vstack(tests), full_matrices=False)
                 spaces[k], has_shrunk = N @ directions[values < _NULL].T, has_shrunk or values[0] >= _NULL
-    found = {
-        k: echelon(flows[k], N * scales[k]) if 0 < N.shape[1] < len(N) else (N[:, :0], np.zeros(0, int))
-        for k, N in spaces.items()
-    }
+    found = {}
+    for k, N in spaces.items():
+        V, gone = echelon(natural[k], N, round_off) if 0 < N.shape[1] < len(N) else (N[:, :0], np.zeros(0, int))
+        found[k] = V * units[k] / units[k][gone].T, gone
     return {k: found[home[k]][0] for k in flows}, {k: found[home[k]][1] for k in flows}

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import is_stable
 from hybrid2fmu.model.system import HybridModel
@@ -41,4 +43,7 @@ def exactly_reduced(model: HybridModel, only_if_needed: bool) -> Prepared:
 def _is_stable(prepared: Prepared) -> bool:
     """Of a large sparse mode only the slowest poles are looked at. The Gramian search refuses any other."""
     is_small = prepared.model.size <= _ALL_POLES_UP_TO
-    return all(is_stable(each.all_poles() if is_small else each.poles) for each in prepared.responses.values())
+    # A sampled model's poles are no more exact than the last digits of its sample rate.
+    rate = [-prepared.system.sample_rate] * bool(prepared.system.sample_rate)
+    found = (each.all_poles() if is_small else each.poles for each in prepared.responses.values())
+    return all(is_stable(np.append(poles, rate)) for poles in found)

@@ -14,6 +14,8 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition
+from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.chain import Link, Step, follow
 from hybrid2fmu.proof.system import BallMode, System
 
@@ -42,6 +44,8 @@ class Prepared:
     """What each step proved, but for any change to the reduced system."""
     gramians: tuple[Array, Array] | None = None
     """A P and a Q for all modes of ``system``, which a projection finds on its way."""
+    obstacle: str = ""
+    """Why the poles that do not decay could not be split off, for a refusal to tell."""
 
     @staticmethod
     def of(original: HybridModel) -> Prepared:
@@ -78,7 +82,9 @@ class Prepared:
             for n, m in frame.modes.items()
             if n not in frame.routes
         }
-        return _as_model(self.system, frame, unreachable, self.names).replace(sample_time=None)
+        return _as_model(self.system, frame, self.original.live_transitions, unreachable, self.names).replace(
+            sample_time=None
+        )
 
     @cached_property
     def responses(self) -> dict[str, Response]:
@@ -89,10 +95,19 @@ class Prepared:
         """A reduced ``model`` as a reduced original, or as a reduction of the earlier stage ``since``."""
         if self.model is self.original:
             return reduced
-        system = System.of(reduced, self.model)
+        # A reset that acted only on states that are gone is no transition of ``model``, but it is one of ``system``.
+        found, live = System.of(reduced, self.model), self.original.live_transitions
+        resets = {(step.source, step.event): step.reset for step in reduced.transitions}
+        jumps = [
+            replace(jump, reset=None if (M := resets[step.source, step.event]) is None else Ball.of(M).dense)
+            for step, jump in zip(live, self.system.jumps, strict=True)
+        ]
+        system = replace(found, jumps=jumps)
         for restore in reversed(self.restores[len(since.restores) if since else 0 :]):
             system = restore(system)
-        model = _as_model(system, reduced, {n: m for n, m in reduced.modes.items() if n not in reduced.routes}, {})
+        model = _as_model(
+            system, reduced, live, {n: m for n, m in reduced.modes.items() if n not in reduced.routes}, {}
+        )
         if since is not None:
             return model
         modes = {name: _with_offsets(mode) if self.original.has_offsets else mode for name, mode in model.modes.items()}
@@ -111,20 +126,24 @@ def _with_offsets(mode: Mode) -> Mode:
 
 
 def _as_model(
-    system: System, frame: HybridModel, unreachable: Mapping[str, Mode], names: Mapping[int, Sequence[str]]
+    system: System,
+    frame: HybridModel,
+    live: Sequence[Transition],
+    unreachable: Mapping[str, Mode],
+    names: Mapping[int, Sequence[str]],
 ) -> HybridModel:
-    """``system`` in the automaton of ``frame``."""
+    """``system`` in the automaton of ``frame``. Its jumps are the ``live`` transitions."""
 
     def rounded(number: int, mode: BallMode) -> Mode:
         parts = {letter: part.high for letter in "ABCDE" if (part := getattr(mode, letter))}
         return Mode(**parts, output=frame.modes[mode.name].output, states=names.get(number))
 
     found = {mode.name: rounded(number, mode) for number, mode in system.modes.items()} | dict(unreachable)
-    live = {(step.source, step.event): jump for step, jump in zip(frame.live_transitions, system.jumps, strict=True)}
+    jumps = {(step.source, step.event): jump for step, jump in zip(live, system.jumps, strict=True)}
     transitions = []
     for step in frame.transitions:
         shape = found[step.target].size, found[step.source].size
-        if jump := live.get((step.source, step.event)):
+        if jump := jumps.get((step.source, step.event)):
             step = replace(step, reset=jump.reset and jump.reset.high)
         elif shape != (frame.modes[step.target].size, frame.modes[step.source].size) and not step.changes_nothing:
             step = replace(step, reset=np.zeros(shape))  # no run takes it, and its states no longer fit

@@ -61,7 +61,7 @@ def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepare
     step, link, gramians, reason = ProjectionSearch(
         prepared.system, system, aim, has_ranges, not (options.measures or has_ranges)
     ).run(goal.orders is None)
-    smaller = prepared.then(step, link=link)
+    smaller = prepared.then(step, link=replace(link, model_round_off=system.round_off))
     smaller = replace(smaller, names={}, physical=prepared.physical or prepared, gramians=gramians)
     # If the projection takes up the tolerance, there is no point in being far more exact after it.
     rest = max(goal.tolerance - link.gain, _SHARE * link.gain)

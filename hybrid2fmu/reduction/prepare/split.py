@@ -1,81 +1,96 @@
 """Split off the poles that do not decay, where all modes and resets share their subspace."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import zip_longest
 
 import numpy as np
 
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.frequency import is_stable
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.proof.ball import Ball
+from hybrid2fmu.proof.allowances import UNIT
+from hybrid2fmu.proof.ball import Ball, solve
+from hybrid2fmu.proof.cancellation import Sum
 from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.split import Split
 from hybrid2fmu.proof.system import BallMode, System
 from hybrid2fmu.reduction.inequalities.problem import shared_groups
 from hybrid2fmu.reduction.prepare.prepared import Prepared
-from hybrid2fmu.reduction.prepare.subspaces import echelon, lasting_subspaces
+from hybrid2fmu.reduction.prepare.subspaces import echelon, in_units, lasting_subspace, round_off_of, units_of
 
 _WORST_CONDITION = 1e7
+_ROUNDING = 8 * UNIT
+"""What the rounding of three factors can leave of the terms of their product."""
 _MOST_LISTED = 6
 
 
 def with_lasting_poles_split(prepared: Prepared) -> Prepared:
-    """With only the part that decays, if there is such a split. Else as it was."""
+    """With only the part that decays, if there is such a split. Else as it was, with the obstacle on record."""
     system = prepared.system
-    for step in _candidates(prepared):
-        with suppress(CheckError):
-            remainder, restore = step.remainder(system), partial(_joined, _lasting_part(system, step))
-            step.prove(system, restore(remainder))
-            if all(is_stable(np.linalg.eigvals(mode.A.high)) for mode in remainder.modes.values()):
-                kept = {mode.name: len(step.gone[k]) for k, mode in system.modes.items()}
-                split = replace(prepared.then(step, restore, Link(step.kind, remainder)), kept=kept, names={})
-                return split.noting(_note(restore.args[0]))
-    return prepared
+    try:
+        if (step := _proposed(prepared)) is None:
+            return prepared
+        remainder, lasting = step.remainder(system), _lasting_part(system, step)
+        step.prove(system, _joined(lasting, remainder))
+    except CheckError as refusal:
+        return replace(prepared, obstacle=f"The poles that do not decay cannot be split off: {refusal}")
+    if not all(is_stable(np.linalg.eigvals(mode.A.high)) for mode in remainder.modes.values()):
+        return prepared
+    kept = {mode.name: len(step.gone[k]) for k, mode in system.modes.items()}
+    split = prepared.then(step, partial(_joined, lasting), Link(step.kind, remainder))
+    return replace(split, kept=kept, names={}).noting(_note(lasting))
 
 
-def _candidates(prepared: Prepared) -> Iterator[Split]:
+def _proposed(prepared: Prepared) -> Split | None:
     """Modes that identity resets join get the subspace of the one with most lasting poles."""
-    model = prepared.model
-    groups = [[model.numbers[name] for name in names] for names in shared_groups(model)]
-    flows = {k: mode.explicit.A.high for k, mode in prepared.system.modes.items()}
-    growth = {k: np.sort(np.linalg.eigvals(A).real) for k, A in flows.items()}
-    leaders = [
-        max(group, key=lambda k: ((growth[k] >= -1e-12 * abs(growth[k][0])).sum(), growth[k][-1])) for group in groups
-    ]
-    for pairs in zip_longest(*(lasting_subspaces(flows[k]) for k in leaders)):
-        V, W, gone = dict[int, Array](), dict[int, Array](), dict[int, Array]()
-        for group, leader, pair in zip(groups, leaders, pairs, strict=True):
-            if pair is None or pair[0].shape[1] == len(pair[0]):
-                return
-            (right, rows), (left, _) = echelon(flows[leader], pair[0]), echelon(flows[leader].T, pair[1])
-            if not (np.abs(pair[1].T) @ np.abs(pair[0])).max() < _WORST_CONDITION:
-                break
-            left = np.linalg.solve(left.T @ right, left.T).T
-            for k in group:
-                V[k], W[k], gone[k] = right, left, rows
-        else:
-            yield Split(V, W, gone)
+    model, system, round_off = prepared.model, prepared.system, round_off_of(prepared)
+    V, W, gone = dict[int, Array](), dict[int, Array](), dict[int, Array]()
+    for names in shared_groups(model):
+        group = [model.numbers[name] for name in names]
+        units = units_of(system, group)
+        flows = [in_units(system.flow(k), units) for k in group]
+        A, (right, left) = max(((A, lasting_subspace(A)) for A in flows), key=lambda found: found[1][0].shape[1])
+        if not (0 < right.shape[1] < len(right) and (np.abs(left.T) @ np.abs(right)).max() < _WORST_CONDITION):
+            return None
+        right, rows = echelon(A, right, round_off)
+        left = _dual(echelon(Sum(A.value.T, A.terms.T), left, round_off)[0], right)
+        factors = units[:, None] / units[rows]
+        for k in group:
+            V[k], W[k], gone[k] = right * factors, left / factors, rows
+    return Split(V, W, gone, round_off)
+
+
+def _dual(left: Array, V: Array) -> Array:
+    """The basis W of the span of ``left`` with Wᵀ V = I."""
+    overlap = Ball.of(_without_noise(Sum.of(V.T, left)))
+    inverse = solve(overlap, Ball.of(np.eye(V.shape[1])))
+    sizes = np.abs(inverse.high)
+    return _without_noise(Sum.of(left, Sum(inverse, sizes @ np.abs(overlap.high) @ sizes)))
+
+
+def _without_noise(total: Sum) -> Array:
+    """An entry whose terms cancel to the last digit is zero. As noise it would make an integrator grow or decay."""
+    return np.where(np.abs(total.value.high) > _ROUNDING * total.terms, total.value.high, 0.0)
 
 
 def _lasting_part(system: System, step: Split) -> System:
     """The system for the states Wᵀ x, rounded as the reduced file will hold it."""
 
-    def product(left: Array, middle: Ball, right: Array | None = None) -> Ball:
-        return Ball.of((left.T @ (middle if right is None else middle @ right)).high)
+    def product(*factors: Array | Ball | Sum) -> Ball:
+        return Ball.of(_without_noise(Sum.of(*factors)))
 
     modes, jumps = {}, []
     for k, mode in system.modes.items():
         V, W, full = step.V[k], step.W[k], mode.explicit
-        modes[k] = BallMode(mode.name, product(W, full.A, V), product(W, full.B), Ball.of((full.C @ V).high), full.D)
+        modes[k] = BallMode(
+            mode.name, product(W.T, system.flow(k), V), product(W.T, full.B), product(full.C, V), full.D
+        )
     for jump in system.jumps:
-        is_identity = jump.reset is None and step.V[jump.source] is step.V[jump.target]
-        reset = None if is_identity else product(step.W[jump.target], jump.moved(Ball.of(step.V[jump.source])))
-        jumps.append(replace(jump, reset=reset))
-    return replace(system, modes=modes, jumps=jumps, start=product(step.W[system.initial], system.start))
+        reset = Sum.of(step.W[jump.target].T, system.matrix(jump), step.V[jump.source])
+        one = np.eye(reset.value.shape[0])
+        is_identity = reset.value.shape == one.shape and (reset - Sum.of(one)).cancels(step.round_off)
+        jumps.append(replace(jump, reset=None if is_identity else product(reset)))
+    return replace(system, modes=modes, jumps=jumps, start=product(step.W[system.initial].T, system.start))
 
 
 def _joined(lasting: System, rest: System) -> System:
@@ -97,10 +112,7 @@ def _joined(lasting: System, rest: System) -> System:
         )
     for own_jump, jump in zip(lasting.jumps, rest.jumps, strict=True):
         if own_jump.reset or jump.reset:
-            pairs = (own_jump, lasting), (jump, rest)
-            jump = replace(
-                jump, reset=diagonal(*(j.reset or Ball.of(np.eye(s.modes[j.source].size)) for j, s in pairs))
-            )
+            jump = replace(jump, reset=diagonal(lasting.matrix(own_jump), rest.matrix(jump)))
         jumps.append(jump)
     return replace(rest, modes=modes, jumps=jumps, start=Ball.block([[lasting.start], [rest.start]]))
 

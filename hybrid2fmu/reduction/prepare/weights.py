@@ -20,20 +20,24 @@ _GAP = 5.0
 """Inputs whose gains fall off by less than this from one to the next are taken as alike, and are left alone."""
 _OUTLIER = 0.01
 _ROUND_OFF = 1e-8
-"""A gain this far below what the entries of B or C would suggest is noise, and is not magnified further."""
+"""A gain this far below the terms that cancel in it is noise, and is not magnified further."""
 
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """|G(jω)| for each mode and frequency, by output and input. The last input may stand for the offsets."""
+    """|G(jω)| for each mode and frequency, by output and input. The last input may stand for the offsets.
+
+    ``terms`` are the largest that each entry would be if the states' shares in it did not cancel.
+    """
 
     sizes: Array
+    terms: Array
     inputs: int
 
     @staticmethod
     def of(prepared: Prepared) -> "Gains":
         """They never exceed the true gains, and fall short by little where every resonance can be sampled."""
-        samples, inputs = [], len(prepared.original.inputs)
+        samples, terms, inputs = [], [], len(prepared.original.inputs)
         for response in prepared.responses.values():
             # An output's offset passes through exactly, so its size does not matter.
             passing = response.mode.D * (np.arange(response.mode.D.shape[1]) >= inputs)
@@ -42,7 +46,8 @@ class Gains:
                 grid = np.abs(response.poles).min() * np.array(_FEW_FREQUENCIES)
             halves = in_parallel(response.mode.size * response.is_sparse, partial(_sampled, response, (0.0, *grid)))
             samples += [np.abs(sample - passing) for sample in chain(*halves)]
-        return Gains(np.array(samples), inputs)
+            terms.append(np.abs(response.mode.C) @ np.abs(response.states(0.0)))
+        return Gains(np.array(samples), np.max(terms, axis=0), inputs)
 
     @property
     def of_outputs(self) -> Array:
@@ -59,21 +64,14 @@ def weighed(prepared: Prepared, gains: Gains, evens_signals: bool) -> Prepared:
     model, count = prepared.original, gains.inputs
     outputs, inputs = np.ones(len(model.outputs)), np.ones(gains.sizes.shape[2])
     if evens_signals and gains.of_outputs.any():
-        rows = np.max([np.abs(model.modes[name].C).max(axis=1) for name in model.reachable], axis=0)
-        typical = np.max(gains.of_outputs / np.where(rows, rows, np.inf))
-        own = np.maximum(gains.of_outputs, _ROUND_OFF * typical * rows)
-        is_unreached = gains.of_outputs < own
-        if model.initial_state.any():
-            own = np.where(is_unreached, typical * rows, own)
-        own = np.maximum(own, _from_offsets(gains, is_unreached))
+        terms = np.linalg.norm(gains.terms[:, :count], axis=1)
+        is_unreached = gains.of_outputs <= _ROUND_OFF * terms
+        own = np.maximum(np.where(is_unreached, terms, gains.of_outputs), _from_offsets(gains, is_unreached))
         outputs = own.max() / np.where(own, own, own.max())
     strengths = np.linalg.norm(gains.sizes * outputs[:, None], axis=1).max(axis=0)
     if evens_signals:
-        columns = np.max([np.abs(model.modes[name].B).max(axis=0) for name in model.reachable], axis=0)
-        is_real = strengths[:count] > _ROUND_OFF * columns * np.max(
-            strengths[:count] / np.where(columns, columns, np.inf)
-        )
-        inputs[:count] = _gaps_closed(strengths[:count] * is_real)
+        is_real = strengths > _ROUND_OFF * np.linalg.norm(gains.terms * outputs[:, None], axis=0)
+        inputs[:count] = _gaps_closed((strengths * is_real)[:count])
     if len(inputs) > count and strengths[count] and strengths[:count].any():
         inputs[count] = strengths[:count].max() / strengths[count]
     return with_weights(prepared, inputs, outputs)

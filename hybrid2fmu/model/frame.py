@@ -1,0 +1,58 @@
+"""A model's frame: all that a reduction must pass on unchanged, such as its guards, timers and units.
+
+It is read from the fields of the model and of its parts. A field is in the frame unless it is listed here, so one
+that is added later is bound to the claim without anyone having to remember it.
+"""
+
+import hashlib
+import inspect
+from collections.abc import Iterator
+from functools import cache
+from itertools import zip_longest
+from typing import Any
+
+_PARTS = {"modes", "transitions", "inputs", "outputs"}
+_LABELS = {"name", "description", "states", "start", "reduction"}
+"""No bound depends on these."""
+_PROVED = {*"ABCDE", "offset", "output_offset", "reset", "initial_state", "sample_time"}
+_PROVED |= {"events", "initial_mode", "output", "source", "event", "target"}
+"""The proof compares these itself, and the model's own digest holds them."""
+_RANGES = {"min", "max"}
+"""The record lists the ranges that it covers, and ``check`` holds both models within them."""
+
+
+def digest(model: Any) -> str:
+    """A hash of the frame, by number: renaming does not change it."""
+    return hashlib.sha256(repr([entry for entry, _, _ in _entries(model)]).encode()).hexdigest()
+
+
+def differences(original: Any, reduced: Any) -> list[str]:
+    """Where the frames of two models differ, in words."""
+    found = []
+    for ours, theirs in zip_longest(_entries(original), _entries(reduced), fillvalue=(None, "", "")):
+        if ours[0] != theirs[0]:
+            if ours[1] == theirs[1]:
+                found.append(f"{ours[1]}: {ours[2]} in the original, and {theirs[2]} in the reduced model")
+            else:
+                found.append(" and ".join(filter(None, (ours[1], theirs[1]))))
+    return found
+
+
+def _entries(model: Any) -> Iterator[tuple[tuple[object, ...] | None, str, str]]:
+    """For each field that is set: its place and value by number, its place in words, and its value in words."""
+    parts: list[tuple[object, str, Any]] = [("model", "the model", model)]
+    parts += [(("mode", model.numbers[name]), f"mode {name!r}", mode) for name, mode in model.modes.items()]
+    parts += [(("signal", k), repr(signal.name), signal) for k, signal in enumerate(model.inputs + model.outputs)]
+    # The order within a mode decides between guards that are true at once, so it is kept.
+    for step in sorted(model.transitions, key=lambda step: model.numbers[step.source]):
+        parts.append((("transition", model.numbers[step.source], model.events.index(step.event)), str(step), step))
+    for place, words, part in parts:
+        for field in _bound_fields(part.__class__):
+            if value := getattr(part, field):
+                meaning = model.guards[part.source, part.event].meaning if field == "when" else value
+                yield (place, field, meaning), f"'{field}' of {words}", repr(value)
+
+
+@cache
+def _bound_fields(kind: type) -> list[str]:
+    return [field for field in inspect.signature(kind).parameters if field not in _PARTS | _LABELS | _PROVED | _RANGES]

@@ -1,0 +1,56 @@
+"""Powers of two that take the units out of a matrix, so that a solver treats all its states alike."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_MOST_SWEEPS = 200
+_EVEN = 1.2
+"""Sums within this factor of one another are even enough, since the factors are rounded to powers of two."""
+
+
+def powers_of_two(values: NDArray[Any]) -> NDArray[Any]:
+    """The nearest ones. Scaling by them rounds nothing."""
+    return np.asarray(np.exp2(np.round(np.log2(values))))
+
+
+def equilibration(matrix: Any) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Factors for the rows and for the columns that give each of them about the sum 1 (Sinkhorn and Knopp)."""
+    sizes, columns = abs(matrix), np.ones(matrix.shape[1])
+    for _ in range(_MOST_SWEEPS):
+        rows = _inverse(sizes @ columns)
+        before, columns = columns, _inverse(sizes.T @ rows)
+        if _is_even(columns / before):
+            break
+    return powers_of_two(rows), powers_of_two(columns)
+
+
+def natural_units(flows: Sequence[NDArray[Any]], B: NDArray[Any], C: NDArray[Any]) -> NDArray[Any]:
+    """A unit for each state, in which it is driven as strongly as it drives (Osborne's balancing).
+
+    Balancing A alone leaves a one-way coupling at whatever size its units give it, and lets a stray entry of 1e-15
+    set the scale. So the signals close the loop, each at a typical rate of the flows, whatever its own unit is.
+    """
+    couplings = np.max(np.abs(flows), axis=0)
+    rates = np.linalg.norm(np.sqrt(couplings) * np.sqrt(couplings.T), axis=1)
+    rate = np.median(rates[rates > 0]) if rates.any() else 1.0
+    np.fill_diagonal(couplings, 0)
+    B, C, units = np.abs(B), np.abs(C), np.ones(len(couplings))
+    for _ in range(_MOST_SWEEPS):
+        driven = (couplings @ units + B @ _inverse(B.T @ (1 / units)) * rate / max(B.any(axis=0).sum(), 1)) / units
+        driving = (couplings.T @ (1 / units) + C.T @ _inverse(C @ units) * rate / max(C.any(axis=1).sum(), 1)) * units
+        ratios = np.where(driven > 0, driven, rate) / np.where(driving > 0, driving, rate)
+        if _is_even(ratios):
+            break
+        units *= ratios**0.25  # All states move at once, so each goes only half of its way.
+    return powers_of_two(units)
+
+
+def _inverse(sums: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(1 / np.where((sums > 0) & np.isfinite(sums), sums, 1))
+
+
+def _is_even(ratios: NDArray[Any]) -> bool:
+    return bool((ratios < _EVEN).all() and (ratios > 1 / _EVEN).all())
