@@ -5,10 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Literal
-
-if TYPE_CHECKING:
-    from hybrid2fmu.model.scenario import Scenario
+from typing import Any, Literal
 
 Cause = Literal["unstable", "no_gramians", "none_found", "solver_failure", "too_large"]
 
@@ -33,12 +30,12 @@ class CertificationError(Hybrid2FmuError):
     """No bound can be proved for the model.
 
     ``cause`` tells a proof ("unstable", "no_gramians") from a search that gave up ("none_found",
-    "solver_failure", "too_large"). ``scenario``, if any, makes the state grow.
+    "solver_failure", "too_large"). ``scenario``, if any, is a ``Scenario`` that makes the state grow.
     """
 
     exit_status = 3
 
-    def __init__(self, message: str, cause: Cause = "none_found", scenario: Scenario | None = None) -> None:
+    def __init__(self, message: str, cause: Cause = "none_found", scenario: Any = None) -> None:
         super().__init__(message)
         self.cause: Cause = cause
         self.scenario = scenario

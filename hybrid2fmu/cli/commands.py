@@ -23,6 +23,7 @@ from hybrid2fmu.cli.options import (
     Reducing,
     Solver,
     SolverOption,
+    Verbose,
     Verifying,
     input_ranges,
     listed,
@@ -72,10 +73,11 @@ def build(
     verifying: Verifying,
     original_backend: Annotated[Backend | None, option("Another backend for the original.")] = None,
     original_fmi: Annotated[int | None, option("Another FMI version for the original.", metavar="2|3")] = None,
+    verbose: Verbose = False,
     as_json: Json = False,
 ) -> None:
     """The whole job: reduce, export both FMUs, co-simulate them, and report."""
-    with running(as_json) as outcome:
+    with running(as_json, verbose) as outcome:
         written = [output / name for name in ("reduced.json", "traces.csv")]
         jobs.require_distinct([*written, verifying.junit], [model, *(verifying.scenario or ())])
         original = api.load(model)
@@ -99,10 +101,11 @@ def reduce(
     output: Annotated[Path, option("The reduced model: .json, .toml or .mat.", "--output", "-o", metavar="FILE")],
     reducing: Reducing,
     certificate: Annotated[Path | None, option("Write the certificate here.", metavar="FILE.npz")] = None,
+    verbose: Verbose = False,
     as_json: Json = False,
 ) -> None:
     """Reduce a model, with a proven bound on the error."""
-    with running(as_json) as outcome:
+    with running(as_json, verbose) as outcome:
         from hybrid2fmu.formats.native.model_writer import require_model_suffix
 
         require_model_suffix(output)
@@ -230,10 +233,11 @@ def inspect(
     solver: SolverOption = Solver.AUTO,
     dwell_time: DwellTime = "0",
     horizon: Annotated[float | None, option("Bound only runs of at most this length.", metavar="SECONDS")] = None,
+    verbose: Verbose = False,
     as_json: Json = False,
 ) -> None:
     """Show sizes, automaton, stability, singular values, and the bound at each order."""
-    with running(as_json) as outcome:
+    with running(as_json, verbose) as outcome:
         outcome.data = api.inspect(
             api.load(model), solver=solver.value, dwell_time=seconds(dwell_time), horizon=horizon
         )
@@ -313,7 +317,7 @@ def import_(
     """Turn other tools' files into a model file."""
     from hybrid2fmu.formats.foreign.account import Account
 
-    with running(as_json, print_from=logging.INFO) as outcome:
+    with running(as_json, verbose=True) as outcome:
         jobs.require_distinct([output], files)
         account = Account()
         model = api.import_model(

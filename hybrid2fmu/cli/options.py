@@ -21,6 +21,7 @@ def option(text: str, *names: str, **more: Any) -> Any:
 
 class Solver(StrEnum):
     AUTO = "auto"
+    INTERIOR = "interior"
     ITERATION = "iteration"
     CLARABEL = "clarabel"
 
@@ -45,6 +46,7 @@ class Kind(StrEnum):
 
 Model = Annotated[Path, typer.Argument(help="A model file: TOML or JSON.", metavar="MODEL", readable=False)]
 Json = Annotated[bool, option("Print one JSON object on standard output, and nothing else.", "--json")]
+Verbose = Annotated[bool, option("Tell of every attempt and its reason.", "--verbose", "-v")]
 SolverOption = Annotated[Solver, option("How the Gramians are found.")]
 DwellTime = Annotated[
     str, option("Certify for transitions at least this far apart.", metavar="SECONDS|auto", show_default=False)

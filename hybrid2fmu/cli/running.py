@@ -57,13 +57,13 @@ def _interrupt(*_: object) -> None:
 
 
 @contextmanager
-def running(as_json: bool, print_from: int = logging.WARNING) -> Iterator[Outcome]:
+def running(as_json: bool, verbose: bool = False) -> Iterator[Outcome]:
     """Run a command's body. Our own errors become a message and an exit status, never a traceback."""
     outcome, log, console = Outcome(), logging.getLogger("hybrid2fmu"), Console(stderr=True)
     with ExitStack() as stack:
         # The spinner takes over both streams to print above itself, so both must be the terminal's.
         spinner = stack.enter_context(console.status("")) if sys.stderr.isatty() and sys.stdout.isatty() else None
-        handler = _Progress(spinner, print_from)
+        handler = _Progress(spinner, logging.INFO if verbose else logging.WARNING)
         log.addHandler(handler)
         stack.callback(log.removeHandler, handler)
         stack.callback(log.setLevel, log.level)

@@ -1,7 +1,8 @@
 """Search for the measured step: a storage function for the error between a middle model and a reduced one."""
 
+import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,14 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.measured import Measured, error_system
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.candidates import Candidate
-from hybrid2fmu.reduction.inequalities.problem import Gramians, Stalled
-from hybrid2fmu.reduction.storage import clarabel, lagrangian, riccati
+from hybrid2fmu.reduction.inequalities.problem import Gramians, Infeasible, Stalled
+from hybrid2fmu.reduction.storage import interior, lagrangian, riccati
 from hybrid2fmu.reduction.storage.problem import Effort, GainProblem
+
+log = logging.getLogger(__name__)
+
+_QUICK_UNKNOWNS = 1900
+"""Up to this many unknowns, or an error system of 61 states, the interior point takes a few seconds."""
 
 
 def measure(
@@ -45,17 +51,27 @@ def measure(
 
 
 def _storage(problem: GainProblem) -> Gramians:
-    """The answer of the first solver that has one. Mirrors make the first-order solver crawl, so it then goes last."""
-    order = (clarabel, lagrangian) if problem.side.mirrors else (riccati, lagrangian, clarabel)
+    """The answer of the first solver that has one. Stalled with the last one's reason if none has."""
     failure = Stalled("no solver applies")
-    for solve in [solver.solve for solver in order if solver.applies(problem)]:
+    for solver in _solvers(problem):
         try:
-            found: Gramians = solve(problem)
+            return solver(problem)
+        except Infeasible:
+            raise Stalled("the reduced model shares no Lyapunov function with the original") from None
         except Stalled as error:
+            log.info("The %s solver gave up on the measured step: %s.", solver.__module__.rpartition(".")[2], error)
             failure = error
-        else:
-            return found
     raise failure
+
+
+def _solvers(problem: GainProblem) -> list[Callable[[GainProblem], Gramians]]:
+    """The interior point is sure but costs n⁶. The descent costs n³, and crawls under light damping or mirrors."""
+    side = problem.side
+    exact = [riccati.solve] * (len(side.flows) == 1 and side.is_lyapunov)
+    sure = [interior.solve] * (side.unknowns <= problem.effort.most_unknowns)
+    if side.unknowns <= _QUICK_UNKNOWNS or side.mirrors:
+        return [*exact, *sure, lagrangian.solve]
+    return [*exact, lagrangian.solve, *sure]
 
 
 def _scale(values: Array, order: int, level: float) -> Array:

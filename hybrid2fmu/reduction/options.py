@@ -9,6 +9,8 @@ from hybrid2fmu.reduction.gramians.solution import DwellTime, Solver
 from hybrid2fmu.reduction.storage.problem import Effort
 
 Method = Literal["auto", "paper", "scaled"]
+_GREAT_EFFORT = Effort(work=1.5e11, accuracy=0.005, most_evaluations=2000, most_unknowns=7500)
+"""About ten times the default."""
 
 
 @dataclass(frozen=True)
@@ -46,4 +48,4 @@ class Options:
     @property
     def effort(self) -> Effort:
         """What the measured step may spend."""
-        return Effort(1.5e11, 0.005, 2000) if self.refine or self.direct_bound else Effort()
+        return _GREAT_EFFORT if self.refine or self.direct_bound else Effort()

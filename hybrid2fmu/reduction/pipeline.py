@@ -1,11 +1,13 @@
-"""``reduce``: from a model and a goal to a reduced model with its proved bound."""
+"""``reduce``: from a model and a goal to a reduced model with its proved bound.
+
+The model is prepared by exact steps (``prepare/``). ``plan.py`` lists the solvers to try, ``attempts.py`` runs that
+list, ``search.py`` hands each result to the proof, and ``recording.py`` writes down the claim.
+"""
 
 from __future__ import annotations
 
-import logging
 import math
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -16,16 +18,17 @@ from hybrid2fmu.errors import CertificationError, CheckError, InputError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.system import HybridModel, require_model
-from hybrid2fmu.reduction.aims import aimed, for_orders
-from hybrid2fmu.reduction.diagnosis import refusals
-from hybrid2fmu.reduction.gramian_search import GramianSearch, require_a_route
+from hybrid2fmu.reduction.aims import aimed, decays, for_orders
+from hybrid2fmu.reduction.attempts import proved_by, run, solver_for
+from hybrid2fmu.reduction.costs import require_a_route
+from hybrid2fmu.reduction.diagnosis.refusals import Diagnosis
 from hybrid2fmu.reduction.gramians.given import GivenGramians
-from hybrid2fmu.reduction.gramians.solution import DwellTime, GramianSolver, Settings, Solver
+from hybrid2fmu.reduction.gramians.solution import DwellTime, Solver
+from hybrid2fmu.reduction.inequalities.problem import Stalled
 from hybrid2fmu.reduction.options import Method, Options
 from hybrid2fmu.reduction.orders import Goal, requested_orders
-from hybrid2fmu.reduction.peaks.bounding import with_peaks
-from hybrid2fmu.reduction.peaks.limits import by_ranges, checked_limits, limited, within_limits
-from hybrid2fmu.reduction.prepare.coordinates import separating
+from hybrid2fmu.reduction.peaks.limits import by_ranges, checked_limits, limited
+from hybrid2fmu.reduction.plan import plan
 from hybrid2fmu.reduction.prepare.exact import exactly_reduced
 from hybrid2fmu.reduction.prepare.horizon import best_discounted
 from hybrid2fmu.reduction.prepare.prepared import Prepared
@@ -33,16 +36,9 @@ from hybrid2fmu.reduction.prepare.projection import projected
 from hybrid2fmu.reduction.prepare.sampled import reworded
 from hybrid2fmu.reduction.recording import recorded
 from hybrid2fmu.reduction.result import Reduction
-from hybrid2fmu.reduction.search import Proved, Search
+from hybrid2fmu.reduction.search import Search
 from hybrid2fmu.reduction.uncertified import best_effort
 from hybrid2fmu.threads import limited_threads
-
-log = logging.getLogger(__name__)
-
-_STIFF = 1e6
-_LOOSE = 5
-_WIDE_MARGIN = 1e-11
-_LARGEST_SEPARATED = 1500
 
 
 def reduce(
@@ -70,7 +66,7 @@ def reduce(
         order: The states to keep, for all modes or by mode.
         tolerance: A number is the largest ``error_bound`` to accept. A dict limits each named output's error at every
             instant, in its unit.
-        solver: How the Gramians are found: "auto", "iteration" or "clarabel".
+        solver: How the Gramians are found: "auto", "interior", "iteration" or "clarabel".
         refine: False gives the paper's bound at once. By default the Gramians are tuned and the error is measured
             where that is cheap, and True allows ten times the work.
         dwell_time: The least time between transitions that the bound needs to cover, or "auto" to find one.
@@ -133,14 +129,14 @@ def reduce(
             prepared, goal = projected(prepared, goal, options)
             if horizon is not None:
                 prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))
-            return _with_guards(model, _best(prepared, goal, options))
+            return _with_guards(model, run(plan(prepared, options), prepared, goal, options))
         except CertificationError as error:
             if model.sample_time:
                 error = reworded(model, error)
             error.args = (f"{obstacle} {error}".lstrip(),)
             if error.scenario is not None and model.has_offsets:  # its last input stands for the offsets
-                run = error.scenario
-                error.scenario = Scenario(run.time, run.inputs[:, :-1], run.events, run.name)
+                growing = error.scenario
+                error.scenario = Scenario(growing.time, growing.inputs[:, :-1], growing.events, growing.name)
             raise error from None
 
 
@@ -182,76 +178,18 @@ def _with_given(
     prepared, goal = aimed(Prepared.of(model), asked, tolerance, options)
     try:
         search = Search(prepared, goal, options, GivenGramians(model, gramians))
-        return recorded(search, _found(search))
+        return recorded(search, proved_by(search))
     except CheckError as refusal:
         raise CertificationError(f"The given Gramians prove nothing: {refusal}") from None
 
 
-def _found(search: Search) -> Proved:
-    return within_limits(search) if search.goal.limits is not None else with_peaks(search.prepared, search.run())
-
-
-def _solver(prepared: Prepared, options: Options, settings: Settings) -> GramianSolver:
-    settings = replace(
-        settings,
-        descends=options.is_free and settings.explains,
-        known=prepared.gramians,
-        is_dense=bool(prepared.original.sample_time),
-    )
-    return GramianSearch(prepared.model, prepared.responses, settings, options.dwell_time, prepared.original)
-
-
-def _rank(goal: Goal, options: Options, prepared: Prepared) -> tuple[int, float]:
-    return _solver(prepared, options, Settings(options.solver, explains=False)).solve(goal, False).rank
-
-
-def _other_ways(prepared: Prepared, was_refused: bool) -> Iterator[tuple[Prepared, float]]:
-    """Coordinates and margins for a model that round-off gets in the way of, the most promising first."""
-    if was_refused:  # the Gramians were all but right
-        yield prepared, _WIDE_MARGIN
-    if prepared.model.size <= _LARGEST_SEPARATED:
-        log.info("Round-off is in the way. Trying other coordinates.")
-        with suppress(CheckError):
-            separated = replace(prepared.then(separating(prepared.model)), names={}, gramians=None)
-            yield from ((separated, margin) for margin in (0.0, _WIDE_MARGIN, 1e3 * _WIDE_MARGIN))
-    yield prepared, 1e2 * _WIDE_MARGIN
-
-
-def _best(prepared: Prepared, goal: Goal, options: Options) -> Reduction:
-    """The plain search's result, unless round-off has spoilt it or may have. Then other ways are tried."""
-
-    def attempt(way: Prepared, settings: Settings) -> Reduction:
-        search = Search(way, goal, options, _solver(way, options, settings))
-        return recorded(search, _found(search))
-
-    found, failure, was_refused = [], None, False
-    # An eliminated algebraic part leaves doubt in A, which Gramians with the least margin may not cover.
-    least = _WIDE_MARGIN if any(mode.is_singular for mode in prepared.original.modes.values()) else 0.0
+def _rank(goal: Goal, options: Options, prepared: Prepared) -> tuple[int, float] | None:
+    """How good the first attempt's untuned Gramians are, if it finds any."""
+    first = plan(prepared, options)[0]
+    diagnosis = Diagnosis(prepared, goal, options, first)
+    if not decays(prepared) or not (options.dwell_time or diagnosis.has_tame_resets):
+        return None
     try:
-        found.append(attempt(prepared, Settings(options.solver, least)))
-        record = found[0].record
-        is_loose = prepared.physical is None and (record.error_bound or 0) > _LOOSE * (record.lower_bound or 0)
-        if not (is_loose and options.is_free and _is_stiff(prepared)):
-            return found[0]
-    except CheckError as refusal:
-        failure, was_refused = refusals.refused_by_the_proof(refusal), True
-    except CertificationError as error:
-        if error.cause not in ("none_found", "solver_failure") or not _is_stiff(prepared):
-            raise
-        failure = error
-    for way, margin in _other_ways(prepared, was_refused):
-        try:
-            found.append(attempt(way, Settings(options.solver, margin, explains=False)))
-        except (CheckError, CertificationError) as error:
-            # A wider margin helps against a refusal by the proof, but not where no Gramians were found.
-            if not found and (was_refused or isinstance(error, CheckError)):
-                continue
-        break
-    if failure is not None and not found:
-        raise failure
-    return min(found, key=lambda one: (0 if goal.orders else sum(one.orders.values()), one.error_bound or 0))
-
-
-def _is_stiff(prepared: Prepared) -> bool:
-    sizes = np.abs(np.concatenate([response.poles for response in prepared.responses.values()]))
-    return bool(sizes.max() > _STIFF * sizes.min() and prepared.model.size <= _LARGEST_SEPARATED)
+        return solver_for(first, prepared, options, diagnosis).solve(goal, False).rank
+    except Stalled:
+        return None

@@ -33,6 +33,7 @@ _TAIL_SHARES = (0.01, 0.15, 0.5, 1.5, 5.0)
 """What the truncation to the middle model may add, in lower bounds. More makes the measured step cheaper."""
 _CHEAP_WORK = 1.5e6
 _TOO_LONG = "measuring the error would take too long; --refine allows ten times as much"
+_LEAST_SHARE = 1e-3
 _WIDEST_PROBE = 250
 _WORTH_A_TRY = 0.6
 """Another candidate is measured only if its lower bound is below this share of the truncation's."""
@@ -47,6 +48,8 @@ class Proposal:
     bound: float
     solution: Solution
     notes: Sequence[str] = ()
+    is_unmeasured: bool = False
+    """Whether the measured step was tried, and failed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +83,15 @@ class Proposer:
         return lower_bound.estimate(self.responses, self.paper.reduced)
 
     @property
-    def least_error(self) -> float:
-        """The lower bound of the most promising candidate."""
-        if self.is_projected:
-            found = self.solution
-            dropped = [own.values[found.orders[name] :].max(initial=0.0) for name, own in found.balancings.items()]
-            return max(self.lower_bound, *dropped)
-        return self._probe if self._probe < _WORTH_A_TRY * self.lower_bound else self.lower_bound
+    def first_dropped(self) -> float:
+        """The largest singular value that is dropped. Switching makes the error about that large, or larger."""
+        found = self.solution
+        return float(max(own.values[found.orders[name] :].max(initial=0.0) for name, own in found.balancings.items()))
+
+    @property
+    def expected_error(self) -> float:
+        """What the measured bound is expected to be a little above."""
+        return max(self.lower_bound, self.first_dropped)
 
     def tightest(self, effort: Effort, other_candidates: bool, needed: float = math.inf) -> list[Proposal]:
         """The proposals, best first. A candidate that is far above the ``needed`` bound is not measured."""
@@ -94,23 +99,28 @@ class Proposer:
         if not found.bound or any(found.orders[name] > own.usable for name, own in found.balancings.items()):
             return [best]
         if not self.can_measure(effort):
-            return [replace(best, notes=[f"The paper's bound stands, and may be loose: {_TOO_LONG}."])]
-        # A mode held for ever may err little although switching errs much. Then the bound gives a better scale.
-        scale = max(self.least_error if self.is_projected else self.lower_bound, 1e-3 * found.bound)
-        tries = [(False, scale)]
+            return [self._unmeasured(_TOO_LONG)]
+        # A mode held for ever may err little although switching errs much, and a bound near round-off is no use.
+        least = _LEAST_SHARE * found.bound
+        tries = [(False, max(self.lower_bound, least))]
         if other_candidates and not self.is_projected and self._probe < _WORTH_A_TRY * self.lower_bound:
-            tries.insert(0, (True, max(self._probe, 1e-3 * scale)))
+            tries.append((True, max(self._probe, least)))
         for is_pooled, lower in tries:
-            if not 1.02 * lower < best.bound or lower > 1.5 * needed:
+            if not (1 + effort.accuracy) * lower < best.bound or lower > needed:
                 continue
             try:
-                candidate = self._candidate(self._middle_orders(lower, effort), is_pooled, lower)
-                best = min(best, self._measured(candidate, best.bound, effort), key=lambda one: one.bound)
+                widths = self._middle_orders(lower if is_pooled else max(lower, self.first_dropped), effort)
+                measured = self._measured(self._candidate(widths, is_pooled, lower), best.bound, effort)
             except Stalled as failure:
-                reason = str(failure)
+                reason = reason if is_pooled else str(failure)
+            else:
+                best = min(best, measured, key=lambda one: one.bound)
         if best is not self.paper:
             return [best, self.paper]
-        return [replace(best, notes=[f"The paper's bound stands, and may be loose: {reason}."] if reason else [])]
+        return [self._unmeasured(reason) if reason else best]
+
+    def _unmeasured(self, reason: str) -> Proposal:
+        return replace(self.paper, notes=[f"The paper's bound stands, and may be loose: {reason}."], is_unmeasured=True)
 
     def can_measure(self, effort: Effort) -> bool:
         """Whether the inequalities are few enough to be measured at any order at all."""

@@ -17,7 +17,6 @@ from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction import lower_bound
 from hybrid2fmu.reduction.algebra import symmetric
-from hybrid2fmu.reduction.gramians.dense import STOPPED_EARLY
 from hybrid2fmu.reduction.peaks.bounding import ranges_of
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.result import Reduction
@@ -133,9 +132,6 @@ def _notes(search: Search, proved: Proved, lower: float | None) -> Iterator[str]
         yield "This model is a reduced one itself. The new bound is on the error from it, not from its original."
     if search.options.dwell_time and not found.dwell_time:
         yield "No dwell time is needed: the bound holds however fast the events come."
-    if found.solver == STOPPED_EARLY and not proved.proposal.certificate.after:
-        remedy = " A longer dwell time will tighten it." * bool(found.dwell_time)
-        yield f"The iteration did not converge, so the bound is true but loose.{remedy}"
     for name in model.modes:
         if name not in model.routes:
             yield f"No event sequence reaches mode {name!r}, so it is no part of the bound."

@@ -12,13 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from hybrid2fmu.certificate.check import TRANSITIONS_SHARE, prove
-from hybrid2fmu.errors import CertificationError, CheckError
-from hybrid2fmu.model.frequency import Response
+from hybrid2fmu.errors import CheckError
+from hybrid2fmu.model.frequency import Response, is_stable
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.reduction.gramian_search import GramianSearch
-from hybrid2fmu.reduction.gramians.solution import GramianSolver, Settings, Solution
+from hybrid2fmu.reduction.gramians.dense import DenseSolver
+from hybrid2fmu.reduction.gramians.low_rank import LowRankSolver
+from hybrid2fmu.reduction.gramians.routes import LyapunovEquations
+from hybrid2fmu.reduction.gramians.solution import GramianSolver, Solution
+from hybrid2fmu.reduction.inequalities.problem import Stalled
+from hybrid2fmu.reduction.large.energy import SPARSE_FROM, dissipated_energy
 from hybrid2fmu.reduction.options import Options
 from hybrid2fmu.reduction.orders import Goal
 from hybrid2fmu.reduction.prepare.prepared import Prepared
@@ -27,6 +31,9 @@ from hybrid2fmu.reduction.sizing import Orders, close_in, ladder
 from hybrid2fmu.reduction.truncation import Bases
 
 log = logging.getLogger(__name__)
+
+_TRIALS = 6
+"""The orders that are measured for one tolerance, at most. Two or three usually settle it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +49,7 @@ class Proved:
 
 
 class Search:
-    """The search for one ``goal``. It raises CertificationError, or CheckError if the proof refuses all it finds."""
+    """The search for one ``goal``. It raises Stalled, or CheckError if the proof refuses all it finds."""
 
     def __init__(self, prepared: Prepared, goal: Goal, options: Options, solver: GramianSolver) -> None:
         self.prepared, self.goal, self.options, self.solver = prepared, goal, options, solver
@@ -67,21 +74,20 @@ class Search:
         tolerance, passed = self.goal.tolerance, list[list[Proposal]]()
 
         def lower_bound(orders: Orders) -> float:
-            return self.proposer(found.for_goal(Goal(orders))).least_error
+            return self.proposer(found.for_goal(Goal(orders))).expected_error
 
-        def bound(orders: Orders) -> float:
+        def bound(orders: Orders) -> float | None:
             log.info("Trying %d states.", max(orders.values()))
-            with suppress(CertificationError):
-                # A projection depends on the goal anyway, so its Gramians are not tuned for each trial again.
-                goal, refine = Goal(orders), self.options.refine
-                tuned = found.for_goal(goal) if self.prepared.is_projected else self.solver.solve(goal, refine)
-                proposals = self._proposals(tuned, tolerance)
-                if proposals[0].bound <= tolerance:
-                    passed.append(proposals)
-                return proposals[0].bound
-            return math.inf
+            # A projection depends on the goal anyway, so its Gramians are not tuned for each trial again.
+            goal, refine = Goal(orders), self.options.refine
+            tuned = found.for_goal(goal) if self.prepared.is_projected else self.solver.solve(goal, refine)
+            proposals = self._proposals(tuned, tolerance)
+            if proposals[0].bound <= tolerance:
+                passed.append(proposals)
+            # Where the error cannot be measured at this order, the larger ones are no easier.
+            return None if proposals[0].is_unmeasured else proposals[0].bound
 
-        close_in(ladder(found), tolerance, lower_bound, bound, 4 if self.prepared.is_projected else 7)
+        close_in(ladder(found), tolerance, lower_bound, bound, _TRIALS)
         # Each that passed is smaller than the one before, and only the one that is kept needs its proof.
         return next((one for one in map(self.proved, reversed(passed)) if self._own_share(one) <= tolerance), None)
 
@@ -125,11 +131,12 @@ class Search:
         model, found = self.prepared.model, {}
         for name, mode in model.modes.items():
             if name not in model.routes and not self.prepared.original.sample_time:
-                with suppress(CertificationError):
-                    alone = GramianSearch(
-                        HybridModel(model.name, {name: mode}), {name: Response(mode)}, Settings(), 0.0
-                    )
-                    found[name] = alone.solve(self.goal, False)
+                alone = HybridModel(model.name, {name: mode})
+                energy = dissipated_energy(alone) if mode.size > SPARSE_FROM else None
+                if energy or is_stable(Response(mode).all_poles()):
+                    solver = LowRankSolver(alone, energy) if energy else DenseSolver(alone, LyapunovEquations)
+                    with suppress(Stalled):
+                        found[name] = solver.solve(self.goal, False)
         return found
 
     @cached_property

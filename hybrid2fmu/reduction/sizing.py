@@ -10,6 +10,10 @@ from hybrid2fmu.reduction.orders import groups
 Orders = Mapping[str, int]
 
 _FIRST_RATIO = 1.15
+"""A measured bound is seldom nearer than this to the estimate of the error, so the first trial allows for it."""
+_WIDEST_RATIO = 1e3
+_TRIALS_BEFORE_HALVING = 3
+"""If predictions have not settled the order by then, every other trial halves what is left."""
 
 
 def ladder(found: Solution) -> list[Orders]:
@@ -29,27 +33,30 @@ def ladder(found: Solution) -> list[Orders]:
 def close_in(
     rungs: list[Orders],
     tolerance: float,
-    lower_bound: Callable[[Orders], float],
-    bound: Callable[[Orders], float],
+    estimate: Callable[[Orders], float],
+    bound: Callable[[Orders], float | None],
     trials: int,
     ratio: float = _FIRST_RATIO,
 ) -> None:
     """Call ``bound`` on up to ``trials`` rungs, closing in on the lowest at which it meets the tolerance.
 
-    A bound takes seconds and a lower bound much less. Their ratio changes slowly from rung to rung, so the
-    last one predicts where to try next.
+    A bound takes seconds, and an estimate of it much less. Their ratio changes slowly from rung to rung, so the
+    last one predicts where to try next. A bound of None ends the search.
     """
-    lower = cache(lambda rung: lower_bound(rungs[rung]))
+    expected = cache(lambda rung: estimate(rungs[rung]))
     failed, passed = -1, len(rungs)
     for trial in range(trials):
         between = range(failed + 1, passed)
         if not between:
             break
         aim = tolerance / ratio
-        guess = between[min(bisect_left(between, True, key=lambda rung: lower(rung) <= aim), len(between) - 1)]
-        guess = between[len(between) // 2] if trial in (3, 5) and trial < trials - 1 else guess
-        if (found := bound(rungs[guess])) <= tolerance:
+        guess = between[min(bisect_left(between, True, key=lambda rung: expected(rung) <= aim), len(between) - 1)]
+        if _TRIALS_BEFORE_HALVING <= trial < trials - 1 and trial % 2:
+            guess = between[len(between) // 2]
+        if (found := bound(rungs[guess])) is None:
+            break
+        if found <= tolerance:
             passed = guess
         else:
             failed = guess
-        ratio = min(max(found / (lower(guess) or found or 1), 1.0), 1e3)
+        ratio = min(max(found / (expected(guess) or found or 1), 1 / _WIDEST_RATIO), _WIDEST_RATIO)

@@ -18,7 +18,7 @@ from hybrid2fmu.model.stepping import balancing_scale
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.balancing import balance
-from hybrid2fmu.reduction.gramian_search import require_dense
+from hybrid2fmu.reduction.costs import require_dense
 from hybrid2fmu.reduction.prepare.sampled import in_continuous_time
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.truncation import project

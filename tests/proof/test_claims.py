@@ -163,7 +163,7 @@ def edits(model):
 
 FREE = {"states", "start", "description", "name"}
 STILL_TRUE = {"min", "max", "output", "events"}
-"""A statement names the ranges that it is for. A renamed Moore output, or an event that does nothing, changes no run."""
+"""A statement names the ranges that it is for. A renamed Moore output, or an idle event, changes no run."""
 
 
 @pytest.mark.parametrize("side", [0, 1], ids=["original", "reduced"])

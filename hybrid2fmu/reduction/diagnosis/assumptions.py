@@ -1,6 +1,5 @@
 """Name the assumption of the sparse route that a model fails, with the place. Only sparse work is done."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -14,9 +13,8 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.allowances import ASYMMETRY
 from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
 from hybrid2fmu.reduction.algebra import is_symmetric
-from hybrid2fmu.reduction.inequalities.scaling import couplings, fit_logs
+from hybrid2fmu.reduction.large.energy import FULLEST, row_weights
 
-_FULLEST = 0.05
 _MOST_NAMED = 5
 _LEAST_EXPONENT = -11
 """An energy that grows more slowly than this power of ten of the fastest rate may be one that stays level."""
@@ -65,10 +63,10 @@ def _factored(matrix: Matrix) -> SparseCholesky | None:
 def _fill(model: HybridModel) -> Failure | None:
     mode = model.modes[model.initial_mode]
     share = (mode.A != 0).sum() / mode.size**2
-    if share <= _FULLEST:
+    if share <= FULLEST:
         return None
     return Failure(
-        f"a sparse A, with at most {100 * _FULLEST:.0f} % of its entries not zero",
+        f"a sparse A, with at most {100 * FULLEST:.0f} % of its entries not zero",
         f"in mode {model.initial_mode!r} {100 * share:.3g} % are not",
         "If A was multiplied by the inverse of a mass matrix, give the two apart, as A and E.",
     )
@@ -143,15 +141,6 @@ def _with_mass(modes: dict[str, Mode], E: Matrix) -> dict[str, Mode] | None:
     return rescaled
 
 
-def _weights(mode: Mode) -> Iterator[Array]:
-    """The row weights that the sparse route tries: signs, then those that make the couplings symmetric."""
-    diagonal = _mass(mode).diagonal()
-    yield np.sign(diagonal)
-    logs = fit_logs(*couplings(sparse.diags_array(1 / diagonal) @ mode.A), np.zeros(mode.size))
-    if np.abs(logs).max() < 100:
-        yield np.exp(-2 * logs) / diagonal
-
-
 def _energy(modes: dict[str, Mode]) -> Failure | None:
     """With several weights that fail, the first that gives an energy at all is the one to tell of."""
     first = next(iter(modes.values()))
@@ -160,7 +149,7 @@ def _energy(modes: dict[str, Mode]) -> Failure | None:
     if (empty := np.flatnonzero(E.diagonal() == 0)).size:
         return Failure(needs, f"its diagonal is zero for {_states(first, empty)}", remedy)
     no_energy, no_loss = None, None
-    for weights in _weights(first):
+    for weights in row_weights(first):
         rows = sparse.diags_array(weights)
         H = sparse.csr_array(rows @ E)
         if (uneven := _rows(abs(H - H.T) > ASYMMETRY * abs(H))).size:

@@ -1,26 +1,111 @@
 """Say why a model has no certificate, what is proved about that, and what to try."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from hybrid2fmu.errors import CertificationError, CheckError
 from hybrid2fmu.model.frequency import axis_width, is_stable
 from hybrid2fmu.model.matrices import Array, is_invertible
+from hybrid2fmu.proof.factored import Dissipative
 from hybrid2fmu.reduction.diagnosis.eigenvalues import stays_within
-from hybrid2fmu.reduction.diagnosis.growth import GrowthSearch
+from hybrid2fmu.reduction.diagnosis.growth import Growth, GrowthSearch
 from hybrid2fmu.reduction.diagnosis.remedies import Remedies
-from hybrid2fmu.reduction.gramians import sdp
-from hybrid2fmu.reduction.inequalities.problem import Problem, Stalled
+from hybrid2fmu.reduction.inequalities.problem import BrokeDown, Infeasible, Stalled
+from hybrid2fmu.reduction.options import Options
+from hybrid2fmu.reduction.orders import Goal
+from hybrid2fmu.reduction.plan import Attempt
+from hybrid2fmu.reduction.prepare.prepared import Prepared
 
 _UNCERTIFIED = "--uncertified gives a best-effort reduction with no bound."
 _MOST_FAULTS = 4
 
-Remedy = Callable[[], str]
-"""Finding what would work takes time, so it is put off until there is a refusal."""
+
+class Diagnosis:
+    """What is known of a prepared model's stability. ``first`` is the first attempt of its plan."""
+
+    def __init__(self, prepared: Prepared, goal: Goal, options: Options, first: Attempt) -> None:
+        self.prepared, self.goal, self.options, self.first = prepared, goal, options, first
+        self.dwell_time = options.dwell_time if prepared.model.live_transitions else 0.0
+
+    @cached_property
+    def _growth(self) -> GrowthSearch:
+        poles = {name: response.all_poles() for name, response in self.prepared.responses.items()}
+        return GrowthSearch(self.prepared.model, poles)
+
+    @cached_property
+    def _remedies(self) -> Remedies:
+        return Remedies(self.prepared, self._growth.poles, self.options)
+
+    @cached_property
+    def _amplification(self) -> Growth | None:
+        return self._growth.amplifying_resets()
+
+    @property
+    def has_tame_resets(self) -> bool:
+        """Whether no cycle of resets was found to amplify the state."""
+        return self._amplification is None
+
+    @property
+    def slowest_rate(self) -> float:
+        """The rate at which the slowest mode decays."""
+        return float(-max(poles.real.max() for poles in self._growth.poles.values()))
+
+    def require_stability(self) -> None:
+        """Refuse at once what no solver could certify: a mode that does not decay, or resets that amplify."""
+        if isinstance(self.first.route, Dissipative):  # Its energy has shown it stable.
+            return
+        _require_stable_modes(self._growth, self._remedies)
+        if (growth := self._amplification) and not self.dwell_time:
+            raise CertificationError(
+                f"Proved unstable: the resets of the cycle {', '.join(map(str, growth.transitions))} amplify the state "
+                f"by {growth.factor:.4g} each time round, so the inequalities are infeasible for events that may come "
+                f"at any time. {self._remedy()} Else {_UNCERTIFIED}",
+                "unstable",
+                self._growth.scenario(growth, 0.0),
+            )
+
+    def refusal(self, failures: Sequence[Stalled | CheckError]) -> CertificationError:
+        """The error for a plan all of whose attempts have failed. It says whether it is a proof."""
+        last = failures[-1]
+        if all(isinstance(failure, BrokeDown | CheckError) for failure in failures):
+            cause = "the proof refused every reduction that was found, as " * isinstance(last, CheckError)
+            other = "--solver auto" if self.options.solver != "auto" else "a lower --order"
+            return CertificationError(
+                f"Solver failure: {cause}{str(last).rstrip('.')}. That says nothing about the model, and round-off is "
+                f"the likely cause. Try {other}, or remove the fastest dynamics from the model first.",
+                "solver_failure",
+            )
+        remedy = f"{self._remedy()} Else {_UNCERTIFIED}"
+        if self.dwell_time != "auto" and (growth := self._growth.periodic(self.dwell_time)):
+            return CertificationError(
+                f"Proved unstable: repeating {growth} multiplies the state by {growth.factor:.4g} each period, so the "
+                f"inequalities are infeasible. {remedy}",
+                "unstable",
+                self._growth.scenario(growth, self.dwell_time),
+            )
+        if isinstance(last, Infeasible):
+            return CertificationError(
+                "Proved to have no Gramians: a checked dual certificate shows that the inequalities are infeasible. "
+                f"The model may still be stable; no growing event sequence was found. {remedy}",
+                "no_gramians",
+            )
+        reasons = "; ".join(dict.fromkeys(str(failure).rstrip(".") for failure in failures))
+        return CertificationError(
+            f"None found: {reasons}. That is no proof: Gramians may exist, and no growing event sequence was found "
+            f"either. {remedy}"
+        )
+
+    def _remedy(self) -> str:
+        if not self.prepared.model.live_transitions:
+            return "Give the mode in physical states or in a modal form, or remove its fastest dynamics."
+        if self.dwell_time == "auto":
+            return self._remedies.after_dwell_search(self.has_tame_resets)
+        return self._remedies.for_switching(self.goal, self.dwell_time, self.has_tame_resets)
 
 
-def require_stable_modes(search: GrowthSearch, remedies: Remedies) -> None:
+def _require_stable_modes(search: GrowthSearch, remedies: Remedies) -> None:
     """Name the modes that are not asymptotically stable, with their eigenvalues."""
     model, poles = search.model, search.poles
     faults, grows = [], False
@@ -78,56 +163,3 @@ def require_stable_modes(search: GrowthSearch, remedies: Remedies) -> None:
 
 def _looks_discrete(poles: Array) -> bool:
     return bool(np.abs(poles).max() <= 1 + 1e-9 and poles.real.sum() > 0)
-
-
-def require_tame_resets(search: GrowthSearch, remedy: Remedy) -> None:
-    """Refuse a cycle of resets that amplifies: events may come at one instant."""
-    if growth := search.amplifying_resets():
-        path = ", ".join(map(str, growth.transitions))
-        raise CertificationError(
-            f"Proved unstable: the resets of the cycle {path} amplify the state by {growth.factor:.4g} each time "
-            f"round, so the inequalities are infeasible for events that may come at any time. {remedy()} "
-            f"Else {_UNCERTIFIED}",
-            "unstable",
-            search.scenario(growth, 0.0),
-        )
-
-
-def require_no_growth(search: GrowthSearch, dwell_time: float, remedy: Remedy) -> None:
-    """Refuse a model for which a growing periodic event sequence is found."""
-    if growth := search.periodic(dwell_time):
-        raise CertificationError(
-            f"Proved unstable: repeating {growth} multiplies the state by {growth.factor:.4g} each period, "
-            f"so the inequalities are infeasible. {remedy()} Else {_UNCERTIFIED}",
-            "unstable",
-            search.scenario(growth, dwell_time),
-        )
-
-
-def no_certificate(failure: Stalled, problem: Problem | None, remedy: Remedy) -> CertificationError:
-    """The error when no instability was found either."""
-    if isinstance(failure, sdp.Infeasible) and problem is not None and sdp.proves_infeasible(problem):
-        return CertificationError(
-            "Proved to have no Gramians: a checked dual certificate shows that the inequalities are infeasible. "
-            f"The model may still be stable; no growing event sequence was found. {remedy()} Else {_UNCERTIFIED}",
-            "no_gramians",
-        )
-    if isinstance(failure, sdp.Failed):
-        return CertificationError(
-            f"Solver failure: {failure}. That says nothing about the model. Try --solver iteration, or "
-            f"--dwell-time auto. Else {_UNCERTIFIED}",
-            "solver_failure",
-        )
-    return CertificationError(
-        f"None found: {failure}. That is no proof: Gramians may exist, and no growing event sequence was found "
-        f"either. {remedy()} Else {_UNCERTIFIED}"
-    )
-
-
-def refused_by_the_proof(refusal: CheckError) -> CertificationError:
-    """The error when Gramians were found, and did not stand up to the proof."""
-    return CertificationError(
-        f"Solver failure: the proof refused every reduction that was found, as {refusal} Round-off is the likely "
-        "cause. Ask for a lower order, or remove the fastest dynamics from the model first.",
-        "solver_failure",
-    )

@@ -4,19 +4,21 @@ import logging
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from hybrid2fmu.model.frequency import time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.proof.factored import Dissipative
 from hybrid2fmu.reduction.diagnosis.participation import advice_on_states
 from hybrid2fmu.reduction.gramians.dense import DenseSolver
 from hybrid2fmu.reduction.gramians.dwell import DwellSolver
-from hybrid2fmu.reduction.gramians.solution import Settings
+from hybrid2fmu.reduction.gramians.solution import DwellTime
 from hybrid2fmu.reduction.inequalities.problem import Stalled
+from hybrid2fmu.reduction.options import Options
 from hybrid2fmu.reduction.orders import Goal
+from hybrid2fmu.reduction.plan import plan
+from hybrid2fmu.reduction.prepare.prepared import Prepared
 
 log = logging.getLogger(__name__)
 
@@ -25,16 +27,20 @@ _EXPONENT = 2.0
 _HORIZONS_TRIED = 8
 _CHEAP_HORIZON_WORK = 2e7
 _CHEAP_DWELL_WORK = 5e6
-_QUICK = Settings("iteration", explains=False)
 
 
 @dataclass(frozen=True)
 class Remedies:
-    """Advice for ``model``, which has these ``poles`` and was prepared from the user's ``original``."""
+    """Advice for a ``prepared`` model that has these ``poles``, and was refused with these ``options``."""
 
-    model: HybridModel
+    prepared: Prepared
     poles: Mapping[str, Array]
-    original: HybridModel | None
+    options: Options
+
+    @property
+    def model(self) -> HybridModel:
+        """The model that the solvers see."""
+        return self.prepared.model
 
     def for_lasting_poles(self, name: str, has_tame_resets: bool) -> str:
         """For a model whose mode ``name`` does not decay."""
@@ -44,7 +50,7 @@ class Remedies:
         else:
             dwell = " --dwell-time auto" * (not has_tame_resets or self._work(False) <= _CHEAP_HORIZON_WORK)
             horizon = f"For a bound on runs of limited length, try --horizon {self._longest_horizon:g}{dwell}."
-        return f"{horizon} {advice_on_states(self.model, name, self.original)}".strip()
+        return f"{horizon} {advice_on_states(self.model, name, self.prepared.original)}".strip()
 
     def for_switching(self, goal: Goal, refused: float, has_tame_resets: bool) -> str:
         """For stable modes that have no Gramians under the dwell time ``refused``."""
@@ -78,6 +84,12 @@ class Remedies:
         jumps = sum(has_dwell_time or step.reset is not None for step in self.model.live_transitions)
         return float((len(self.poles) + jumps) * max(self.model.size, 25) ** 3)
 
+    def _solver(self, dwell_time: DwellTime) -> DenseSolver:
+        """The solver that ``reduce`` would try first with this dwell time."""
+        route = plan(self.prepared, replace(self.options, dwell_time=dwell_time))[0].route
+        assert not isinstance(route, Dissipative)
+        return DenseSolver(self.model, route)
+
     def _horizon(self) -> float | None:
         """The longest of a few horizons for which Gramians are found."""
         seconds = self._longest_horizon
@@ -85,19 +97,17 @@ class Remedies:
             return seconds
         for _ in range(_HORIZONS_TRIED if self._work(False) <= _CHEAP_HORIZON_WORK else 0):
             log.info("Looking for a remedy: a horizon of %g s.", seconds)
-            with suppress(Stalled, np.linalg.LinAlgError):
-                shift = max(self._growth, 0) + _EXPONENT / seconds
-                DenseSolver(self.model, _QUICK, -shift).require_feasible()
+            if replace(self._solver(0.0), decay=-max(self._growth, 0) - _EXPONENT / seconds).failure is None:
                 return seconds
             seconds = _rounded_down(seconds / 3)
         return None
 
     def _dwell_time(self, goal: Goal, refused: float) -> float | None:
-        solver = DwellSolver(self.model, _QUICK, "auto", -self._growth)
-        if not (solver.has_hub and solver.is_small) and self._work(True) > _CHEAP_DWELL_WORK:
+        if self._work(True) > _CHEAP_DWELL_WORK:
             return None
-        with suppress(Stalled, np.linalg.LinAlgError):
-            shortest = solver.settled(goal)
+        solver = DwellSolver(self._solver("auto"), "auto", -self._growth, has_tame_resets=False)
+        with suppress(Stalled):
+            shortest = solver.shortest(goal)
             for dwell_time in (shortest, 2 * shortest, 4 * shortest):
                 if dwell_time > refused and solver.allows(dwell_time, goal):
                     return dwell_time

@@ -7,27 +7,22 @@ that set the weights and the accuracy of the fine one.
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from hybrid2fmu.certificate.contents import Certificate
-from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.factored import Dissipative, FactoredGramians
 from hybrid2fmu.proof.gramians import Balanced
-from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.algebra import is_symmetric, symmetric
 from hybrid2fmu.reduction.balancing import ROUND_OFF, Balancing
 from hybrid2fmu.reduction.gramians.iteration import Iteration
 from hybrid2fmu.reduction.gramians.solution import Solution
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Problem
-from hybrid2fmu.reduction.inequalities.scaling import couplings, fit_logs
 from hybrid2fmu.reduction.orders import Goal
 from hybrid2fmu.threads import checkpoint, in_parallel
 
@@ -169,22 +164,6 @@ class LowRankSolver:
 
     model: HybridModel
     system: Dissipative
-
-    @staticmethod
-    def find(model: HybridModel) -> "LowRankSolver | None":
-        """Try the energy of E itself, then the diagonal one that makes the couplings symmetric."""
-        mode = model.modes[model.initial_mode]
-        if (mode.A != 0).sum() > 0.05 * mode.size**2 or any(step.reset is not None for step in model.live_transitions):
-            return None
-        diagonal, system = np.ones(mode.size) if mode.E is None else mode.E.diagonal(), System.of(model)
-        with suppress(CheckError):
-            return LowRankSolver(model, Dissipative.of(system, np.sign(diagonal)))
-        if diagonal.all():
-            logs = fit_logs(*couplings(sparse.diags_array(1 / diagonal) @ mode.A), np.zeros(mode.size))
-            with suppress(CheckError):
-                if np.abs(logs).max() < 100:
-                    return LowRankSolver(model, Dissipative.of(system, np.exp(-2 * logs) / diagonal))
-        return None
 
     def solve(self, goal: Goal, refine: bool | None) -> Solution:
         """Tuning is cheap here, so it is done unless refused."""

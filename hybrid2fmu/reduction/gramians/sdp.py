@@ -9,29 +9,26 @@ import numpy as np
 from scipy import linalg
 
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.reduction.algebra import root, symmetric
-from hybrid2fmu.reduction.gramians.iteration import unfolded
-from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Gramians, Problem, Stalled
+from hybrid2fmu.reduction.algebra import symmetric
+from hybrid2fmu.reduction.inequalities.problem import BrokeDown, FlowInequality, Gramians, Problem
 from hybrid2fmu.threads import interruptibly
 
 LONGEST_SECONDS = 600
 MOST_BYTES = 6e9
-
-
-class Infeasible(Stalled):
-    """Clarabel reports that there is no solution. Only ``proves_infeasible`` makes that a fact."""
-
-
-class Failed(Stalled):
-    """Clarabel broke down."""
+_QUICK_SECONDS = 0.04
 
 
 @dataclass(frozen=True)
 class Cost:
-    """An estimate for one solve, fitted to runs on two cores."""
+    """An estimate for one solve. It only decides whether a solve is tried."""
 
     seconds: float
     bytes: float
+
+    @property
+    def is_quick(self) -> bool:
+        """Whether dozens of solves take no more than a second or two."""
+        return self.seconds <= _QUICK_SECONDS
 
     @property
     def affordable(self) -> bool:
@@ -66,35 +63,31 @@ def unknowns(problem: Problem) -> list[Any]:
     return found
 
 
-def jump_constraints(problem: Problem, P: list[Any], margin: Any = 0.0) -> list[Any]:
-    """Every jump, with ``margin`` times the identity to spare."""
+def jump_constraints(problem: Problem, P: list[Any]) -> list[Any]:
+    """Every jump."""
     constraints = []
     for jump in problem.jumps:
         M = jump.matrix(problem.sizes[jump.source])
-        constraints.append(P[jump.target] - M @ P[jump.source] @ M.T >> margin * np.eye(len(M)))
+        constraints.append(P[jump.target] - M @ P[jump.source] @ M.T >> 0)
     return constraints
 
 
-def run(program: Any, **settings: Any) -> None:
+def run(program: Any) -> None:
     """Solve with Clarabel. What comes back still has to be repaired and checked."""
     import cvxpy as cp
 
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            interruptibly(
-                "Clarabel is solving", lambda: program.solve(solver="CLARABEL", accept_unknown=True, **settings)
-            )
+            interruptibly("Clarabel is solving", lambda: program.solve(solver="CLARABEL", accept_unknown=True))
     except cp.SolverError:
-        raise Failed("Clarabel stopped on a numerical error") from None
+        raise BrokeDown("Clarabel stopped on a numerical error") from None
     except BaseException as error:
         if type(error).__name__ != "PanicException":  # Rust's panics do not derive from Exception
             raise
-        raise Failed("Clarabel stopped on an internal error") from None
-    if "infeasible" in program.status:
-        raise Infeasible("Clarabel reports that the inequalities have no solution")
+        raise BrokeDown("Clarabel stopped on an internal error") from None
     if any(part.value is None or not np.isfinite(part.value).all() for part in program.variables()):
-        raise Failed(f"Clarabel stopped with the status {program.status}")
+        raise BrokeDown(f"Clarabel stopped with the status {program.status}")
 
 
 def _rates(flow: FlowInequality) -> Array:
@@ -131,54 +124,3 @@ class LeastTrace:
             parameter.value = W / largest
         run(self.program)
         return [self.scale * P for P in _values(self.P)]
-
-
-def interior(problem: Problem) -> Gramians:
-    """The X of given trace that meets every inequality with B = 0 by the widest margin."""
-    import cvxpy as cp
-
-    X, margin = unknowns(problem), cp.Variable()
-    constraints = jump_constraints(problem, X, margin)
-    for flow in problem.flows:
-        D = _rates(flow)
-        product = D @ flow.A @ X[flow.node] @ D
-        constraints.append(product + product.T << -margin * np.eye(len(D)))
-    constraints.append(sum(cp.trace(matrix) for matrix in X) == sum(problem.sizes))
-    run(cp.Problem(cp.Maximize(margin), constraints))
-    if margin.value < -1e-7:
-        raise Infeasible("Clarabel reports that the inequalities have no solution")
-    if not problem.has_slack(_values(X)):
-        raise Stalled("Clarabel found no point that meets the inequalities strictly")
-    return _values(X)
-
-
-def proves_infeasible(problem: Problem) -> bool:
-    """Whether a checked dual certificate shows that no Gramians exist.
-
-    Take Z ≥ 0 for each flow and Y ≥ 0 for each jump. Summing tr(Z · flow) and tr(Y · jump) gives
-    Σ tr(S P) ≤ 0, for a matrix S at each node. If every S is positive definite, no P > 0 can do that.
-    """
-    import cvxpy as cp
-
-    def sums(Z: list[Any], Y: list[Any]) -> list[Any]:
-        S: list[Any] = [0 * identity for identity in plain.identity()]
-        for flow, multiplier in zip(plain.flows, Z, strict=True):
-            product = flow.A.T @ multiplier / np.abs(flow.A).max()
-            S[flow.node] = S[flow.node] + product + product.T
-        for jump, multiplier in zip(plain.jumps, Y, strict=True):
-            M = jump.matrix(plain.sizes[jump.source])
-            S[jump.source] = S[jump.source] + M.T @ multiplier @ M
-            S[jump.target] = S[jump.target] - multiplier
-        return S
-
-    try:
-        plain = unfolded(problem)
-        Z = [cp.Variable((len(flow.A),) * 2, PSD=True) for flow in plain.flows]
-        Y = [cp.Variable((plain.sizes[jump.target],) * 2, PSD=True) for jump in plain.jumps]
-        margin = cp.Variable()
-        constraints = [S >> margin * identity for S, identity in zip(sums(Z, Y), plain.identity(), strict=True)]
-        run(cp.Problem(cp.Maximize(margin), [*constraints, sum(cp.trace(part) for part in Z + Y) == 1]))
-    except Stalled:
-        return False
-    exact = [[factor @ factor.T for factor in map(root, _values(part))] for part in (Z, Y)]
-    return all(np.linalg.eigvalsh(symmetric(S))[0] > 1e-10 for S in sums(*exact))

@@ -7,30 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 from hybrid2fmu.certificate.contents import Certificate
-from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.reduction.balancing import Balancing
 from hybrid2fmu.reduction.orders import Goal, error_bound
 
-Solver = Literal["auto", "iteration", "clarabel"]
+Solver = Literal["auto", "interior", "iteration", "clarabel"]
 DwellTime = float | Literal["auto"]
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The user's choice of ``solver``, and the least slack to leave in an inequality, as a share of its terms.
-
-    Without ``explains``, a failure is raised at once, with no search for its cause or for a remedy.
-    """
-
-    solver: Solver = "auto"
-    least_margin: float = 0.0
-    explains: bool = True
-    is_dense: bool = False
-    """Whether the low-rank solver is ruled out, however sparse the model looks."""
-    descends: bool = False
-    """Whether the descent may stand in for a poor iteration. The paper's method keeps to its results without it."""
-    known: tuple[Array, Array] | None = None
-    """A P and a Q that are known to serve all modes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +25,8 @@ class Solution:
     orders: Mapping[str, int]
     bound: float
     dwell_time: float = 0.0
+    is_inflated: bool = False
+    """Whether the Gramians dwarf those of the modes alone, as they do when the sweeps have all but diverged."""
 
     @staticmethod
     def of(certificate: Certificate, balancings: Mapping[str, Balancing], solver: str, goal: Goal) -> Solution:
@@ -54,7 +37,8 @@ class Solution:
 
     def for_goal(self, goal: Goal) -> Solution:
         """The same Gramians, cut for another goal."""
-        return replace(Solution.of(self.certificate, self.balancings, self.solver, goal), dwell_time=self.dwell_time)
+        cut = Solution.of(self.certificate, self.balancings, self.solver, goal)
+        return replace(self, goal=goal, orders=cut.orders, bound=cut.bound)
 
     @property
     def rank(self) -> tuple[int, float]:

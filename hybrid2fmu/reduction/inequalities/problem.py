@@ -33,6 +33,14 @@ class Stalled(Exception):
     """A solver gave up. That says nothing about the problem."""
 
 
+class Infeasible(Stalled):
+    """A checked certificate shows that the inequalities have no solution, so no other solver need be tried."""
+
+
+class BrokeDown(Stalled):
+    """Round-off, or a fault of the solver, ended the search. Wider margins or other coordinates may help."""
+
+
 @dataclass(frozen=True, eq=False)
 class FlowInequality:
     """A P + P Aᵀ + B Bᵀ < 0 for the Gramian of ``node``."""
@@ -136,7 +144,7 @@ class Problem:
             poles, vectors = np.linalg.eig(flow.A)
             inputs = (vectors * np.sqrt(np.abs(2 * poles.real))) @ np.linalg.pinv(vectors)
             X[flow.node] += flow.lyapunov.solve(inputs.real)
-        return X
+        return [own if own.any() else X[0] for own in X]
 
     def averaged(self, P: Gramians, accuracy: float = 2e-15) -> Gramians:
         """P averaged over the mirrors. It meets the inequalities if P meets all their mirror images."""
@@ -177,6 +185,22 @@ class Problem:
         """The sum of n³ over the inequalities, which is what a sweep costs."""
         nodes = [flow.node for flow in self.flows] + [jump.target for jump in self.jumps]
         return float(sum(max(self.sizes[node], 25) ** 3 for node in nodes))
+
+    @property
+    def unknowns(self) -> int:
+        """The number of entries to be found."""
+        return sum(size * (size + 1) // 2 for size in self.sizes)
+
+    def through_hub(self, jump_gain: float) -> Problem:
+        """For identity resets under a dwell time: H ≤ P ≤ jump_gain · H for one more unknown H, in place of the jumps.
+
+        That gives every jump, with 2 k inequalities where k modes have k² pairs. It asks a little more than they do.
+        """
+        hub, first, jumps = len(self.sizes), next(iter(self.places.values())), []
+        for place in self.places.values():
+            jumps.append(JumpInequality(hub, place.node, place.into @ first.back))
+            jumps.append(JumpInequality(place.node, hub, first.into @ place.back, jump_gain**-0.5))
+        return replace(self, sizes=[*self.sizes, self.sizes[first.node]], jumps=jumps)
 
     @property
     def sweep_budget(self) -> int:

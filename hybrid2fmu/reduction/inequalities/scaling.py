@@ -5,10 +5,13 @@ from scipy import linalg, sparse
 from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu.model.matrices import Array, Matrix, dense, same
-from hybrid2fmu.model.stepping import balancing_scale
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.units import natural_units
 from hybrid2fmu.reduction.algebra import is_positive_definite, symmetric
 from hybrid2fmu.reduction.inequalities.problem import Problem
+
+_WEAKEST = 3e-5
+"""An entry of 1e-16, where a zero belongs, makes a pair of about 1e-8 with a real one. It must not set the scale."""
 
 
 def equilibrate(problem: Problem, model: HybridModel) -> Problem:
@@ -23,7 +26,7 @@ def equilibrate(problem: Problem, model: HybridModel) -> Problem:
     offsets = np.cumsum([0, *problem.sizes])
     blocks: dict[tuple[int, int], list[Matrix]] = {}
     for flow in problem.flows:
-        blocks.setdefault((flow.node, flow.node), []).append(couplings(flow.A))
+        blocks.setdefault((flow.node, flow.node), []).append(couplings(flow.A, _WEAKEST))
     resets = {(jump.target, jump.source): jump.matrix(problem.sizes[jump.source]) for jump in problem.jumps}
     for (target, source), M in resets.items():
         if (source, target) in resets:
@@ -39,12 +42,17 @@ def equilibrate(problem: Problem, model: HybridModel) -> Problem:
     return _scaled(problem, np.split(scales, offsets[1:-1]))
 
 
-def couplings(A: Matrix) -> tuple[Matrix, Matrix]:
-    """For each pair of states that drive each other: a weight, and that times the log of the imbalance."""
+def couplings(A: Matrix, weakest: float = 0.0) -> tuple[Matrix, Matrix]:
+    """For each pair of states that drive each other: a weight, and that times the log of the imbalance.
+
+    The weight is the pair's rate as a share of the two states' own. Pairs below ``weakest`` are left out.
+    """
     weights, pulls = _pairs(A, A)
     rates = weights.sum(axis=1)
     relative = sparse.diags_array(np.where(rates > 0, rates, 1) ** -0.5)
-    return relative @ weights @ relative, relative @ pulls @ relative
+    weights, pulls = relative @ weights @ relative, relative @ pulls @ relative
+    is_kept = weights > weakest
+    return weights.multiply(is_kept), pulls.multiply(is_kept)
 
 
 def _pairs(forward: Matrix, backward: Matrix) -> tuple[Matrix, Matrix]:
@@ -86,17 +94,13 @@ def _by_mass_matrix(problem: Problem, model: HybridModel) -> Problem:
 
 
 def _rough_scales(problem: Problem) -> list[Array]:
-    """Enough balancing, with inputs and outputs as one more state, for Lyapunov solves to be accurate."""
-    systems = [np.zeros((size + 1, size + 1)) for size in problem.sizes]
-    for flow in problem.flows:
-        system = systems[flow.node]
-        system[:-1, :-1] += np.abs(flow.A) * (1 - np.eye(len(flow.A)))
-        inflow, outflow = np.abs(flow.B).sum(axis=1), np.abs(flow.C).sum(axis=0)
-        level = np.abs(flow.A.diagonal()).mean() / (inflow @ outflow or np.inf) ** 0.5
-        level = np.sqrt(np.abs(flow.A.diagonal()).mean()) * level or 1.0
-        system[:-1, -1] += level * inflow * 1e-3
-        system[-1, :-1] += level * outflow * 1e-3
-    return [scale[:-1] / scale[-1] for scale in map(balancing_scale, systems)]
+    """Enough balancing for Lyapunov solves to be accurate."""
+    scales = []
+    for node in range(len(problem.sizes)):
+        flows = [flow for flow in problem.flows if flow.node == node]
+        B, C = np.hstack([flow.B for flow in flows]), np.vstack([flow.C for flow in flows])
+        scales.append(natural_units([flow.A for flow in flows], B, C))
+    return scales
 
 
 def _gramian_logs(problem: Problem) -> Array:

@@ -17,6 +17,8 @@ from hybrid2fmu.reduction.algebra import drift, is_positive_definite, largest_ei
 from hybrid2fmu.reduction.descent.lagrangian import Lagrangian
 from hybrid2fmu.reduction.inequalities.equalities import ROUNDED, eliminate
 from hybrid2fmu.reduction.inequalities.problem import FlowInequality, Gramians, Problem, Stalled, formulate
+from hybrid2fmu.reduction.interior.feasibility import lyapunov_function
+from hybrid2fmu.reduction.interior.objectives import least_trace
 
 _STEPS = 20
 _LEAST_GAIN = 1e-4
@@ -24,9 +26,13 @@ _LEAST_GAIN = 1e-4
 _MARGIN = 0.03
 _PULL = 0.1
 """The weight of all directions together, beside that of the outputs. It lets the floor sink."""
-FLOORS = (3.0, 100.0)
+_FLOORS = (3.0, 100.0)
 """A first guess has a floor this far above the modes' own Gramians along the outputs. The low one gives the narrower
 ellipsoid if the modes are alike. If they are not, it has to swell, and swells far too much."""
+_QUICK_UNKNOWNS, _MOST_UNKNOWNS = 600, 2600
+"""A peak bound takes several solves. So the interior point goes first up to an error system of 34 states, and is
+tried after the descent up to one of 71."""
+_ACCURACY = 0.02
 _SMALL, _STEPS_IF_SMALL = 40, 70
 _EXTRA_ROUNDS = 2
 _LYAPUNOV_SLACKS = (1e-7, 1e-4, 1e-2)
@@ -52,8 +58,15 @@ class EllipsoidSearch:
         self.start_node, self.start = place.node, place.into @ model.initial_state
         self.passing = [np.abs(model.modes[name].D @ box.spans).sum(axis=1) for name in self.side.places]
 
-    def first(self, importance: Array, rounds: int, guess: Gramians | None = None, height: float = FLOORS[0]) -> Found:
-        """An ellipsoid for the outputs, weighted by their ``importance``. Stalled if none is found."""
+    @property
+    def ways(self) -> list[float | None]:
+        """What to try for a first ellipsoid, in order: None for the interior point, or a floor for the descent."""
+        if self.side.is_lyapunov or self.side.unknowns <= _QUICK_UNKNOWNS:
+            return [None]
+        return [*_FLOORS, *[None] * (self.side.unknowns <= _MOST_UNKNOWNS)]
+
+    def first(self, importance: Array, rounds: int, height: float | None, guess: Gramians | None = None) -> Found:
+        """An ellipsoid for the outputs, weighted by their ``importance``, by one of the ``ways``. Else Stalled."""
         side = self._driven(importance)
         own = side.start()
         for flow in side.flows:
@@ -64,6 +77,11 @@ class EllipsoidSearch:
                 if (found := self.judged(self._exact(side, slack * size))) is not None:
                     return found
             raise Stalled("round-off spoilt the solution of the Lyapunov equation")
+        if height is None:
+            interior = guess or lyapunov_function(side, _MOST_UNKNOWNS)
+            if (found := self.judged(_narrowest(side, interior, importance))) is None:
+                raise Stalled("round-off spoilt the ellipsoid")
+            return found
         along = sum(_along(flow.C * importance[:, None], own[flow.node]).sum() for flow in side.flows)
         along /= sum(np.square(flow.C * importance[:, None]).sum() for flow in side.flows) or 1
         floor = float(np.clip(height * along, 1e-3 * size, 0.2 * size))
@@ -84,6 +102,8 @@ class EllipsoidSearch:
         side = replace(self.side, flows=flows)
         if side.is_lyapunov:
             return self.judged(found.P, self._exact(side, 0.0), fading) or found
+        if self.ways[0] is None:
+            return self.judged(found.P, _narrowest(side, found.P, importance), fading) or found
         try:
             return self._descend(side, found.P, importance, rounds, found, fading)
         except Stalled:
@@ -165,6 +185,17 @@ class EllipsoidSearch:
 def score(found: Found, importance: Array) -> float:
     """Less is better. A high power stands for the largest, and still counts the others."""
     return float(np.linalg.norm(found.bounds * importance, 6))
+
+
+def _narrowest(side: Problem, interior: Gramians, importance: Array) -> Gramians:
+    """By the interior point, from a Lyapunov function."""
+    weights = [np.zeros((size, size)) for size in side.sizes]
+    for flow in side.flows:
+        rows = flow.C * importance[:, None]
+        weights[flow.node] += rows.T @ rows
+    if not any(W.any() for W in weights):
+        return interior
+    return side.averaged(least_trace(side, interior, weights, _ACCURACY, _MOST_UNKNOWNS), side.precision)
 
 
 def _is_dear(side: Problem) -> bool:

@@ -12,7 +12,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.peak import Box, Ellipsoid
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.inequalities.problem import Gramians, Stalled
-from hybrid2fmu.reduction.peaks.ellipsoids import FLOORS, EllipsoidSearch, Found, score
+from hybrid2fmu.reduction.peaks.ellipsoids import EllipsoidSearch, Found, score
 from hybrid2fmu.reduction.peaks.error import ScaledError
 from hybrid2fmu.reduction.proposals import Proposal
 
@@ -96,7 +96,7 @@ def _search(
     if is_cheap and not search.side.is_lyapunov and len(importance) > 1:
         for output in np.argsort(-found.bounds * importance)[:_OWN_ELLIPSOIDS]:
             with suppress(Stalled):
-                results.append(search.first(importance * _mostly(output, len(importance)), 2, found.P))
+                results.append(search.first(importance * _mostly(output, len(importance)), 2, search.ways[0], found.P))
     fading = max(speed, _LEAST_FADING * room)
     for own in (room, fading) if search.side.is_lyapunov else (fading,):
         results.append(search.with_late(found, importance, own, 2 if is_cheap else 1))
@@ -104,17 +104,18 @@ def _search(
 
 
 def _first(search: EllipsoidSearch, importance: Array, is_cheap: bool) -> Found:
-    """From the low floor and, if that fails or swells, from the high one too."""
-    found = []
-    for height in FLOORS[: 1 if search.side.is_lyapunov else None]:
+    """By each way in turn, until one gives an ellipsoid that has not swollen."""
+    found, failure = [], Stalled("no way was tried")
+    for way in search.ways:
         try:
-            found.append(search.first(importance, 5 if is_cheap else 3, height=height))
-        except Stalled:
-            if not found and (height == FLOORS[-1] or search.side.is_lyapunov):
-                raise
+            found.append(search.first(importance, 5 if is_cheap else 3, way))
+        except Stalled as stalled:
+            failure = stalled
             continue
-        if score(found[0], importance) < (_SWOLLEN if is_cheap else _FAR_TOO_LARGE) * search.least_score(importance):
+        if score(found[-1], importance) < (_SWOLLEN if is_cheap else _FAR_TOO_LARGE) * search.least_score(importance):
             break
+    if not found:
+        raise failure
     return min(found, key=lambda one: score(one, importance))
 
 

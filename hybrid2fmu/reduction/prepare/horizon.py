@@ -47,15 +47,15 @@ def discounted(prepared: Prepared, seconds: float, shift: float) -> Prepared:
     return replace(prepared.then(step, restore), shift=shift, physical=prepared.physical or prepared)
 
 
-def best_discounted(prepared: Prepared, seconds: float, rank: Callable[[Prepared], tuple[int, float]]) -> Prepared:
-    """With the shift of least ``rank``, which raises CertificationError where a shift has no Gramians."""
+def best_discounted(
+    prepared: Prepared, seconds: float, rank: Callable[[Prepared], tuple[int, float] | None]
+) -> Prepared:
+    """With the shift of least ``rank``, which is None where a shift has no Gramians."""
     best: tuple[tuple[int, float], Prepared] | None = None
     for shift in shifts(prepared, seconds):
         log.info("Trying a shift of %.3g for the horizon.", shift)
         shifted = discounted(prepared, seconds, shift)
-        try:
-            found = rank(shifted)
-        except CertificationError:
+        if (found := rank(shifted)) is None:
             continue
         if best is not None and found[0] >= best[0][0] and found[1] >= best[0][1]:
             break

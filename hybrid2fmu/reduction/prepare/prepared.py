@@ -17,7 +17,9 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.chain import Link, Step, follow
+from hybrid2fmu.proof.factored import Dissipative
 from hybrid2fmu.proof.system import BallMode, System
+from hybrid2fmu.reduction.large.energy import dissipated_energy
 
 Restore = Callable[[System], System]
 
@@ -85,6 +87,12 @@ class Prepared:
         return _as_model(self.system, frame, self.original.live_transitions, unreachable, self.names).replace(
             sample_time=None
         )
+
+    @cached_property
+    def energy(self) -> Dissipative | None:
+        """What the sparse routes need. Their proofs are for matrices that are known exactly, as a file's are."""
+        is_exact = not any(mode.A.radius.sum() for mode in self.system.modes.values())
+        return dissipated_energy(self.model) if is_exact else None
 
     @cached_property
     def responses(self) -> dict[str, Response]:

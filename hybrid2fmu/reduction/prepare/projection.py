@@ -4,8 +4,7 @@ from dataclasses import replace
 
 from hybrid2fmu.proof.factored import Dissipative
 from hybrid2fmu.reduction.balancing import balancing_bases
-from hybrid2fmu.reduction.gramian_search import SPARSE_FROM
-from hybrid2fmu.reduction.gramians.low_rank import LowRankSolver
+from hybrid2fmu.reduction.large.energy import SPARSE_FROM
 from hybrid2fmu.reduction.large.search import LARGEST_BASIS, ProjectionSearch
 from hybrid2fmu.reduction.options import Options
 from hybrid2fmu.reduction.orders import Goal
@@ -30,19 +29,13 @@ def _dissipative(prepared: Prepared, goal: Goal, options: Options) -> Dissipativ
     """The model's energy, if the model is for this step."""
     model = prepared.model
     least = min(SPARSE_FROM, PROJECTED_FROM) if _has_ranges(prepared) else PROJECTED_FROM
-    if (
-        prepared.original.sample_time
-        or model.size <= least
-        or options.method == "paper"
-        or options.solver == "clarabel"
-    ):
+    if model.size <= least or options.method == "paper" or options.solver == "clarabel":
         return None
     # The basis begins with a few columns for each signal, and needs several for each state that is kept.
     needed = max([2 * (len(model.inputs) + len(model.outputs)), *(goal.orders or {}).values()])
     if 2 * needed > LARGEST_BASIS and model.size <= _LARGEST_LOW_RANK:
         return None
-    found = LowRankSolver.find(model)
-    return None if found is None else found.system
+    return prepared.energy
 
 
 def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepared, Goal]:

@@ -1,1 +1,1 @@
-"""Solvers that propose a storage function for an error system, one to a file. Each has ``applies`` and ``solve``."""
+"""Solvers that propose a storage function for an error system, one to a file. ``measuring.py`` orders them."""

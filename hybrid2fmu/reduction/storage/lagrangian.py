@@ -14,11 +14,6 @@ _FAR = 4.0
 """Once S or γ is this factor away from its guess, the search goes on around a new guess."""
 
 
-def applies(problem: GainProblem) -> bool:
-    """It takes any problem, and is slow only where lossless resets tie the unknowns together."""
-    return True
-
-
 def solve(problem: GainProblem) -> Gramians:
     """The best S within the problem's effort. It stops once a round can gain less than the accuracy asked for."""
     side, accuracy = problem.side, problem.effort.accuracy

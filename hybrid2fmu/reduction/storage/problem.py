@@ -29,6 +29,8 @@ class Effort:
     work: float = 1.5e10
     accuracy: float = 0.02
     most_evaluations: int = 600
+    most_unknowns: int = 3600
+    """For the interior point, which then takes about half a minute on an error system of 84 states."""
     least_margin: float = 0.0
     """The slack that covers the round-off between the search's error system and the proof's."""
 

@@ -16,11 +16,6 @@ _MARGIN = 0.1
 """The slack that is asked for, as a share of how far γ is above the norm."""
 
 
-def applies(problem: GainProblem) -> bool:
-    """Whether there is just one inequality."""
-    return len(problem.side.flows) == 1 and problem.side.is_lyapunov
-
-
 def solve(problem: GainProblem) -> Gramians:
     """The least S for the first γ above the lower bound that has one."""
     (flow,), (D,) = problem.side.flows, problem.feedthroughs
