@@ -19,7 +19,7 @@ from hybrid2fmu.reduction.storage.problem import Effort, GainProblem
 
 log = logging.getLogger(__name__)
 
-_QUICK_UNKNOWNS = 1900
+QUICK_UNKNOWNS = 1900
 """Up to this many unknowns, or an error system of 61 states, the interior point takes a few seconds."""
 
 
@@ -69,7 +69,7 @@ def _solvers(problem: GainProblem) -> list[Callable[[GainProblem], Gramians]]:
     side = problem.side
     exact = [riccati.solve] * (len(side.flows) == 1 and side.is_lyapunov)
     sure = [interior.solve] * (side.unknowns <= problem.effort.most_unknowns)
-    if side.unknowns <= _QUICK_UNKNOWNS or side.mirrors:
+    if side.unknowns <= QUICK_UNKNOWNS or side.mirrors:
         return [*exact, *sure, lagrangian.solve]
     return [*exact, lagrangian.solve, *sure]
 

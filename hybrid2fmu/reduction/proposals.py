@@ -22,7 +22,7 @@ from hybrid2fmu.reduction.candidates import Candidate, pooled
 from hybrid2fmu.reduction.gramians.solution import Solution
 from hybrid2fmu.reduction.inequalities.equalities import has_lossless_cycle
 from hybrid2fmu.reduction.inequalities.problem import Stalled
-from hybrid2fmu.reduction.measuring import measure
+from hybrid2fmu.reduction.measuring import QUICK_UNKNOWNS, measure
 from hybrid2fmu.reduction.orders import Goal, error_bound, groups
 from hybrid2fmu.reduction.storage.problem import FEWEST_EVALUATIONS, Effort
 from hybrid2fmu.reduction.truncation import Bases, project
@@ -34,6 +34,8 @@ _TAIL_SHARES = (0.01, 0.15, 0.5, 1.5, 5.0)
 _CHEAP_WORK = 1.5e6
 _TOO_LONG = "measuring the error would take too long; --refine allows ten times as much"
 _LEAST_SHARE = 1e-3
+_POOLED_GAIN = 0.2
+"""However little its modes err alone, the other candidate seldom proves less than this share of the first."""
 _WIDEST_PROBE = 250
 _WORTH_A_TRY = 0.6
 """Another candidate is measured only if its lower bound is below this share of the truncation's."""
@@ -95,29 +97,26 @@ class Proposer:
 
     def tightest(self, effort: Effort, other_candidates: bool, needed: float = math.inf) -> list[Proposal]:
         """The proposals, best first. A candidate that is far above the ``needed`` bound is not measured."""
-        found, best, reason = self.solution, self.paper, ""
+        found, best = self.solution, self.paper
         if not found.bound or any(found.orders[name] > own.usable for name, own in found.balancings.items()):
             return [best]
         if not self.can_measure(effort):
             return [self._unmeasured(_TOO_LONG)]
         # A mode held for ever may err little although switching errs much, and a bound near round-off is no use.
-        least = _LEAST_SHARE * found.bound
-        tries = [(False, max(self.lower_bound, least))]
+        lower = max(self.lower_bound, _LEAST_SHARE * found.bound)
+        try:
+            if (1 + effort.accuracy) * lower < best.bound and lower <= needed:
+                candidate = self._candidate(self._middle_orders(self.expected_error, effort), False, lower)
+                best = min(best, self._measured(candidate, best.bound, effort), key=lambda one: one.bound)
+        except Stalled as failure:
+            return [self._unmeasured(str(failure))]
         if other_candidates and not self.is_projected and self._probe < _WORTH_A_TRY * self.lower_bound:
-            tries.append((True, max(self._probe, least)))
-        for is_pooled, lower in tries:
-            if not (1 + effort.accuracy) * lower < best.bound or lower > needed:
-                continue
-            try:
-                widths = self._middle_orders(lower if is_pooled else max(lower, self.first_dropped), effort)
-                measured = self._measured(self._candidate(widths, is_pooled, lower), best.bound, effort)
-            except Stalled as failure:
-                reason = reason if is_pooled else str(failure)
-            else:
-                best = min(best, measured, key=lambda one: one.bound)
-        if best is not self.paper:
-            return [best, self.paper]
-        return [self._unmeasured(reason) if reason else best]
+            # It may well be unstable under switching, so it gets only the solvers that are quick.
+            lower, quick = max(self._probe, _POOLED_GAIN * best.bound), replace(effort, most_unknowns=QUICK_UNKNOWNS)
+            with suppress(Stalled):
+                candidate = self._candidate(self._middle_orders(lower, quick), True, lower)
+                best = min(best, self._measured(candidate, best.bound, quick), key=lambda one: one.bound)
+        return [best] if best is self.paper else [best, self.paper]
 
     def _unmeasured(self, reason: str) -> Proposal:
         return replace(self.paper, notes=[f"The paper's bound stands, and may be loose: {reason}."], is_unmeasured=True)

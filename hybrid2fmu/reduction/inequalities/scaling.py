@@ -10,8 +10,8 @@ from hybrid2fmu.model.units import natural_units
 from hybrid2fmu.reduction.algebra import is_positive_definite, symmetric
 from hybrid2fmu.reduction.inequalities.problem import Problem
 
-_WEAKEST = 3e-5
-"""An entry of 1e-16, where a zero belongs, makes a pair of about 1e-8 with a real one. It must not set the scale."""
+_NOISE = 1e-9
+"""A coupling below this share of its two states' rates has no say in their scales."""
 
 
 def equilibrate(problem: Problem, model: HybridModel) -> Problem:
@@ -26,7 +26,7 @@ def equilibrate(problem: Problem, model: HybridModel) -> Problem:
     offsets = np.cumsum([0, *problem.sizes])
     blocks: dict[tuple[int, int], list[Matrix]] = {}
     for flow in problem.flows:
-        blocks.setdefault((flow.node, flow.node), []).append(couplings(flow.A, _WEAKEST))
+        blocks.setdefault((flow.node, flow.node), []).append(couplings(_without_noise(flow.A)))
     resets = {(jump.target, jump.source): jump.matrix(problem.sizes[jump.source]) for jump in problem.jumps}
     for (target, source), M in resets.items():
         if (source, target) in resets:
@@ -42,17 +42,18 @@ def equilibrate(problem: Problem, model: HybridModel) -> Problem:
     return _scaled(problem, np.split(scales, offsets[1:-1]))
 
 
-def couplings(A: Matrix, weakest: float = 0.0) -> tuple[Matrix, Matrix]:
-    """For each pair of states that drive each other: a weight, and that times the log of the imbalance.
-
-    The weight is the pair's rate as a share of the two states' own. Pairs below ``weakest`` are left out.
-    """
+def couplings(A: Matrix) -> tuple[Matrix, Matrix]:
+    """For each pair of states that drive each other: a weight, and that times the log of the imbalance."""
     weights, pulls = _pairs(A, A)
     rates = weights.sum(axis=1)
     relative = sparse.diags_array(np.where(rates > 0, rates, 1) ** -0.5)
-    weights, pulls = relative @ weights @ relative, relative @ pulls @ relative
-    is_kept = weights > weakest
-    return weights.multiply(is_kept), pulls.multiply(is_kept)
+    return relative @ weights @ relative, relative @ pulls @ relative
+
+
+def _without_noise(A: Array) -> Array:
+    """A is in natural units. An entry of 1e-16 where a zero belongs must not be made as large as its opposite."""
+    rates = np.sqrt(np.abs(A).sum(axis=0) + np.abs(A).sum(axis=1))
+    return np.where(np.abs(A) > _NOISE * np.outer(rates, rates), A, 0.0)
 
 
 def _pairs(forward: Matrix, backward: Matrix) -> tuple[Matrix, Matrix]:
