@@ -7,7 +7,7 @@ from graphlib import TopologicalSorter
 from tests.samples import ROOT
 
 PACKAGE = ROOT / "hybrid2fmu"
-BASE = ["version", "errors", "limits"]
+BASE = ["version", "errors", "limits", "digits"]
 LAYERS = [*BASE, "model", "proof", "threads", "certificate", "reduction", "writing", "formats.tables"]
 LAYERS += ["formats.foreign", "formats.native", "formats", "rendering", "exporters", "verification.setup"]
 LAYERS += ["verification.judging", "verification.scenarios", "verification.running", "verification", "report", "cli"]

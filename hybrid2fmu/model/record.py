@@ -3,9 +3,9 @@
 import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from decimal import ROUND_CEILING, Context
 from typing import Any
 
+from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.model.conditions import Condition, conditions_of, listed
 
 _SEALED = ["error_bound", "dwell_time", "initial_energy", "most_transitions", "direct_bound", "gramian_bound"]
@@ -23,11 +23,6 @@ def _canonical(value: Any) -> Any:
     if isinstance(value, list):
         return [_canonical(item) for item in value]
     return value if isinstance(value, str) else float(value).hex()
-
-
-def rounded_up(value: float, digits: int = 4) -> str:
-    """``value`` in a few digits, never less than it is, so that a printed bound stays a bound."""
-    return f"{float(Context(digits, ROUND_CEILING).create_decimal(repr(float(value)))):.{digits}g}"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from markupsafe import Markup
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
-from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.rendering import render
 from hybrid2fmu.report import figures
 from hybrid2fmu.report.automaton import layout

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.digits import rounded_up
 
 if TYPE_CHECKING:
     from hybrid2fmu.model.signals import Signal

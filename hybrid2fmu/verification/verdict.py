@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.verification.judging.peaks import departure
 from hybrid2fmu.verification.setup.bench import Bench

@@ -3,7 +3,7 @@ import pytest
 from scipy import sparse
 
 import hybrid2fmu as h
-from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.digits import rounded_up
 from tests.samples import example
 
 ONE = h.Mode([[-1]], [[1]], [[1]])

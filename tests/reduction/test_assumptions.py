@@ -9,7 +9,7 @@ from scipy import sparse
 import hybrid2fmu as h
 from hybrid2fmu.reduction import pipeline
 from hybrid2fmu.reduction.diagnosis.assumptions import failed_assumption
-from hybrid2fmu.reduction.gramians.low_rank import LowRankSolver
+from hybrid2fmu.reduction.large.energy import dissipated_energy
 from tests.samples import chain
 
 LARGE, SMALL = 7000, 100
@@ -104,7 +104,7 @@ def test_a_large_model_is_told_what_fails_and_where(stopped, make, message):
 @pytest.mark.parametrize("make", FAILING, ids=range(len(FAILING)))
 def test_the_solver_refuses_the_same_models(make):
     assert failed_assumption(make(SMALL)) is not None
-    assert LowRankSolver.find(make(SMALL)) is None
+    assert dissipated_energy(make(SMALL)) is None
 
 
 def test_a_full_matrix_is_named():
@@ -130,7 +130,7 @@ def test_the_remedies_lead_to_the_sparse_route():
         model(*((mode.A, mode.E) for mode in reset(SMALL).modes.values())),
         model((insulated(SMALL).modes["a"].A - bump(SMALL, 1.0), None)),
     ):
-        assert LowRankSolver.find(mended) is not None
+        assert dissipated_energy(mended) is not None
 
 
 @pytest.mark.parametrize("make", [capacity, reset])

@@ -80,13 +80,13 @@ def test_no_dwell_time_is_asked_for_where_none_is_needed():
     assert "No dwell time" in reduction.notes[0]
 
 
-def test_a_stable_system_without_gramians_is_told_from_one_where_none_were_found():
+def test_a_stable_system_without_gramians_is_proved_to_have_none():
     """Dayawansa and Martin's pair: stable under any switching, with no common quadratic Lyapunov function."""
     modes = {"a": h.Mode([[-1, -1], [1, -1]], [1, 0], [1, 0]), "b": h.Mode([[-1, -10], [0.1, -1]], [1, 0], [1, 0])}
-    for solver, cause in (("auto", "no_gramians"), ("iteration", "none_found")):
-        with pytest.raises(h.CertificationError) as caught:
+    for solver in ("auto", "iteration", "clarabel"):
+        with pytest.raises(h.CertificationError, match="may still be stable") as caught:
             h.reduce(h.HybridModel("m", modes), 1, solver=solver)
-        assert (caught.value.cause, caught.value.scenario) == (cause, None)
+        assert (caught.value.cause, caught.value.scenario) == ("no_gramians", None)
 
 
 @pytest.mark.parametrize(

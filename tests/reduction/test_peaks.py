@@ -213,7 +213,7 @@ def test_bad_limits(limits, reason):
 def test_modes_that_need_a_dwell_time_get_a_peak_bound_of_use():
     files = [MODELS / f"tower_{name}.mat" for name in ("free", "braced")]
     reduction = h.reduce(h.import_model(files, ranges={"wind": (-1, 1)}), 6, dwell_time=2.0, refine=False)
-    assert reduction.record.lower_bound < reduction.record.peak_bounds["sway"] < 50 * reduction.record.lower_bound
+    assert reduction.record.lower_bound < reduction.record.peak_bounds["sway"] < 0.66
 
 
 def test_an_order_is_spent_where_the_ranges_are_wide():

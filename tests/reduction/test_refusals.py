@@ -8,13 +8,11 @@ import pytest
 from scipy.io import loadmat
 
 import hybrid2fmu as h
-from hybrid2fmu.model.frequency import Response
 from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.storage import _has_room
-from hybrid2fmu.reduction.diagnosis.growth import GrowthSearch
 from hybrid2fmu.reduction.diagnosis.participation import advice_on_states, participation
-from hybrid2fmu.reduction.gramian_search import GramianSearch
-from hybrid2fmu.reduction.gramians.solution import Settings
+from hybrid2fmu.reduction.gramians.dense import DenseSolver
+from hybrid2fmu.reduction.gramians.routes import InteriorPoint
 from hybrid2fmu.reduction.orders import Goal
 from hybrid2fmu.reduction.prepare.exact import exactly_reduced
 from hybrid2fmu.reduction.prepare.horizon import discounted
@@ -77,15 +75,6 @@ def test_the_advised_dwell_time_and_horizon_work(model, has_horizon):
         assert h.reduce(model, 2, horizon=advised("horizon", text), refine=False, solver="iteration").record.certified
 
 
-def test_a_search_that_need_not_explain_looks_for_no_cause(monkeypatch):
-    monkeypatch.setattr(GrowthSearch, "periodic", None)
-    model = pumped()
-    responses = {name: Response(mode) for name, mode in model.modes.items()}
-    with pytest.raises(h.CertificationError, match=r"^None found") as caught:
-        GramianSearch(model, responses, Settings("iteration", explains=False), 0.0).solve(Goal(None, 1.0), False)
-    assert "--" not in str(caught.value)
-
-
 def test_many_modes_get_a_dwell_time_and_gramians_that_meet_every_jump():
     model = sweep(14)
     reduction = h.reduce(model, 2, dwell_time="auto", refine=False, solver="iteration")
@@ -120,5 +109,4 @@ def test_the_shifted_grid_has_gramians_once_its_dead_states_are_gone(shared, shi
     data = loadmat(shared / "data/field/grid.mat")
     grid = h.HybridModel("grid", {f"m{k}": h.Mode(data["A"][:, :, k], data["B"], data["C"]) for k in range(2)})
     prepared = discounted(exactly_reduced(grid, False), 1.0, shift)
-    search = GramianSearch(prepared.model, prepared.responses, Settings(explains=False), 0.0)
-    assert search.solve(Goal(dict.fromkeys(grid.modes, 26)), False).bound < 1e-3
+    assert DenseSolver(prepared.model, InteriorPoint).solve(Goal(dict.fromkeys(grid.modes, 26)), False).bound < 1e-3

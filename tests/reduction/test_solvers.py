@@ -11,7 +11,7 @@ from hybrid2fmu.reduction.algebra import Lyapunov
 from hybrid2fmu.reduction.gramians import sdp
 from tests.samples import assert_gramians, assert_sound, chain, contact, example, random_model, rod
 
-SOLVERS = pytest.mark.parametrize("solver", ["iteration", "clarabel"])
+SOLVERS = pytest.mark.parametrize("solver", ["interior", "iteration", "clarabel"])
 
 
 @SOLVERS
@@ -66,7 +66,7 @@ def test_resets_that_undo_one_another(solver, model):
     assert_sound(model, h.reduce(model, 4, solver=solver, refine=False), step=0.02)
 
 
-def test_a_fine_contact_needs_riccati_steps_and_gets_a_useful_bound():
+def test_a_fine_contact_gets_a_useful_bound():
     reduction = h.reduce(contact(60), 12, refine=False)
     assert reduction.error_bound < 0.05 * reduction.singular_values["apart"][0]
     assert_gramians(contact(60), reduction.certificate)
@@ -201,7 +201,7 @@ def test_a_solver_failure_is_not_called_infeasibility(monkeypatch):
     with pytest.raises(h.CertificationError, match="Solver failure") as caught:
         h.reduce(example("gosea"), 2, solver="clarabel")
     assert caught.value.cause == "solver_failure"
-    assert h.reduce(example("gosea"), 2).record.solver == "iteration"
+    assert h.reduce(example("gosea"), 2).record.solver == "interior"
 
 
 def test_a_solvers_wrong_answer_is_repaired_not_trusted(monkeypatch):

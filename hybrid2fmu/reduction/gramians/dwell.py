@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 
-from hybrid2fmu.model.record import rounded_up
+from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.reduction.gramians.dense import DenseSolver
 from hybrid2fmu.reduction.gramians.solution import DwellTime, Solution
 from hybrid2fmu.reduction.inequalities.problem import Stalled

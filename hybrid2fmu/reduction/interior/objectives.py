@@ -23,6 +23,8 @@ from hybrid2fmu.reduction.interior.statement import (
 _MOST_STEPS = 60
 _ROOM = 4.0
 """A start is this many times as large as it must be, so that it lies well inside."""
+_LAST_ROOM = 1.0005
+"""A result is scaled until its tightest direction has only this much room, which lowers every singular value."""
 _PULL = 6.0
 """The weight of the volume beside the barrier's. Each direction shrinks until about 1/_PULL of it is slack."""
 _SETTLED = 0.15
@@ -48,7 +50,7 @@ def least_volume(side: Problem, interior: Gramians, floor: float) -> Gramians:
     for stride in _strides(lambda: path.step([pull * own for own in _volume(path, floors)], 1.0, pull / 4)):
         if path.is_feasible and stride.primal > _LONG_STEP and stride.change < _SETTLED:
             break
-    return path.X
+    return _enlarged(side, path.X, _LAST_ROOM)
 
 
 def least_trace(
@@ -125,11 +127,11 @@ def _gramian_path(side: Problem, start: Gramians, barrier: float, most_factorise
     return Path(inequalities, start, barrier, side.mirrors, preconditioning_flows(side, most_factorised))
 
 
-def _enlarged(side: Problem, X: Gramians) -> Gramians:
-    """A multiple of a Lyapunov function that is a Gramian."""
+def _enlarged(side: Problem, X: Gramians, room: float = _ROOM) -> Gramians:
+    """The multiple of a Lyapunov function that is ``room`` times as large as a Gramian must be."""
     needed = [largest_eigenvalue(flow.B @ flow.B.T, -drift(flow.A, X[flow.node])) for flow in side.flows]
     needed += [largest_eigenvalue(floor @ floor.T, X[node]) for node, floor in side.floors.items()]
-    return [_ROOM * (max(needed) or 1) * own for own in X]
+    return [room * (max(needed) or 1) * own for own in X]
 
 
 def _volume(path: Path, floors: Sequence[Array]) -> Unknowns:

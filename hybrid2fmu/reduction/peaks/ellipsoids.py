@@ -33,6 +33,8 @@ _QUICK_UNKNOWNS, _MOST_UNKNOWNS = 600, 2600
 """A peak bound takes several solves. So the interior point goes first up to an error system of 34 states, and is
 tried after the descent up to one of 71."""
 _ACCURACY = 0.02
+_THINNEST = 1e-10
+"""Every direction counts this much beside the outputs. Else an error of zero would flatten P until it is singular."""
 _SMALL, _STEPS_IF_SMALL = 40, 70
 _EXTRA_ROUNDS = 2
 _LYAPUNOV_SLACKS = (1e-7, 1e-4, 1e-2)
@@ -195,6 +197,7 @@ def _narrowest(side: Problem, interior: Gramians, importance: Array) -> Gramians
         weights[flow.node] += rows.T @ rows
     if not any(W.any() for W in weights):
         return interior
+    weights = [W + _THINNEST * max(map(np.trace, weights)) * np.eye(len(W)) for W in weights]
     return side.averaged(least_trace(side, interior, weights, _ACCURACY, _MOST_UNKNOWNS), side.precision)
 
 

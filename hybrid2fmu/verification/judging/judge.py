@@ -9,9 +9,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.verification.judging.exact import ErrorSystem
 from hybrid2fmu.verification.judging.peaks import departure, peak_errors, peak_faults

@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.record import rounded_up
 from hybrid2fmu.verification.setup.plan import Plan
 
 Status = Literal["passed", "failed", "outside the guarantee", "not judged"]
