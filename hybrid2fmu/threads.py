@@ -81,3 +81,12 @@ def in_parallel(size: int, solve: Callable[[int], Result]) -> tuple[Result, Resu
             return futures[0].result(), futures[1].result()
         finally:
             stop.set()
+
+
+def shared_out(size: int, work: Callable[[int], Result], count: int) -> list[Result]:
+    """``work`` on each number below ``count``, over the cores, unless ``in_parallel`` keeps them busy already."""
+    if size < _THREADED_FROM or count < 2 or hasattr(_local, "stop"):
+        return [work(number) for number in range(count)]
+    # With a thread for each piece, three pieces on two cores end together. With two threads one core would idle.
+    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(min(count, 2 * (os.cpu_count() or 1))) as pool:
+        return list(pool.map(work, range(count)))

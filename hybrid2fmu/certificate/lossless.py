@@ -7,6 +7,7 @@ their largest entries, which is much beside their smallest eigenvalues. Nothing 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from scipy import linalg
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.ball import Ball, solve
@@ -28,6 +29,8 @@ def evened(given: Mapping[int, Array], jumps: Sequence[Jump], jump_gain: float) 
         short = False
         for jump in jumps:
             before, after = stored[jump.source], stored[jump.target]
+            if _is_clear(before.high * jump_gain, jump, after.high):
+                continue
             image = after if jump.reset is None else jump.reset.T @ after @ jump.reset
             lack = _shortfall(before * jump_gain - image, np.sqrt(before.high.diagonal())) / jump_gain
             if lack.any():
@@ -49,6 +52,12 @@ def _fits(given: Mapping[int, Array], jump: Jump) -> bool:
     rows, columns = jump.reset.shape if jump.reset else before.shape
     shaped = (after.shape, before.shape) == ((rows, rows), (columns, columns))
     return shaped and all(np.isfinite(S).all() and (S.diagonal() > 0).all() for S in (before, after))
+
+
+def _is_clear(before: Array, jump: Jump, after: Array) -> bool:
+    """Whether plain doubles show room to spare, so that the dear arithmetic can be left out."""
+    image = after if jump.reset is None else jump.reset.high.T @ after @ jump.reset.high
+    return bool(linalg.lapack.dpotrf(before - image - _ROUND_OFF * np.diag(before.diagonal()))[1] == 0)
 
 
 def _shortfall(slack: Ball, spread: Array) -> Array:

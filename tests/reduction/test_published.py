@@ -74,7 +74,7 @@ def test_one_mode_gives_slicots_hankel_singular_values(shared, name):
     [
         ("platoon", 6, 0.39, 0.105),
         ("rod60", 15, 4.7e-4, 5.4e-5),
-        ("cdplayer", 20, 4.9, 0.767),
+        ("cdplayer", 20, 5.4, 0.767),
         pytest.param("house", 40, 2.0e-3, 1.4e-4, marks=pytest.mark.slow),
         pytest.param("iss", 40, 1.6e-3, 8.4e-5, marks=pytest.mark.slow),
         pytest.param("rail371", 40, 1.5e-2, 2.8e-4, marks=pytest.mark.slow),

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -19,7 +20,7 @@ from hybrid2fmu.reduction.algebra import congruence, largest_eigenvalue, root, s
 from hybrid2fmu.reduction.descent.lbfgs import minimise
 from hybrid2fmu.reduction.descent.preconditioners import Diagonal, MeanFlow, ScaledFlow, suited
 from hybrid2fmu.reduction.inequalities.problem import Gramians, Problem, Stalled
-from hybrid2fmu.threads import checkpoint
+from hybrid2fmu.threads import checkpoint, shared_out
 
 FIRST_PENALTY = 10.0
 _SMALLEST_GUESS = 0.1
@@ -129,6 +130,27 @@ class Lagrangian:
         X = [base + own.forward(Y.reshape(base.shape)) for own, base, Y in zip(self.maps, self.base, parts)]  # noqa: B905
         return self.side.averaged(X, self.side.precision)
 
+    def _excess(self, number: int, G: Array, margin: float, size: int) -> Array:
+        """A factor of the next multiplier of G ≤ 0, whose first ``size`` rows must have the ``margin``."""
+        G[range(size), range(size)] += margin
+        old = self.multipliers[number] if self.multipliers else G[:, :0]
+        return _positive_part(old @ old.T + self.penalty * G)
+
+    def _flow(self, X: Gramians, square: float, number: int) -> tuple[Array, Array]:
+        """One flow's next multiplier, and its pull on X."""
+        own, gain = self.flows[number], self.gain
+        flow, size = own.flow, len(own.L)
+        XL = X[flow.node] @ own.L
+        half = own.F @ XL
+        G, C = half + half.T + own.source, flow.C[:0]
+        if gain:
+            C, D = flow.C / gain.unit, gain.feedthroughs[number] / gain.unit
+            coupling = XL.T @ C.T + own.L.T @ (flow.B @ D)
+            G = np.block([[G, coupling], [coupling.T, D.T @ D - square * np.eye(len(C))]])
+        factor = self._excess(number, G, self.margin, size)
+        states, inputs = np.split(factor, [size])
+        return factor, (own.F.T @ states + C.T @ inputs) @ (own.L @ states).T
+
     def __call__(self, vector: Array) -> tuple[float, Array, list[Array]]:
         """For a vector that holds γ² and then each node's Y: the objective, its slope and the next multipliers."""
         checkpoint(f"descent on {max(self.side.sizes)} states")
@@ -138,23 +160,14 @@ class Lagrangian:
         factors: list[Array] = []
 
         def excess(G: Array, margin: float, size: int) -> Array:
-            G[range(size), range(size)] += margin
-            old = self.multipliers[len(factors)] if self.multipliers else G[:, :0]
-            factors.append(_positive_part(old @ old.T + self.penalty * G))
+            factors.append(self._excess(len(factors), G, margin, size))
             return factors[-1]
 
-        for number, own in enumerate(self.flows):
-            flow, size = own.flow, len(own.L)
-            XL = X[flow.node] @ own.L
-            half = own.F @ XL
-            G, C = half + half.T + own.source, flow.C[:0]
-            if gain:
-                C, D = flow.C / gain.unit, gain.feedthroughs[number] / gain.unit
-                coupling = XL.T @ C.T + own.L.T @ (flow.B @ D)
-                G = np.block([[G, coupling], [coupling.T, D.T @ D - square * np.eye(len(C))]])
-            states, inputs = np.split(excess(G, self.margin, size), [size])
-            pulls[flow.node] += (own.F.T @ states + C.T @ inputs) @ (own.L @ states).T
-            slope -= np.vdot(inputs, inputs)
+        flows = shared_out(max(self.side.sizes), partial(self._flow, X, square), len(self.flows))
+        for own, (factor, pull) in zip(self.flows, flows, strict=True):
+            factors.append(factor)
+            pulls[own.flow.node] += pull
+            slope -= np.square(factor[len(own.L) :]).sum()
         for jump in self.side.jumps:
             after = X[jump.target]
             factor = excess(jump.image(X[jump.source]) - after, self.margin / 2, len(after))

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,11 +25,20 @@ log = logging.getLogger(__name__)
 LARGEST_BASIS = 520
 _FIRST_RATIO = 4.5
 """What the proved error is expected to be, over the product of the two largest residuals."""
-_GROWTH = 0.3
+_RATIO_ROOM = 1.3
+"""A proof that missed the aim gives that ratio anew. This much is added, since a second miss costs a second proof."""
+_LEAST_GROWTH, _MOST_GROWTH, _FEWEST_NEW = 0.06, 0.3, 16
+"""A round's cost is that of its basis, so a round that adds fewer vectors is wasted. More go where none is needed."""
+_UNSEEN = 0.03
+"""A round cures at best all but this share of a side's residual, as new vectors bring residuals of their own."""
 _DECAY = 0.25
 """For peak bounds: the decay of the storage functions, as a share of the slowest rate."""
+_RATE_ROOM = 0.95
+"""The slowest rate is found roughly, and the proof must be able to confirm it."""
 _PROGRESS = 0.8
+"""A proof that is not below this share of the one before shows that more vectors do not help."""
 _NEAR = 6.0
+"""An aim that is only a guide counts as met within this factor."""
 _PATIENCE = 4
 """The growth has stalled if this many rounds do not halve the estimate."""
 
@@ -57,12 +66,14 @@ class ProjectionSearch:
 
         An aim that is not strict is only a guide, and a proof that comes near it is taken.
         """
-        basis, ratio, estimates = self.basis, _FIRST_RATIO if is_strict else 1.0, list[float]()
+        basis, ratio = self.basis, _FIRST_RATIO if is_strict else 1.0
+        sizes, estimates = list[int](), list[float]()
         best: tuple[Galerkin, Link, tuple[Array, Array]] | None = None
         with limited_threads(len(basis.V), share=2):
             while True:
                 basis.factorise()
                 wanted = in_parallel(len(basis.V), self._wanted)
+                sizes.append(basis.size)
                 estimates.append(wanted[0].sizes[0] * wanted[1].sizes[0])
                 self._report(f"about {ratio * estimates[-1]:.2g}")
                 aim, reason = self.aim(self), ""
@@ -82,11 +93,8 @@ class ProjectionSearch:
                     self._report(f"proved to be at most {self.bound:.3g}")
                     if (is_met := self.bound <= aim * (1 if is_strict else _NEAR)) or reason:
                         return *best, "" if is_met else reason
-                    ratio = 1.3 * link.gain / (estimates[-1] or 1)
-                # The error falls like a high power of the size, and every further vector slows all later steps.
-                self._grow(
-                    wanted, float(np.clip((ratio * estimates[-1] / (aim or 1e-300)) ** 0.17 - 0.96, 0.06, _GROWTH))
-                )
+                    ratio = _RATIO_ROOM * link.gain / (estimates[-1] or 1)
+                self._grow(wanted, _growth(sizes, estimates, aim / ratio))
 
     def _slowest_rate(self) -> float:
         """Just below the least rate at which a mode's energy norm decays, by inverse iteration."""
@@ -95,7 +103,7 @@ class ProjectionSearch:
             inverse = LinearOperator(H.shape, flow.loss.solve, dtype=float)
             start = np.random.default_rng(0).normal(size=H.shape[0])
             rates += [*eigsh(flow.loss.matrix, 1, H, 0.0, OPinv=inverse, v0=start, tol=1e-3)[0] / 2]
-        return 0.95 * float(min(rates))
+        return _RATE_ROOM * float(min(rates))
 
     def peak_ratio(self) -> float:
         """About how far the peak bound for an input of size 1 is above the L2 bound."""
@@ -117,8 +125,8 @@ class ProjectionSearch:
 
     def _grow(self, wanted: tuple[Wanted, Wanted], growth: float) -> None:
         """The bound is a product, so the new columns go to the side where they lower that most."""
-        count = min(max(16, int(growth * self.basis.size)), LARGEST_BASIS - self.basis.size)
-        left = [np.pad(own.sizes, (0, count + 1), mode="edge")[: count + 1] + 0.03 * own.sizes[0] for own in wanted]
+        count = min(max(_FEWEST_NEW, int(growth * self.basis.size)), LARGEST_BASIS - self.basis.size)
+        left = [np.pad(own.sizes, (0, count + 1), mode="edge")[: count + 1] + _UNSEEN * own.sizes[0] for own in wanted]
         first = int(np.argmin(left[0] * left[1][::-1]))
         self.basis.grow(np.hstack([wanted[0].columns[:, :first], wanted[1].columns[:, : count - first]]))
 
@@ -145,3 +153,15 @@ class ProjectionSearch:
         (S, P), (T, Q) = in_parallel(len(V), storage)
         step = replace(step, S=S, T=T)
         return step, step.link(residuals), (P, Q)
+
+
+def _growth(sizes: Sequence[int], estimates: Sequence[float], aim: float) -> float:
+    """The share to add to the basis, if the estimate goes on falling as the same power of its size as in the last round.
+
+    Every vector too many slows all later steps.
+    """
+    if len(sizes) < 2 or not (0 < aim < estimates[-1] < estimates[-2] and sizes[-2] < sizes[-1]):
+        return _MOST_GROWTH
+    rounds = math.log(estimates[-1] / aim) / math.log(estimates[-2] / estimates[-1])
+    needed = rounds * math.log(sizes[-1] / sizes[-2])
+    return max(_LEAST_GROWTH, math.expm1(min(needed, math.log1p(_MOST_GROWTH))))
