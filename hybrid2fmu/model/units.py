@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 _MOST_SWEEPS = 200
 _EVEN = 1.2
 """Sums within this factor of one another are even enough, since the factors are rounded to powers of two."""
+_STRAY = 1e-6
+"""A rate this far below the median may be that of a stray entry, as the root of 1e-15 is."""
 
 
 def powers_of_two(values: NDArray[Any]) -> NDArray[Any]:
@@ -31,21 +33,36 @@ def natural_units(flows: Sequence[NDArray[Any]], B: NDArray[Any], C: NDArray[Any
     """A unit for each state, in which it is driven as strongly as it drives (Osborne's balancing).
 
     Balancing A alone leaves a one-way coupling at whatever size its units give it, and lets a stray entry of 1e-15
-    set the scale. So the signals close the loop, each at a typical rate of the flows, whatever its own unit is.
+    set the scale. So the outputs are fed back to the inputs, with a loop gain of about 1 whatever their own units are.
+    A stronger loop would skew a long chain of two-way couplings, until its eigenvalues were lost in round-off.
     """
     couplings = np.max(np.abs(flows), axis=0)
     rates = np.linalg.norm(np.sqrt(couplings) * np.sqrt(couplings.T), axis=1)
     rate = np.median(rates[rates > 0]) if rates.any() else 1.0
+    # Heat that diffuses through all the states is slower than any one of them by the square of their number.
+    slowest = rates[rates > _STRAY * rate].min(initial=rate) / len(rates) ** 2
+    gains = np.max([_gains(A, B, C, own) for A in (flows[0], *flows[1:][-1:]) for own in (slowest, rate)], axis=0)
+    outputs, inputs = equilibration(gains)
+    couplings += np.outer(np.abs(B) @ inputs, outputs @ np.abs(C)) / np.sqrt(max(gains.size, 1))
     np.fill_diagonal(couplings, 0)
-    B, C, units = np.abs(B), np.abs(C), np.ones(len(couplings))
+    units = np.ones(len(couplings))
     for _ in range(_MOST_SWEEPS):
-        driven = (couplings @ units + B @ _inverse(B.T @ (1 / units)) * rate / max(B.any(axis=0).sum(), 1)) / units
-        driving = (couplings.T @ (1 / units) + C.T @ _inverse(C @ units) * rate / max(C.any(axis=1).sum(), 1)) * units
+        driven, driving = couplings @ units / units, couplings.T @ (1 / units) * units
         ratios = np.where(driven > 0, driven, rate) / np.where(driving > 0, driving, rate)
         if _is_even(ratios):
             break
         units *= ratios**0.25  # All states move at once, so each goes only half of its way.
     return powers_of_two(units)
+
+
+def _gains(A: NDArray[Any], B: NDArray[Any], C: NDArray[Any], rate: float) -> NDArray[Any]:
+    """The size of the transfer function at about this rate, off both axes, where poles are seldom."""
+    shifted = rate * (1 + 1j) * np.eye(len(A)) - A
+    rows = equilibration(shifted)[0][:, None]
+    try:
+        return np.asarray(np.nan_to_num(np.abs(C @ np.linalg.solve(rows * shifted, rows * B)), posinf=0))
+    except np.linalg.LinAlgError:
+        return np.zeros((len(C), B.shape[1]))
 
 
 def _inverse(sums: NDArray[Any]) -> NDArray[Any]:

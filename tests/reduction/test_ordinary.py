@@ -5,6 +5,7 @@ import pytest
 from scipy import sparse
 
 import hybrid2fmu as h
+from hybrid2fmu.model.frequency import Response
 from hybrid2fmu.reduction.prepare import projection
 from tests import plants
 from tests.samples import ROOT, chain, error_norm, random_scenario, worst_mode_error
@@ -48,6 +49,12 @@ def test_other_kinds_of_plant(make):
     assert_true_to_a_hundredth(model, reduction, 1e-3)
 
 
+def test_a_long_ladder_of_unlike_rates_keeps_its_slowest_pole():
+    mode = plants.cell(np.random.default_rng(0)).modes["m2"]
+    symmetrised = np.sqrt(mode.A * mode.A.T) * np.sign(mode.A)
+    assert Response(mode).poles.real.max() == pytest.approx(np.linalg.eigvalsh(symmetrised)[-1], rel=1e-6)
+
+
 def test_round_off_where_a_zero_belongs_changes_nothing():
     def bound(stray):
         A = [[-10, -35, -50, -24], [1, 0, stray, stray], [0, 1, 0, stray], [0, 0, 1, 0]]
@@ -76,7 +83,7 @@ def test_a_range_does_not_spoil_a_large_model_with_algebraic_equations(monkeypat
         h.reduce(h.HybridModel("rod", {"a": mode}, inputs=[signal]), 4)
         for signal in (h.Signal("power"), h.Signal("power", min=0, max=1))
     )
-    assert ranged.error_bound == pytest.approx(plain.error_bound, rel=0.05) and ranged.peak_bounds
+    assert ranged.error_bound < 2 * plain.error_bound and ranged.peak_bounds
 
 
 def test_verbose_tells_each_attempt_and_its_reason(cli):

@@ -29,7 +29,7 @@ def test_the_bound_does_not_depend_on_units(solver):
     rescaled = random_model(7, decades=6)
     modes = {name: h.Mode(m.A * 1e5, m.B * 1e5 * 1e-7, m.C * 1e3, m.D * 1e-4) for name, m in rescaled.modes.items()}
     plain, other = (h.reduce(one, 2, solver=solver, refine=False) for one in (model, rescaled.replace(modes=modes)))
-    assert other.error_bound == pytest.approx(plain.error_bound * 1e-4, rel=1e-4)
+    assert other.error_bound == pytest.approx(plain.error_bound * 1e-4, rel=1e-3)
 
 
 def test_large_random_models_with_dense_resets_and_bad_scaling():

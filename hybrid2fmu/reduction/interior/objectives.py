@@ -50,7 +50,9 @@ def least_volume(side: Problem, interior: Gramians, floor: float) -> Gramians:
     for stride in _strides(lambda: path.step([pull * own for own in _volume(path, floors)], 1.0, pull / 4)):
         if path.is_feasible and stride.primal > _LONG_STEP and stride.change < _SETTLED:
             break
-    return _enlarged(side, path.X, _LAST_ROOM)
+    # In the path's own states the slack is far above round-off, as it may not be in the problem's.
+    scale = _needed(side.transformed(path.inverses, path.roots), side.identity()) if path.is_feasible else 1.0
+    return [_LAST_ROOM * scale * X for X in path.X]
 
 
 def least_trace(
@@ -127,11 +129,17 @@ def _gramian_path(side: Problem, start: Gramians, barrier: float, most_factorise
     return Path(inequalities, start, barrier, side.mirrors, preconditioning_flows(side, most_factorised))
 
 
-def _enlarged(side: Problem, X: Gramians, room: float = _ROOM) -> Gramians:
-    """The multiple of a Lyapunov function that is ``room`` times as large as a Gramian must be."""
+def _enlarged(side: Problem, X: Gramians) -> Gramians:
+    """A multiple of a Lyapunov function that is a Gramian, with room."""
+    scale = _ROOM * _needed(side, X)
+    return [scale * own for own in X]
+
+
+def _needed(side: Problem, X: Gramians) -> float:
+    """The least multiple of a Lyapunov function that is a Gramian."""
     needed = [largest_eigenvalue(flow.B @ flow.B.T, -drift(flow.A, X[flow.node])) for flow in side.flows]
     needed += [largest_eigenvalue(floor @ floor.T, X[node]) for node, floor in side.floors.items()]
-    return [room * (max(needed) or 1) * own for own in X]
+    return max(needed) or 1.0
 
 
 def _volume(path: Path, floors: Sequence[Array]) -> Unknowns:
