@@ -51,7 +51,7 @@ def test_the_least_volume_of_one_mode_is_near_its_gramian_in_every_direction():
     side = formulate(h.HybridModel("m", {"a": mode}))
     (P,) = least_volume(side, lyapunov_function(side), 1e-12)
     ratios = linalg.eigvalsh(P, linalg.solve_continuous_lyapunov(mode.A, -mode.B @ mode.B.T))
-    assert 1 <= ratios[0] and ratios[-1] < 3
+    assert ratios[0] >= 1 and ratios[-1] < 3
 
 
 def test_it_finds_what_the_sweeps_miss_and_the_plan_goes_on_to_it():

@@ -156,7 +156,7 @@ class ProjectionSearch:
 
 
 def _growth(sizes: Sequence[int], estimates: Sequence[float], aim: float) -> float:
-    """The share to add to the basis, if the estimate goes on falling as the same power of its size as in the last round.
+    """The share to add to the basis, if the estimate goes on falling as the same power of its size.
 
     Every vector too many slows all later steps.
     """
