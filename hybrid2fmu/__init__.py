@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from hybrid2fmu.model.scenario import Scenario
     from hybrid2fmu.model.signals import Signal
     from hybrid2fmu.model.simulation import Trajectory, simulate
+    from hybrid2fmu.model.switches import Switch
     from hybrid2fmu.model.system import HybridModel
     from hybrid2fmu.model.transitions import Transition
     from hybrid2fmu.reduction.inspection import inspect
@@ -54,6 +55,7 @@ _HOMES = {
     "model.mode": "Mode",
     "model.system": "HybridModel",
     "model.signals": "Signal",
+    "model.switches": "Switch",
     "model.transitions": "Transition",
     "model.record": "ReductionRecord",
     "certificate.check": "check",
@@ -82,6 +84,7 @@ __all__ = [
     "Scenario",
     "ScenarioResult",
     "Signal",
+    "Switch",
     "Trajectory",
     "Transition",
     "Verification",

@@ -1,5 +1,6 @@
 """The Jinja templates, and the filters that keep users' text as text in each target."""
 
+import re
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,11 @@ def _modelica_string(text: str) -> str:
     return '"' + "".join(escapes.get(character, character) for character in text) + '"'
 
 
+def _imported_name(name: str) -> str:
+    """As OpenModelica's importFMU spells an FMU's variable."""
+    return re.sub("[^A-Za-z0-9]", "_", name)
+
+
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
@@ -34,7 +40,7 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"attribute": _attribute, "modelica": _modelica_string}
+    environment.filters |= {"attribute": _attribute, "modelica": _modelica_string, "imported": _imported_name}
     environment.globals["version"] = __version__
     return environment
 

@@ -33,12 +33,18 @@ def compiler():
 
 
 @pytest.fixture(scope="session")
+def omc():
+    if not shutil.which("omc"):
+        pytest.skip("OpenModelica's omc is not on the path")
+
+
+@pytest.fixture(scope="session")
 def fmu_of(tmp_path_factory, request):
     """Export a model once for each backend: "python", "c2" or "c3"."""
     made = {}
 
     def export(model, target="python"):
-        own = [(step.when, step.after) for step in model.transitions]
+        own = [(step.when, step.after) for step in model.transitions], model.when
         key = (model.digest, model.name, model.switched, repr((model.reduction, model.inputs, own)), target)
         if key not in made:
             options = {}

@@ -18,11 +18,13 @@ from hybrid2fmu.cli.options import (
     Backend,
     DwellTime,
     Exporting,
+    InputRanges,
     Json,
     Model,
     Reducing,
     Solver,
     SolverOption,
+    Switches,
     Verbose,
     Verifying,
     input_ranges,
@@ -31,6 +33,8 @@ from hybrid2fmu.cli.options import (
     option,
     pairs,
     seconds,
+    setting,
+    switch_values,
     with_groups,
 )
 from hybrid2fmu.cli.running import INTERRUPTED, running
@@ -66,28 +70,31 @@ def _root(
 @app.command(cls=GroupedHelp)
 @with_groups
 def build(
-    model: Model,
+    model: Annotated[Path, typer.Argument(help="A model file, or an FMU to replace.", metavar="MODEL", readable=False)],
     output: Annotated[Path, option("The folder for the results.", "--output", "-o", metavar="DIR")],
     reducing: Reducing,
     exporting: Exporting,
     verifying: Verifying,
     original_backend: Annotated[Backend | None, option("Another backend for the original.")] = None,
     original_fmi: Annotated[int | None, option("Another FMI version for the original.", metavar="2|3")] = None,
+    switch: Switches = None,
+    ranges: InputRanges = None,
     verbose: Verbose = False,
     as_json: Json = False,
 ) -> None:
     """The whole job: reduce, export both FMUs, co-simulate them, and report."""
     with running(as_json, verbose) as outcome:
-        written = [output / name for name in ("reduced.json", "traces.csv")]
+        written = [output / name for name in ("reduced.json", "traces.csv", "original.fmu", "reduced.fmu")]
         jobs.require_distinct([*written, verifying.junit], [model, *(verifying.scenario or ())])
-        original = api.load(model)
+        plant = model if model.suffix.lower() == ".fmu" else None
+        original = jobs.to_build(model, switch_values(switch or []), input_ranges(ranges or []))
         own = (
             exporting
             if original_backend in (None, exporting.backend)
             else Exporting(original_backend or Backend.PYTHON)
         )
         exports = replace(own, fmi=own.fmi if original_fmi is None else original_fmi), exporting
-        reduction, verdict = jobs.build(original, output, reducing, exports, verifying, outcome)
+        reduction, verdict = jobs.build(original, output, reducing, exports, verifying, outcome, plant)
         if not as_json:
             terminal.show_reduction(original, reduction)
             terminal.show_verdict(verdict)
@@ -138,7 +145,7 @@ def export(
         jobs.require_distinct([output], [model])
         loaded = api.load(model)
         api.export(loaded, output, **exporting.arguments())
-        jobs.caution(exporting)
+        jobs.caution(loaded, exporting)
         outcome.data = {"file": str(output), "statement": loaded.reduction and loaded.reduction.statement()}
         outcome.data["conditions"] = loaded.reduction.conditions(loaded.units) if loaded.reduction else []
         log.warning("%s", f"Wrote {output}. {outcome.data['statement'] or ''}".rstrip())
@@ -305,10 +312,8 @@ def import_(
     drop_states: Annotated[
         list[str] | None, option("Hold these states at their operating values, by name or number.", metavar="5,NAME")
     ] = None,
-    ranges: Annotated[
-        list[str] | None,
-        option("The range of an input, for peak bounds. Repeatable.", "--range", metavar="NAME=LOW:HIGH"),
-    ] = None,
+    ranges: InputRanges = None,
+    switch: Switches = None,
     sample_time: Annotated[
         float | None, option("For discrete-time matrices whose file does not say so.", metavar="SECONDS")
     ] = None,
@@ -329,16 +334,18 @@ def import_(
             inputs=listed(inputs),
             outputs=listed(outputs),
             states_as_outputs=states_as_outputs,
-            parameters=[pairs(text, "--parameters") for text in parameters or ()],
+            parameters=[pairs(text, "--parameters", setting) for text in parameters or ()],
             account=account,
             keep_operating_point=keep_operating_point,
             drop_states=listed(drop_states),
             ranges=input_ranges(ranges or []),
             sample_time=sample_time,
+            switches=switch_values(switch or []),
         )
         api.save(model, output)
         outcome.data = {"file": str(output), "modes": {label: mode.size for label, mode in model.modes.items()}}
         outcome.data |= {side: [signal.name for signal in getattr(model, side)] for side in ("inputs", "outputs")}
+        outcome.data["switches"] = {one.name: list(one.values) for one in model.switches or ()}
         outcome.data |= {"taken": account.taken, "unused": account.unused}
         if not as_json:
             terminal.show_signals(model)

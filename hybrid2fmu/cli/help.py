@@ -8,7 +8,7 @@ _GROUPS = {
     "Size": "order tolerance",
     "Conditions of the bound": "dwell_time horizon match_dc uncertified",
     "What to take": "modes pick variable inputs outputs states_as_outputs drop_states",
-    "What it means": "ranges keep_operating_point sample_time parameters",
+    "What it means": "ranges switch keep_operating_point sample_time parameters",
     "Export": "backend fmi platform original_backend original_fmi",
     "Verification": "scenario bound measure pairings seed extra original_kind reduced_kind report "
     "timeout jobs scheduler",
@@ -37,6 +37,8 @@ class GroupedHelp(TyperCommand):
         groups = {name: (title, place) for title, names in _GROUPS.items() for place, name in enumerate(names.split())}
         if self.name == "verify":
             groups["dwell_time"] = groups["bound"]
+        if self.name == "build":
+            groups |= {"switch": ("Common options", 1), "ranges": ("Common options", 2)}
         if self.name == "simulate":
             del groups["scenario"]
         groups |= {"name": ("Export", 2)} if self.name != "import" else {}

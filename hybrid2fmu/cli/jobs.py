@@ -9,7 +9,7 @@ import hybrid2fmu as api
 from hybrid2fmu.cli.options import Backend, Exporting, Method, Reducing, Verifying
 from hybrid2fmu.cli.running import Outcome
 from hybrid2fmu.errors import CertificationError, InputError
-from hybrid2fmu.writing import staged
+from hybrid2fmu.writing import staged, write_text
 
 log = logging.getLogger(__name__)
 
@@ -23,12 +23,32 @@ def require_distinct(outputs: list[Path | None], inputs: list[Path]) -> None:
         seen.add(path.resolve())
 
 
-def caution(exporting: Exporting) -> None:
-    """Say what a Python FMU asks of its host."""
-    if exporting.backend == Backend.PYTHON:
-        from hybrid2fmu.exporters.python_fmu import host_caution
+def caution(model: "api.HybridModel", exporting: Exporting) -> None:
+    """Say what the FMU asks of its host."""
+    from hybrid2fmu.exporters.description import Description
+    from hybrid2fmu.exporters.openmodelica import wrapper_file
+    from hybrid2fmu.exporters.python_fmu import host_caution
 
+    if exporting.backend == Backend.PYTHON:
         log.warning("%s", host_caution())
+    is_importable = exporting.backend == Backend.C and exporting.fmi == 2
+    if is_importable and (file := wrapper_file(Description(model, name=exporting.name))):
+        log.warning(
+            "OpenModelica's importFMU loses changes of Integer and Boolean inputs. After it, load the wrapper %s, "
+            "which it unpacks from the FMU, and use the model in that. Or use --backend modelica.",
+            file,
+        )
+
+
+def to_build(path: Path, switches: dict[str, list[int]], ranges: dict[str, Any]) -> "api.HybridModel":
+    """The model in a model file, or the linear model of another tool's FMU."""
+    from hybrid2fmu.formats.importing import import_plant, with_ranges
+
+    if path.suffix.lower() == ".fmu":
+        return import_plant(path, switches, ranges)
+    if switches:
+        raise InputError("--switch is for an FMU. In a model file, list the switches under 'switches'.")
+    return with_ranges(api.load(path), ranges)
 
 
 def reduced(model: "api.HybridModel", options: Reducing, witness: Path, outcome: Outcome) -> "api.Reduction":
@@ -79,10 +99,15 @@ def build(
     exports: tuple[Exporting, Exporting],
     verifying: Verifying,
     outcome: Outcome,
+    plant: Path | None = None,
 ) -> tuple["api.Reduction", "api.Verification"]:
-    """Reduce, export both models, verify and report. The files appear in ``folder`` together, at the end."""
+    """Reduce, export both models, verify and report. The files appear in ``folder`` together, at the end.
+
+    If ``model`` is the linear model of another tool's FMU, the verdict is against that ``plant``.
+    """
     from hybrid2fmu.exporters.backends import require_exportable
     from hybrid2fmu.exporters.description import default_identifier
+    from hybrid2fmu.exporters.modelica_package import modelica_package
     from hybrid2fmu.model.names import LONGEST
     from hybrid2fmu.verification.judging.baseline import recorded_method
     from hybrid2fmu.verification.verifying import require_amounts
@@ -113,10 +138,16 @@ def build(
                 options = replace(options, platform=[*options.platform, "host"])
             api.export(one, scratch / f"{name}.fmu", **options.arguments())
         verifying = replace(verifying, scenario=scenarios)  # type: ignore[arg-type]
-        verdict = verified(scratch / "original.fmu", scratch / "reduced.fmu", verifying, outcome, require_bound=False)
+        if plant is not None:
+            api.save(model, scratch / "original.json")  # check needs it
+        if exports[1].backend == Backend.MODELICA:
+            package = f"{default_identifier(model)[: LONGEST - len('_package')]}_package"
+            write_text(scratch / f"{package}.mo", modelica_package(package, reduction.model, model))
+        pair = plant or scratch / "original.fmu", scratch / "reduced.fmu"
+        verdict = verified(*pair, verifying, outcome, require_bound=False, linear=model if plant else None)
         if verifying.report:
             api.write_report(verdict, scratch)
-    caution(exports[1])
+    caution(reduction.model, exports[1])
     if reduction.certificate is None:
         (folder / "certificate.npz").unlink(missing_ok=True)
     return reduction, verdict

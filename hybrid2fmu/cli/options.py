@@ -51,6 +51,15 @@ SolverOption = Annotated[Solver, option("How the Gramians are found.")]
 DwellTime = Annotated[
     str, option("Certify for transitions at least this far apart.", metavar="SECONDS|auto", show_default=False)
 ]
+Switches = Annotated[
+    list[str] | None,
+    option("An Integer input of an FMU is a switch with these values. Repeatable.", "--switch", metavar="NAME=0,1,2"),
+]
+InputRanges = Annotated[
+    list[str] | None,
+    option("The range of an input, for peak bounds. Repeatable.", "--range", metavar="NAME=LOW:HIGH"),
+]
+_TRUTHS = {"false": False, "true": True}
 
 
 def number(text: str, what: str, kind: Callable[[str], Any] = float) -> Any:
@@ -102,6 +111,23 @@ def input_ranges(texts: list[str]) -> dict[str, tuple[float | None, float | None
             raise InputError(f"--range: cannot read {text!r}. Write NAME=LOW:HIGH, once for each input.")
         found[name] = _ends(ends)
     return found
+
+
+def switch_values(texts: list[str]) -> dict[str, list[int]]:
+    """The values of ``--switch``."""
+    found = {}
+    for text in texts:
+        name, _, values = (part.strip() for part in text.rpartition("="))
+        if not name or name in found:
+            raise InputError(f"--switch: cannot read {text!r}. Write NAME=0,1,2 or NAME=false,true, once for each.")
+        words = listed([values.lower()])
+        found[name] = [_TRUTHS[word] if word in _TRUTHS else number(word, "--switch", int) for word in words]
+    return found
+
+
+def setting(text: str) -> float:
+    """A value of ``--parameters``: a number, true or false."""
+    return float(_TRUTHS.get(text.lower(), text))
 
 
 def listed(items: list[str] | None) -> list[str]:

@@ -16,6 +16,7 @@ from hybrid2fmu.errors import located
 from hybrid2fmu.exporters.compiler import Platform, compile_libraries
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.elimination import BACKWARD_ERROR, elimination
+from hybrid2fmu.exporters.openmodelica import REAL_TRIGGERS, wrapper
 from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.exporters.reference import reference_result
 from hybrid2fmu.formats.native.embedded import embed
@@ -137,10 +138,12 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform], name: str
         input_starts=_listed(description.input_starts),
         nominals=_listed(state.nominal for state in description.states),
         slots=min(8, max(2, _CACHE_BYTES // one_step)),
+        real_triggers=REAL_TRIGGERS,
         most_events=limits.EVENTS_PER_STEP,
     )
     for target, binary in compile_libraries(sources, main, platforms, fmi).items():
         members[f"binaries/{target.folder(fmi)}/{description.identifier}{target.suffix}"] = binary
     members |= {f"sources/{file}": text for file, text in sources.items()}
     members["sources/buildDescription.xml"] = render("c/buildDescription.xml.j2", d=description, fmi=fmi, source=main)
+    members |= wrapper(description) if fmi == 2 else {}
     return members | reference_result(description) | described(description, fmi, guid, source=main)

@@ -28,12 +28,17 @@ def output_unknowns(d: Description) -> list[Unknown]:
     resets = any(step.reset is not None for step in d.model.transitions)
     reads = np.any([np.pad(mode.C != 0, ((0, 0), (0, d.model.size - mode.size))) for mode in modes], axis=0)
     unknowns = []
-    for variable, fed, read in zip(d.outputs, _feeds(d), reads, strict=True):
+    rows = [np.hstack([mode.C, mode.D]) for mode in d.linear_modes]
+    for number, (variable, fed, read) in enumerate(zip(d.outputs, _feeds(d), reads, strict=True)):
         direct = _chosen(d.inputs, fed)
-        everything = sorted({*direct, *triggers, *_chosen(d.states, read | resets)})
+        # A switch keeps the state. Naming it for an output that no mode reads otherwise would make a controller that
+        # drives it from this output look like an algebraic loop.
+        is_steady = d.switches and not resets and all(np.array_equal(rows[0][number], one[number]) for one in rows)
+        everything = sorted({*direct, *(() if is_steady else triggers), *_chosen(d.states, read | resets)})
         unknowns.append(Unknown(variable, everything if d.with_states else direct, everything))
     at_once = triggers if d.with_states else []
-    return unknowns + [Unknown(variable, at_once, triggers) for variable in (d.mode, d.discrete_output)]
+    told = [variable for variable in (d.mode, d.discrete_output) if variable.causality == "output"]
+    return unknowns + [Unknown(variable, at_once, triggers) for variable in told]
 
 
 def derivative_unknowns(d: Description) -> list[Unknown]:
@@ -57,7 +62,7 @@ def derivative_unknowns(d: Description) -> list[Unknown]:
 def indicator_unknowns(d: Description) -> list[Unknown]:
     """The guard that an indicator stands for changes with the mode."""
     knowns = d.inputs + d.states if d.model.guards else []
-    listed = sorted(variable.reference for variable in knowns + d.counters + d.select)
+    listed = sorted(variable.reference for variable in knowns + d.triggers)
     return [Unknown(variable, listed, listed) for variable in d.indicators]
 
 
@@ -71,7 +76,7 @@ def _triggers(d: Description) -> list[int]:
     guarded = np.any(
         [feeds[0] & False, *((one.inputs != 0) | feeds[one.outputs != 0].any(axis=0) for one in guards)], axis=0
     )
-    return _chosen(d.inputs, guarded) + [variable.reference for variable in d.counters + d.select]
+    return _chosen(d.inputs, guarded) + [variable.reference for variable in d.triggers]
 
 
 def _chosen(variables: Sequence[Variable], flags: Iterable[bool]) -> list[int]:

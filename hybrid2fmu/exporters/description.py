@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,9 +23,12 @@ from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.signals import Signal
 from hybrid2fmu.model.sparse_poles import slowest_time
 from hybrid2fmu.model.sparse_stepping import is_large
+from hybrid2fmu.model.switches import Position, Switch
 from hybrid2fmu.model.system import HybridModel
 
 _NUMBERS_PER_DESCRIPTION = 50
+_PART = r"[A-Za-z_][A-Za-z0-9_]*(\[[0-9]+(,[0-9]+)*\])?"
+_STRUCTURED = re.compile(rf"{_PART}(\.{_PART})*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +45,23 @@ class Variable:
     limits: tuple[float | None, float | None] = (None, None)
     derivative_of: Variable | None = None
     nominal: float | None = None
+    fmu_name: str = ""
 
     @property
     def variability(self) -> str:
         """As FMI calls it."""
-        return {"Real": "continuous", "Integer": "discrete", "Boolean": "fixed"}[self.type]
+        return "fixed" if self.causality == "parameter" else "continuous" if self.type == "Real" else "discrete"
 
 
 def _legend(labels: Sequence[str]) -> str:
     entries = [f"{number} = {label}" for number, label in enumerate(labels, 1)]
     return ", ".join(entries[:_NUMBERS_PER_DESCRIPTION]) + ", ..." * (len(entries) > _NUMBERS_PER_DESCRIPTION)
+
+
+def _free(wanted: str, taken: Collection[str]) -> str:
+    while wanted in taken:
+        wanted += "_"
+    return wanted
 
 
 def default_identifier(model: HybridModel) -> str:
@@ -77,7 +88,13 @@ class Description:
 
         def real(signal: Signal, causality: str, start: float | None) -> Variable:
             words, limits = (signal.description, signal.unit), (signal.min, signal.max)
-            return Variable(next(references), signal.name, causality, *words, start=start, limits=limits)
+            named = next(references), signal.name, causality
+            return Variable(*named, *words, start=start, limits=limits, fmu_name=signal.fmu_name)
+
+        def switch(one: Switch) -> Variable:
+            limits = (None, None) if one.is_boolean else (min(one.values), max(one.values))
+            named, kind = (next(references), one.name, "input"), "Boolean" if one.is_boolean else "Integer"
+            return Variable(*named, one.description, type=kind, start=one.start, limits=limits, fmu_name=one.fmu_name)
 
         def integer(name: str, causality: str, text: str, limits: tuple[int, int] | None = None) -> Variable:
             start, ends = 0 if causality == "input" else None, limits or (None, None)
@@ -87,15 +104,21 @@ class Description:
         self.outputs = [real(signal, "output", None) for signal in model.outputs]
         self.counters = [
             integer(names.EVENT_PREFIX + event, "input", f"A rise by k fires the event {event} k times")
-            for event in model.events
+            for event in (() if model.switching else model.events)
         ]
         modes, moore = list(model.modes), model.discrete_outputs
         text = f"A change to k goes to mode k; 0 does nothing. {_legend(modes)}"
-        self.select = [integer("select", "input", text, (0, len(modes)))] if model.switched else []
-        self.mode = integer("mode", "output", f"The active mode: {_legend(modes)}", (1, len(modes)))
+        self.select = [integer("select", "input", text, (0, len(modes)))] if model.selectable else []
+        self.switches = [switch(one) for one in model.switches or ()]
+        self.triggers = [*self.counters, *self.select, *self.switches]
+        self.interface = [*self.inputs, *self.outputs, *self.triggers]
+        # A model with switches stands in for a plant that has no such outputs, so there they are only for plots.
+        told, taken = "local" if model.switching else "output", {variable.name for variable in self.interface}
+        text = f"The active mode: {_legend(modes)}"
+        self.mode = integer(_free("mode", taken), told, text, (1, len(modes)))
         text = f"The Moore output: {_legend(moore)}"
-        self.discrete_output = integer("discrete_output", "output", text, (1, len(moore)))
-        self.interface = [*self.inputs, *self.outputs, *self.counters, *self.select, self.mode, self.discrete_output]
+        self.discrete_output = integer("discrete_output", told, text, (1, len(moore)))
+        self.interface += [self.mode, self.discrete_output]
         if model.fires_itself:
             text = "If false, guards and timers are off, and only the event inputs cause transitions"
             self.interface.append(
@@ -103,7 +126,7 @@ class Description:
             )
         self.rules = rules_of(model)
         stem = self.unused_name("x")
-        nominals = self._nominals() if with_states and not (self.is_large or model.sample_time) else []
+        nominals = self.nominals() if with_states and not (self.is_large or model.sample_time) else []
         values = zip(self.padded_initial_state.tolist(), nominals, strict=False)
         self.states = [
             Variable(next(references), f"{stem}[{number}]", "local", start=start, nominal=nominal)
@@ -112,17 +135,32 @@ class Description:
         self.derivatives = [Variable(next(references), f"der({x.name})", "local", derivative_of=x) for x in self.states]
         guards = max(map(len, self.rules)) if self.states and model.guards else 0
         # One more changes sign while an outside event waits, since some importers enter Event Mode for nothing else.
-        count_of_indicators = guards + bool(self.counters and with_states and not self.is_large)
+        count_of_indicators = guards + bool(self.triggers and with_states and not self.is_large)
         stem = self.unused_name("indicator")
         self.indicators = [Variable(next(references), f"{stem}[{k + 1}]", "local") for k in range(count_of_indicators)]
         self.variables = [*self.interface, *self.states, *self.derivatives, *self.indicators]
 
     def unused_name(self, wanted: str) -> str:
         """``wanted``, with underscores added until neither a variable nor the model has that name."""
-        taken = {self.identifier, *(variable.name for variable in self.interface)}
-        while wanted in taken:
-            wanted += "_"
-        return wanted
+        stems = (variable.fmu_name.partition("[")[0] for variable in self.interface)
+        return _free(wanted, {self.identifier, *(variable.name for variable in self.interface), *stems})
+
+    @property
+    def naming_convention(self) -> str:
+        """FMI's word for whether every name has the form of a Modelica one."""
+        is_structured = all(_STRUCTURED.fullmatch(one.fmu_name or one.name) for one in self.interface)
+        return "structured" if is_structured else "flat"
+
+    @property
+    def trigger_starts(self) -> list[int]:
+        """The value of each event counter, ``select`` and switch until it is set."""
+        return [int(variable.start or 0) for variable in self.triggers]
+
+    @property
+    def positions(self) -> dict[Position, int]:
+        """The mode, counted from 0, that each combination of the switches' values chooses."""
+        chosen = self.model.switching.positions if self.model.switching and self.switches else {}
+        return {position: self.model.numbers[name] - 1 for position, name in chosen.items()}
 
     @property
     def padded_initial_state(self) -> Array:
@@ -135,7 +173,7 @@ class Description:
         modes = self.model.modes.values()
         return [mode.homogeneous for mode in modes] if self.model.has_offsets else list(modes)
 
-    def _nominals(self) -> list[float]:
+    def nominals(self) -> list[float]:
         """How large each state gets under unit inputs, but at most 1. Solvers take their absolute tolerance from it."""
         sizes = np.abs(self.padded_initial_state)
         for mode in self.linear_modes:
@@ -203,7 +241,7 @@ class Description:
     @property
     def select_events(self) -> list[int]:
         """For a switched system, the event, counted from 0, that leads to each mode."""
-        return [self.model.events.index(name) for name in self.model.selectable]
+        return [self.model.events.index(name) for name in self.model.modes if self.model.switched]
 
     @cached_property
     def moves(self) -> list[list[tuple[int, int]]]:

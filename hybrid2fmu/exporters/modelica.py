@@ -1,13 +1,18 @@
 """The Modelica backend: one model that needs no library."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.exporters.description import Description, Variable
-from hybrid2fmu.exporters.modelica_terms import Products, Slice, is_sparse, sum_of
+from hybrid2fmu.exporters.modelica_terms import Products, Slice, by_mode, is_sparse, sum_of
 from hybrid2fmu.exporters.units import modelica_unit
+from hybrid2fmu.model import names
+from hybrid2fmu.model.rules import shortest_time
 from hybrid2fmu.model.run import MOST_IDLE, TIMER_SLACK, Rule
 from hybrid2fmu.rendering import render
 
@@ -16,47 +21,123 @@ MOST_REPEATS = 100
 
 _OVERSHOOT = 1e-6
 """How far a solver may step past a threshold, as a share of that plus one."""
-_OWN_NAMES = "x u y after seen start take_event take_events odd own idle ready settled samples moved stamp next"
-_CONNECTORS = "RealInput RealOutput IntegerInput IntegerOutput"
+_HYSTERESIS = 1e-7
+"""Tools give each relation a hysteresis, so an input that jumps to its very threshold would not count as there. The
+threshold of a guard on an input is therefore moved by this share, which is more than that at the usual tolerances."""
+_SAME_INSTANT = 1e-9
+"""Events this close, as a share of the model's shortest time, differ only by round-off."""
+_OWN_NAMES = """x u k after asked seen due own idle start take_event take_events settled ready moved tick again
+    sampled chosen Mode active mode_start x_start steady_start
+    RealInput RealOutput IntegerInput IntegerOutput BooleanInput"""
 
 
-def modelica_text(description: Description) -> str:
-    """The text of the model, with the inputs, outputs and event rules of the FMUs."""
-    model, size = description.model, description.model.size
-    n = SimpleNamespace(**{name: description.unused_name(name) for name in f"{_OWN_NAMES} {_CONNECTORS}".split()})
-    products, in_function = Products(description.unused_name), Products(description.unused_name)
+class _Optional(NamedTuple):
+    """A port that is there only if the parameter ``flag`` is true. Equations read ``inner`` in its place."""
+
+    flag: str
+    inner: str
+
+
+class _Place(NamedTuple):
+    """The extents of a connector on the icon, and of its label."""
+
+    port: str
+    label: str
+
+
+def modelica_text(description: Description, has_optional_ports: bool = False) -> str:
+    """The text of the model, with the inputs, outputs and event rules of the FMUs.
+
+    With optional ports, each event has a Boolean input in place of its counter, and only if a parameter asks for it.
+    """
+    d, model, size = description, description.model, description.model.size
+    n = SimpleNamespace(**{name: d.unused_name(name) for name in _OWN_NAMES.split()})
+    products, in_function = Products(d.unused_name), Products(d.unused_name)
     resets = {
         number: in_function.one(f"reset_{number}", step.reset, (size, size), Slice("state"))
         for number, step in enumerate(model.transitions, 1)
         if step.reset is not None
     }
-    rules = [
-        (mode, rule, _condition(description, n, mode, rule))
-        for mode, own in enumerate(description.rules, 1)
-        for rule in own
-    ]
+    carried = size if resets or model.sample_time else 0
+    rules = [(mode, rule, _condition(d, n, mode, rule, carried)) for mode, own in enumerate(d.rules, 1) for rule in own]
+    events, optional = [*d.counters, *d.select], {}
+    if has_optional_ports:
+        text = "A change to true fires the event"
+        events = [replace(one, type="Boolean", description=text) for one in d.counters] + d.select
+        optional = {one: _Optional(*map(d.unused_name, (f"use_{one.name}", f"{one.name}_in"))) for one in events}
+    ports = [*d.inputs, *d.outputs, *events, *d.switches]
+    ports += [one for one in (d.mode, d.discrete_output) if one.causality == "output"]
+    first_mode = f"Integer({n.mode_start})" if len(model.modes) > 1 and not d.switches else str(d.initial_mode + 1)
+    hidden = {d.identifier, *(variable.name for variable in d.interface)}
     return render(
         "modelica/model.mo.j2",
-        d=description,
+        d=d,
         n=n,
         size=size,
+        least_size=min(mode.size for mode in model.modes.values()),
+        carried=carried,
+        has_events=bool(events or (model.transitions and carried)),
+        asked=[n.chosen] if d.switches else [_counted(one, optional) for one in events],
+        choices=_choices(d),
+        mode_names=_mode_names(d),
+        first_mode=first_mode,
+        ports=ports,
+        optional=optional,
+        places=_places(ports),
         modelica_unit=modelica_unit,
-        equations=_equations(description, n, products),
+        built_in=lambda name: "." * (name in hidden) + name,  # a leading dot looks past a signal of the same name
+        equations=_equations(d, n, products, first_mode),
         constants=products.constants,
         resets=resets,
         reset_constants=in_function.constants,
         rules=rules,
-        places=_places(description),
+        held=[d.unused_name(f"held_{k}") for k in range(1, len(d.outputs) + 1)],
+        guarded_inputs=_guarded_inputs(d, n),
+        shortest_time=shortest_time(model) if rules else 0.0,
+        same_instant=_SAME_INSTANT,
         most_repeats=MOST_REPEATS,
         most_idle=MOST_IDLE,
     )
 
 
-def _equations(description: Description, n: SimpleNamespace, products: Products) -> dict[str, str]:
-    """E x', A x + B u and C x + D u. E stays on the left where solving with it would fill a sparse model."""
+def _counted(port: Variable, optional: Mapping[Variable, _Optional]) -> str:
+    name = optional[port].inner if port in optional else port.name
+    return f"if {name} then 1 else 0" if port.type == "Boolean" else name
+
+
+def _mode_names(description: Description) -> list[str]:
+    taken = ["quantity", "min", "max", "start", "fixed"]  # the attributes of every enumeration
+    for name in description.model.modes:
+        taken.append(names.identifier(name, taken))
+    return taken[-len(description.model.modes) :]
+
+
+def _choices(description: Description) -> list[tuple[str, int]]:
+    """The condition on the switches for each of their combinations, and the number of its mode."""
+
+    def test(switch: Variable, value: int) -> str:
+        return f"{'not ' * (not value)}{switch.name}" if switch.type == "Boolean" else f"{switch.name} == {value}"
+
+    return [
+        (" and ".join(map(test, description.switches, position)), mode + 1)
+        for position, mode in description.positions.items()
+    ]
+
+
+def _guarded_inputs(description: Description, n: SimpleNamespace) -> list[str]:
+    """The entries of u, with zero for those that no guard reads. A tool would take any others for a loop."""
+    width = description.linear_modes[0].B.shape[1]
+    read = np.any([np.zeros(width), *(rule.row[-width:] for own in description.rules for rule in own)], axis=0)
+    return [f"{n.u}[{k}]" if is_read else "0.0" for k, is_read in enumerate(read, 1)]
+
+
+def _equations(description: Description, n: SimpleNamespace, products: Products, first_mode: str) -> dict[str, object]:
+    """E x', A x + B u and each row of C x + D u. E stays on the left where its inverse would fill a sparse model."""
     model, modes = description.model, description.linear_modes
     size, (outputs, inputs) = model.size, modes[0].D.shape
-    mode, x = (f"integer({n.ready}[1])", Slice(n.ready, 1)) if model.sample_time else ("mode", Slice(n.x))
+    mode, x = (
+        (f"integer({n.ready}[1])", Slice(n.ready, 1)) if model.sample_time else (description.mode.name, Slice(n.x))
+    )
     keeps_mass = not model.sample_time and any(one.E is not None and is_sparse(one.E) for one in modes)
     A, B = zip(*((one.A, one.B) if keeps_mass or one.E is None else one.explicit for one in modes), strict=True)
     left = f"der({n.x})"
@@ -69,44 +150,52 @@ def _equations(description: Description, n: SimpleNamespace, products: Products)
         products.by_mode("A", A, (size, size), x, mode),
         products.by_mode("B", B, (size, inputs), Slice(n.u), mode),
     ]
-    read = [products.by_mode("C", [one.C for one in modes], (outputs, size), x, mode)]
-    if any(one.D.any() for one in modes):
-        read.append(products.by_mode("D", [one.D for one in modes], (outputs, inputs), Slice(n.u), mode))
-    return {"left": left, "right": "\n    + ".join(right), "outputs": "\n    + ".join(read)}
+    # Term by term, an output names only the inputs that feed through to it, and the mode only if that matters to it.
+    # A tool finds algebraic loops by those names.
+    read = [x.entry(k) for k in range(size)] + [f"{n.u}[{k + 1}]" for k in range(inputs)]
+    rows = [np.hstack([one.C, np.zeros((outputs, size - one.size)), one.D]) for one in modes]
+    first = [f"{n.x_start}[{k + 1}]" for k in range(size)] + [f"({u!r})" for u in [*description.input_starts, 1.0]]
+
+    def sums(terms: Sequence[str], mode: str) -> list[str]:
+        return [by_mode([sum_of(own[row].tolist(), terms) for own in rows], mode) for row in range(outputs)]
+
+    found: dict[str, object] = {"left": left, "right": "\n    + ".join(right), "outputs": sums(read, mode)}
+    return found | {"first_outputs": sums(first[: size + inputs], first_mode)}
 
 
-def _condition(description: Description, n: SimpleNamespace, mode: int, rule: Rule) -> str:
+def _condition(description: Description, n: SimpleNamespace, mode: int, rule: Rule, carried: int) -> str:
     """When the rule is due. A guard that a solver has only just overshot, and that is going back, is not true."""
-    width, entered = description.linear_modes[0].B.shape[1], description.model.size + 2
-    if description.model.sample_time:  # inside a function, where the time may fall short by round-off
-        names = [f"after[{k + 2}]" for k in range(len(rule.row) - width)] + [f"inputs[{k + 1}]" for k in range(width)]
+    width, entered = description.linear_modes[0].B.shape[1], carried + 2
+    if is_sampled := description.model.sample_time:  # inside a function, where the time may fall short by round-off
+        terms = [f"after[{k + 2}]" for k in range(len(rule.row) - width)] + [f"inputs[{k + 1}]" for k in range(width)]
         parts = [f"integer(after[1]) == {mode}", f"now >= after[{entered}] + {rule.after * (1 - TIMER_SLACK)!r}"]
     else:
-        names = [f"{n.x}[{k + 1}]" for k in range(len(rule.row) - width)] + [f"{n.u}[{k + 1}]" for k in range(width)]
-        parts = [
-            f"integer(pre({n.after}[1])) == {mode}",
-            f"time >= {n.start} + pre({n.after}[{entered}]) + {rule.after!r}",
-        ]
+        terms = [f"{n.x}[{k + 1}]" for k in range(len(rule.row) - width)] + [f"{n.u}[{k + 1}]" for k in range(width)]
+        parts = [f"mode == {mode}", f"time >= {n.start} + {n.after}[{entered}] + {rule.after!r}"]
     parts = parts if rule.after else parts[:1]
     if rule.has_guard:
-        value = sum_of(rule.row.tolist(), names)
-        parts.append(f"{value} >= {0.0 - rule.constant!r}")
+        value = sum_of(rule.row.tolist(), terms)
+        direct = 0.0 if is_sampled else float(np.abs(rule.row[-width:][: len(description.inputs)]).sum())
+        shift = _HYSTERESIS * (abs(rule.constant) or direct) * bool(direct)
+        parts.append(f"{value} >= {0.0 - rule.constant - shift!r}")
         if rule.rate.any():
             beyond = _OVERSHOOT * (1 + abs(rule.constant)) - rule.constant
-            rate, linear = sum_of(rule.rate.tolist(), names), description.linear_modes[mode - 1]
-            bend = sum_of((rule.rate[: linear.size] @ np.hstack(linear.explicit)).tolist(), names)
+            rate, linear = sum_of(rule.rate.tolist(), terms), description.linear_modes[mode - 1]
+            bend = sum_of((rule.rate[: linear.size] @ np.hstack(linear.explicit)).tolist(), terms)
             parts.append(f"({rate} > 0\n      or {rate} >= 0 and {bend} >= 0\n      or {value} > {beyond!r})")
     return "\n      and ".join(parts)
 
 
-def _places(description: Description) -> dict[Variable, str]:
-    """The extent of each connector: inputs down the left side of the icon, and outputs down the right."""
+def _places(ports: Sequence[Variable]) -> dict[Variable, _Place]:
+    """Inputs go down the left side of the icon, and outputs down the right."""
     places = {}
-    for side, edge in (("input", -100), ("output", 100)):
-        ports = [variable for variable in description.interface if variable.causality == side]
-        pitch = 200 / len(ports)
+    for side, outwards in (("input", -1), ("output", 1)):
+        own = [port for port in ports if port.causality == side]
+        pitch = 200 / len(own)
         half = min(10.0, 0.4 * pitch)
-        for number, port in enumerate(ports):
-            x, y = edge + half * (1 if edge > 0 else -1), 100 - pitch * (number + 0.5)
-            places[port] = f"{{{{{x - half:.6g}, {y - half:.6g}}}, {{{x + half:.6g}, {y + half:.6g}}}}}"
+        for number, port in enumerate(own):
+            y = 100 - pitch * (number + 0.5)
+            spans = (sorted(outwards * x for x in ends) for ends in ((100, 100 + 2 * half), (5, 95)))
+            extents = (f"{{{{{a:.6g}, {y - half:.6g}}}, {{{b:.6g}, {y + half:.6g}}}}}" for a, b in spans)
+            places[port] = _Place(*extents)
     return places

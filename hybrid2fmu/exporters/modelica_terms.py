@@ -57,6 +57,16 @@ def sum_of(weights: Sequence[float], names: Sequence[str]) -> str:
     return "\n        ".join(lines).removeprefix("+ ") or "0.0"
 
 
+def by_mode(texts: Sequence[str], mode: str) -> str:
+    """The expression that is the text of the active ``mode``. Modes with the same text share a branch."""
+    groups: dict[str, list[str]] = {}
+    for number, text in enumerate(texts, 1):
+        groups.setdefault(text, []).append(f"{mode} == {number}")
+    *others, (last, _) = groups.items()
+    branches = "".join(f"if {' or '.join(tests)} then {text} else " for text, tests in others)
+    return f"({branches}{last})" if others else last
+
+
 class Products:
     """Writes products, and collects the ``constants`` that they need. Matrices are padded with zeros to a shape."""
 
@@ -79,15 +89,13 @@ class Products:
 
     def by_mode(self, letter: str, matrices: Sequence[Matrix], shape: tuple[int, int], vector: Slice, mode: str) -> str:
         """The product with the active mode's matrix. Modes that share a matrix share its text."""
-        groups: dict[bytes, list[int]] = {}
+        written: dict[bytes, str] = {}
+        texts = []
         for number, matrix in enumerate(matrices, 1):
-            groups.setdefault(np.array(sparse.find(_padded(matrix, shape))).tobytes(), []).append(number)
-        *others, last = (
-            (numbers, self.one(f"{letter}_{numbers[0]}", matrices[numbers[0] - 1], shape, vector))
-            for numbers in groups.values()
-        )
-        choices = [f"if {' or '.join(f'{mode} == {k}' for k in numbers)} then {text} else " for numbers, text in others]
-        return f"({''.join(choices)}{last[1]})" if others else last[1]
+            if (key := np.array(sparse.find(_padded(matrix, shape))).tobytes()) not in written:
+                written[key] = self.one(f"{letter}_{number}", matrix, shape, vector)
+            texts.append(written[key])
+        return by_mode(texts, mode)
 
 
 def _padded(matrix: Matrix, shape: tuple[int, int]) -> sparse.csr_array:

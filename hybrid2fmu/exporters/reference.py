@@ -1,5 +1,7 @@
 """A reference result for importers to compare with, placed as the layered standard fmi-ls-ref has it."""
 
+import csv
+import io
 import logging
 import math
 
@@ -43,15 +45,17 @@ def reference_result(description: Description) -> Members:
             raise
         log.info("The FMU holds no reference result. %s", error)
         return {}
-    inputs: list[list[object]] = [["time", *(variable.name for variable in description.inputs + description.counters)]]
-    outputs: list[list[object]] = [
-        ["time", *(variable.name for variable in description.outputs), "mode", "discrete_output"]
-    ]
+    switching, told = model.switching, [] if model.switching else [description.mode, description.discrete_output]
+    driven = description.inputs + description.counters + description.switches
+    inputs: list[list[object]] = [["time", *(one.fmu_name or one.name for one in driven)]]
+    outputs: list[list[object]] = [["time", *(one.fmu_name or one.name for one in description.outputs + told)]]
     for row, time in enumerate(times.tolist()):
-        inputs.append([time, *held, *(events[: row + 1].count(event) for event in model.events)])
+        counts = [events[: row + 1].count(event) for event in model.events]
+        inputs.append([time, *held, *(switching.positions_of(result.modes[2 * row + 1])[0] if switching else counts)])
         number = model.numbers[result.modes[2 * row]]
-        outputs.append([time, *result.outputs[2 * row].tolist(), number, description.moore[number - 1]])
+        outputs.append([time, *result.outputs[2 * row].tolist(), *[number, description.moore[number - 1]][: len(told)]])
     members: Members = {f"{FOLDER}/fmi-ls-manifest.xml": verbatim("fmu/fmi-ls-manifest.xml")}
     for name, rows in (("input", inputs), ("result", outputs)):
-        members[f"{FOLDER}/{name}.csv"] = "".join(",".join(map(str, row)) + "\n" for row in rows)
+        csv.writer(text := io.StringIO(), lineterminator="\n").writerows(rows)
+        members[f"{FOLDER}/{name}.csv"] = text.getvalue()
     return members

@@ -13,9 +13,9 @@ from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign.account import warn
 from hybrid2fmu.formats.foreign.assembly import assemble
 from hybrid2fmu.formats.foreign.found import System
+from hybrid2fmu.formats.foreign.joining import switched_system
 from hybrid2fmu.formats.foreign.layouts import find_systems
 from hybrid2fmu.formats.foreign.variables import Text, Variables
-from hybrid2fmu.formats.importing import switched_system
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.matrices import Array, as_matrix
 from hybrid2fmu.model.system import HybridModel

@@ -12,8 +12,8 @@ from itertools import zip_longest
 from typing import Any
 
 _PARTS = {"modes", "transitions", "inputs", "outputs"}
-_LABELS = {"name", "description", "states", "start", "reduction"}
-"""No bound depends on these."""
+_LABELS = {"name", "description", "states", "start", "reduction", "fmu_name", "switches"}
+"""No bound depends on these. What the switches choose is in the model's ``when``."""
 _PROVED = {*"ABCDE", "offset", "output_offset", "reset", "initial_state", "sample_time"}
 _PROVED |= {"events", "initial_mode", "output", "source", "event", "target"}
 """The proof compares these itself, and the model's own digest holds them."""
@@ -49,7 +49,9 @@ def _entries(model: Any) -> Iterator[tuple[tuple[object, ...] | None, str, str]]
     for place, words, part in parts:
         for field in _bound_fields(part.__class__):
             if value := getattr(part, field):
-                meaning = model.guards[part.source, part.event].meaning if field == "when" else value
+                meaning = value
+                if field == "when":
+                    meaning = (model.switching if part is model else model.guards[part.source, part.event]).meaning
                 yield (place, field, meaning), f"'{field}' of {words}", repr(value)
 
 

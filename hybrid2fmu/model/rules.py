@@ -1,6 +1,7 @@
 """A model's guards and timers, in terms of each mode's own [x; u]."""
 
 import numpy as np
+from scipy import sparse
 
 from hybrid2fmu.model import matrices, names
 from hybrid2fmu.model.run import Rule
@@ -12,6 +13,17 @@ def rules_of(model: HybridModel) -> list[list[Rule]]:
     """By mode, in the order of the transitions. No E is singular. With offsets, u ends in an entry held at 1."""
     own = [step for step in model.transitions if step.fires_itself]
     return [[_rule(model, step) for step in own if step.source == name] for name in model.modes]
+
+
+def shortest_time(model: HybridModel) -> float:
+    """About the shortest time constant of any mode, but at most a second. Round-off in time is judged against it."""
+    rates = [1.0]
+    for mode in model.modes.values():
+        masses = 1.0 if mode.E is None else abs(mode.E).sum(axis=1)
+        # The products of opposite entries do not depend on the states' units.
+        pairs = sparse.csr_array(mode.A).multiply(sparse.csr_array(mode.A.T))
+        rates.append(float((np.sqrt(abs(pairs).sum(axis=1)) / masses).max()))
+    return 1 / max(rates)
 
 
 def _rule(model: HybridModel, step: Transition) -> Rule:

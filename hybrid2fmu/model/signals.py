@@ -26,6 +26,7 @@ class Signal:
     """An input or an output. Its name becomes an FMU variable.
 
     An input may have a range, from ``min`` to ``max``, and a ``start`` that exports hold until the input is set.
+    In a model with switches, ``fmu_name`` is its name in an FMU, where that is no identifier, as ``T[2]`` is none.
     """
 
     name: str
@@ -34,11 +35,13 @@ class Signal:
     min: float | None = None
     max: float | None = None
     start: float | None = None
+    fmu_name: str = ""
 
     def __post_init__(self) -> None:
         names.require_identifier(self.name, "the name")
         names.require_text(self.unit, "the unit")
         names.require_text(self.description, "the description")
+        names.require_text(self.fmu_name, "fmu_name")
         for key in INPUT_KEYS:
             if (value := getattr(self, key)) is not None:
                 if not is_finite(value):

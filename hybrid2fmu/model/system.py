@@ -20,6 +20,7 @@ from hybrid2fmu.model.matrices import Matrix, require_shape
 from hybrid2fmu.model.mode import Frozen, Mode, checked_vector
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.signals import INPUT_KEYS, Signal
+from hybrid2fmu.model.switches import Choices, Switch, Switching
 from hybrid2fmu.model.transitions import Transition, checked_seconds, checked_transitions
 
 
@@ -29,6 +30,9 @@ class HybridModel(Frozen):
     Several modes with ``transitions=None`` make a switched system: one event for each mode, named as
     the mode, leads there with an identity reset. ``switched=True`` says the same of explicit
     transitions, whose resets may then be anything. With a ``sample_time``, each mode is x⁺ = A x + B u.
+
+    With ``switches``, exports take those inputs in place of events, and ``when`` gives each mode's values of them,
+    as in ``{"aired": {"window": True}}``. With an empty list, exports have no inputs and outputs but the Real ones.
     """
 
     def __init__(
@@ -46,6 +50,8 @@ class HybridModel(Frozen):
         switched: bool = False,
         reduction: ReductionRecord | None = None,
         sample_time: float | None = None,
+        switches: Sequence[Switch] | None = None,
+        when: Choices | None = None,
     ) -> None:
         self.sample_time = checked_seconds(sample_time, "sample_time")
         self.name = names.require_text(name, "name")
@@ -58,10 +64,16 @@ class HybridModel(Frozen):
         self.outputs = _signals(outputs, first.C.shape[0], "outputs", "y", "rows of C")
         self.switched = switched or (transitions is None and len(modes) > 1)
         if transitions is None:
-            transitions = _switches(modes) if self.switched else ()
+            transitions = _all_to_all(modes) if self.switched else ()
         self.transitions = checked_transitions(transitions, modes)
         self.events = _checked_events(events, self.transitions)
-        self.initial_mode = next(iter(modes)) if initial_mode is None else initial_mode
+        if when and switches is None:
+            raise InputError("a mode has 'when', but the model has no switches. List them in 'switches'.")
+        self.switching = None if switches is None else Switching(switches, when or {}, modes)
+        self.switches: Sequence[Switch] | None = self.switching.switches if self.switching else None
+        self.when: Choices | None = self.switching.choices if self.switching else None
+        start = self.switching.mode_at(self.switching.start) if self.switching else next(iter(modes))
+        self.initial_mode = start if initial_mode is None else initial_mode
         if not isinstance(self.initial_mode, str) or self.initial_mode not in modes:
             with located("initial_mode"):
                 raise unknown("mode", initial_mode, modes)
@@ -123,11 +135,17 @@ class HybridModel(Frozen):
                 if getattr(signal, key) is not None:
                     raise InputError(f"outputs: {signal.name!r} has a {key}, which only an input takes. Remove it.")
         variables = [signal.name for signal in self.inputs + self.outputs]
-        variables += [names.EVENT_PREFIX + event for event in self.events] + ["select"] * self.switched
+        variables += [switch.name for switch in self.switches or ()]
+        variables += [names.EVENT_PREFIX + event for event in self.events]
+        variables += ["select"] * (self.switched and not self.switching)
         variables += [names.GUARDS_SWITCH] * self.fires_itself
+        if self.switching is None and any(signal.fmu_name for signal in self.inputs + self.outputs):
+            raise InputError("fmu_name is for a model with switches. Add switches = [], or leave fmu_name out.")
         for variable, count in Counter(variables).items():
             if count > 1:
                 raise InputError(f"{variable!r} names two inputs, outputs or events. Rename one of them.")
+        if self.switching:
+            self._check_switching(self.switching)
         if self.switched and (
             set(self.events) != set(self.modes)
             or len(self.transitions) != len(self.modes) ** 2
@@ -138,10 +156,22 @@ class HybridModel(Frozen):
                 "every mode. Mend events and transitions, or leave them out."
             )
 
+    def _check_switching(self, switching: Switching) -> None:
+        if self.fires_itself or (self.transitions and not self.switched):
+            raise InputError("the switches choose the mode, so the model takes no transitions of its own. Remove them.")
+        if self.initial_mode != (start := switching.mode_at(switching.start)):
+            raise InputError(
+                f"initial_mode is {self.initial_mode!r}, but the switches start in {start!r}. Leave initial_mode out."
+            )
+        exported = [signal.fmu_name or signal.name for signal in self.inputs + self.outputs]
+        exported += [switch.fmu_name or switch.name for switch in switching.switches]
+        if twice := [name for name, count in Counter(exported).items() if count > 1]:
+            raise InputError(f"{twice[0]!r} is the name of two variables of the FMU. Change one fmu_name.")
+
     def replace(self, **changes: Any) -> HybridModel:
         """A copy with some constructor arguments changed."""
         keys = ["name", "modes", "transitions", "inputs", "outputs", "events", "initial_mode"]
-        keys += ["initial_state", "description", "switched", "reduction", "sample_time"]
+        keys += ["initial_state", "description", "switched", "reduction", "sample_time", "switches", "when"]
         arguments = {key: getattr(self, key) for key in keys}
         if not self.initial_state.any():
             arguments["initial_state"] = None
@@ -189,8 +219,8 @@ class HybridModel(Frozen):
 
     @property
     def selectable(self) -> list[str]:
-        """The event for each value of the FMU's ``select``; none unless this is a switched system."""
-        return list(self.modes) if self.switched else []
+        """The event for each value of the FMU's ``select``; none unless it is a switched system without switches."""
+        return list(self.modes) if self.switched and not self.switching else []
 
     @property
     def moore_outputs(self) -> dict[str, str]:
@@ -289,7 +319,7 @@ def _signals(
         return tuple(item if isinstance(item, Signal) else Signal(item) for item in given)
 
 
-def _switches(modes: Mapping[str, Mode]) -> list[Transition]:
+def _all_to_all(modes: Mapping[str, Mode]) -> list[Transition]:
     if len({mode.size for mode in modes.values()}) > 1:
         sizes = ", ".join(f"{name}: {mode.size}" for name, mode in modes.items())
         raise InputError(f"the modes differ in size ({sizes}). Add transitions with reset matrices.")

@@ -104,6 +104,9 @@ def show_summary(
         lines["Error"] = f"its L2 norm is proven to be at most {rounded_up(record.error_bound)} * {record.input_size}"
     if record.error_bound is not None:
         lines["Holds for"] = record.holds_for(model.units)
+    if bent := [one.cells() for one in verdict.error_parts if one.against_linear is not None]:
+        apart = ", ".join(f"{cells[0]} {cells[3]}" for cells in bent[:6]) + ", ..." * (len(bent) > 6)
+        lines["Linear"] = f"the proof is about the linear model. In the tests that missed your FMU by up to: {apart}"
     if verdict.seconds_per_step:
         slow, fast = verdict.seconds_per_step
         lines["Speed"] = (
@@ -115,7 +118,8 @@ def show_summary(
         False: f"FAILED, in {failed} of them" if failed else "FAILED",
         None: "nothing was judged",
     }
-    lines["Tested"] = f"both FMUs ran {count} scenario{'s' * (count != 1)} side by side: {outcomes[verdict.passed]}"
+    who = "your FMU and the reduced one" if verdict.bench.linear else "both FMUs"
+    lines["Tested"] = f"{who} ran {count} scenario{'s' * (count != 1)} side by side: {outcomes[verdict.passed]}"
     if verdict.passed is not False:
         lines["Use"] = str(folder / ("reduced.mo" if backend == "modelica" else "reduced.fmu"))
     lines |= {"Read": str(folder / "report.html")} if has_report else {}
@@ -138,6 +142,8 @@ def show_signals(model: "HybridModel") -> None:
     say(f"Modes: {', '.join(f'{name} ({mode.size} states)' for name, mode in model.modes.items())}")
     for title, signals in (("Inputs", model.inputs), ("Outputs", model.outputs)):
         say(f"{title} ({len(signals)}): {', '.join(map(_described, signals))}")
+    for switch in model.switches or ():
+        say(f"Switch: {switch.name} is {' or '.join(map(switch.text, switch.values))}")
 
 
 def _described(signal: "Signal") -> str:

@@ -83,8 +83,12 @@ class Verification:
         judged = self.observed_peaks or {}
         is_covered = not any(bench.ranges is None or departure(bench, one.plan) for one in self.traces.values())
         peaks = (proven and is_covered and proven.peak_bounds) or {}
+        bent = [one.linearising for one in self.scenarios if one.linearising]
+        largest = {name: max(own[name] for own in bent) for name in bent[0]} if bent else {}
         return parts + [
-            ErrorParts(port.name, port.unit, judged[port.name], peaks.get(port.name) if record else 0.0)
+            ErrorParts(
+                port.name, port.unit, judged[port.name], peaks.get(port.name) if record else 0.0, largest.get(port.name)
+            )
             for port in bench.original.outputs
             if port.name in judged
         ]

@@ -16,6 +16,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.tables.scenario_file import load_scenario
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.sparse_stepping import TOLERANCE
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.claim import opened
 from hybrid2fmu.verification.judging.baseline import Baseline, recording
 from hybrid2fmu.verification.running.dispatch import dispatcher
@@ -52,6 +53,7 @@ def verify(
     require_bound: bool = True,
     mapping: Map | None = None,
     measure: bool = False,
+    linear: HybridModel | None = None,
 ) -> Verification:
     """Run two FMUs side by side, and compare their modes exactly and their errors with the bounds.
 
@@ -75,6 +77,7 @@ def verify(
         mapping: For variables of another tool's FMU: one of our variables, modes or events, or a dict of values by
             mode.
         measure: Whether to report the errors and judge nothing.
+        linear: The linear model of another tool's original. The error of linearising is then measured on its own.
 
     Returns:
         The ``Verification``. A failure is its ``passed`` being false, not an exception.
@@ -97,7 +100,7 @@ def verify(
         raise InputError("--measure judges nothing, so it takes no bound and no baseline. Leave one or the other out.")
     files = read_fmu(original, kinds[0]), read_fmu(reduced, kinds[1])
     verdict = opened(files, mapping or {}, bound, dwell_time, seed, timeout, measure)
-    bench = verdict.bench
+    bench = verdict.bench = replace(verdict.bench, linear=linear)
     if bench.bound is None and require_bound and not measure and baseline is None and record_baseline is None:
         raise InputError(
             f"{reduced} records no bound: it is uncertified, or not a reduced model. Give one with --bound, or use "

@@ -25,21 +25,45 @@ static int take_event(Instance *self, int event, int32_t *mode, double *z) {
     return 1;
 }
 
+/* The mode that these values of the switches choose, or -1. */
+static int chosen_mode(const int32_t *values) {
+    for (int row = 0; row < N_POSITIONS; row++) {
+        int same = 0;
+        while (same < N_SWITCHES && POSITIONS[row][same] == values[same]) same++;
+        if (same == N_SWITCHES) return POSITIONS[row][N_SWITCHES];
+    }
+    return -1;
+}
+
+static int refuse_switches(Instance *self, const int32_t *values) {
+    char words[MESSAGE_BYTES / 2] = "";
+    for (int k = 0; k < N_SWITCHES; k++) {
+        const size_t used = strlen(words);
+        snprintf(words + used, sizeof words - used, "%s%s = %d", k ? " and " : "", TRIGGERS[k].name, (int)values[k]);
+    }
+    report(self, STATUS_ERROR, "The model has no mode for %s. The FMU's documentation lists the values that have one.", words);
+    return -1;
+}
+
 /* Take the events that `triggers` call for. Return how many changed something, or -1 if they are refused. */
 static int fire(Instance *self, const int32_t *triggers, int32_t *mode, double *z) {
     const int32_t *applied = self->state.applied;
     int64_t total = 0;
     int moves = 0;
-    for (int event = 0; event < N_EVENTS; event++)
+    if (N_SWITCHES) {
+        const int target = chosen_mode(triggers);
+        return target < 0 ? refuse_switches(self, triggers) : target != *mode && take_event(self, SELECT_EVENTS[target], mode, z);
+    }
+    for (int event = 0; event < N_COUNTERS; event++)
         if (triggers[event] > applied[event]) total += (int64_t)triggers[event] - applied[event];
     if (total > MOST_EVENTS) {
         report(self, STATUS_ERROR, "The event counters rose by %.0f at once; the limit is %d.", (double)total, MOST_EVENTS);
         return -1;
     }
-    for (int event = 0; event < N_EVENTS; event++)
+    for (int event = 0; event < N_COUNTERS; event++)
         for (int32_t count = applied[event]; count < triggers[event]; count++) moves += take_event(self, event, mode, z);
-    if (N_SELECTS && triggers[N_EVENTS] && triggers[N_EVENTS] != applied[N_EVENTS])
-        moves += take_event(self, SELECT_EVENTS[triggers[N_EVENTS] - 1], mode, z);
+    if (N_SELECTS && triggers[N_COUNTERS] && triggers[N_COUNTERS] != applied[N_COUNTERS])
+        moves += take_event(self, SELECT_EVENTS[triggers[N_COUNTERS] - 1], mode, z);
     return moves;
 }
 
@@ -72,7 +96,8 @@ static Status apply_events(Instance *self, double time) {
 static void show_triggers(State *state) {
     if (!(state->phase & (INSTANTIATED | INITIALIZING | EVENT_MODE))) return;
     memcpy(state->shown, state->asked, sizeof state->asked);
-    state->previewing = state->pending;
+    /* Switches are set one at a time, so a combination on the way may have no mode. */
+    state->previewing = state->pending && (!N_SWITCHES || chosen_mode(state->asked) >= 0);
 }
 
 /* The mode and [x; u] that the outputs show, or NULL if the events are refused. */

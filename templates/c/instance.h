@@ -28,7 +28,7 @@ enum {
 typedef enum { MODEL_EXCHANGE, CO_SIMULATION, CO_SIMULATION_WITH_EVENTS } Kind;
 
 enum {
-    N_TRIGGERS = N_EVENTS + N_SELECTS,
+    N_TRIGGERS = N_COUNTERS + N_SELECTS + N_SWITCHES,
     N_HELD = N_INPUTS + HAS_OFFSETS, /* the length of u: offsets are one more input, which stays at 1 */
     N_CONTINUOUS = IS_SAMPLED ? 0 : N_STATES,
     N_ANCHORS = 8,
@@ -47,7 +47,7 @@ typedef struct {
     double excuse;  /* how far the guard `excused` was past its threshold. So far past, and going back, it is not true */
     double anchors[N_ANCHORS]; /* recent step sizes */
     double lag;                /* time owed, within round-off */
-    int32_t asked[N_TRIGGERS + 1];   /* the Integer inputs as last set */
+    int32_t asked[N_TRIGGERS + 1];   /* the Integer and Boolean inputs as last set */
     int32_t applied[N_TRIGGERS + 1]; /* as last acted on */
     int32_t shown[N_TRIGGERS + 1];   /* as the outputs show them */
     int32_t mode, phase, kind, next_anchor;
@@ -181,6 +181,7 @@ static Status reset_instance(Instance *self) {
     memcpy(state->z, INITIAL_STATE, N_STATES * sizeof(double));
     memcpy(state->z + MODES[INITIAL_MODE].size, INPUT_STARTS, N_INPUTS * sizeof(double));
     if (HAS_OFFSETS) state->z[MODES[INITIAL_MODE].size + N_HELD - 1] = 1;
+    for (int k = 0; k < N_TRIGGERS; k++) state->asked[k] = state->applied[k] = state->shown[k] = TRIGGERS[k].start;
     state->kind = kind;
     state->crossed = -1;
     state->mode = INITIAL_MODE;

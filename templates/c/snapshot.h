@@ -15,7 +15,7 @@ static uint64_t checksum(const unsigned char *bytes) {
 
 /* Whether `state` is of this FMU and this kind of instance, with every index in range. */
 static int fits(const Instance *self, const State *state) {
-    const int32_t selects[] = {state->asked[N_EVENTS], state->shown[N_EVENTS]};
+    const int32_t selects[] = {N_SELECTS * state->asked[N_COUNTERS], N_SELECTS * state->shown[N_COUNTERS]};
     return !memcmp(state->guid, MODEL_GUID, sizeof state->guid) && state->kind == self->state.kind &&
            (uint32_t)state->mode < N_MODES && (uint32_t)state->next_anchor < N_ANCHORS && (uint32_t)state->ramping < 2 &&
            (uint32_t)selects[0] <= N_MODES && (uint32_t)selects[1] <= N_MODES &&

@@ -109,6 +109,7 @@ static Status update_discrete_states(Instance *self, int *states_changed, int *r
     double *before = self->vectors[1];
     const int old_mode = state->mode, old_size = MODES[old_mode].size;
     memcpy(before, state->z, sizeof state->z);
+    if (state->kind == MODEL_EXCHANGE) state->has_started = 1;
 #if HAS_OWN_STEPS
     const Status status = act_on_events(self, state->time);
     for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++) /* an indicator may jump only at an event */

@@ -62,6 +62,38 @@ static inline Status get_reals(Instance *self, const char *function, const Refer
     return STATUS_OK;
 }
 
+static inline int is_trigger(Reference reference, int is_boolean) {
+    return within(reference, VR_TRIGGERS, VR_MODE) && TRIGGERS[reference - VR_TRIGGERS].is_boolean == is_boolean;
+}
+
+static Status check_trigger(Instance *self, int trigger, int32_t value) {
+    if (N_SELECTS && trigger == N_COUNTERS && (value < 0 || value > N_MODES))
+        return report(self, STATUS_ERROR, "select is %d; it must be 0 or the number of a mode.", (int)value);
+    for (int row = 0; row < N_POSITIONS; row++)
+        if (POSITIONS[row][trigger] == value) return STATUS_OK;
+    if (!N_SWITCHES) return STATUS_OK;
+    return report(self, STATUS_ERROR, "The model has no mode for %s = %d. The FMU's documentation lists the values that "
+                  "have one.", TRIGGERS[trigger].name, (int)value);
+}
+
+static void ask(State *state, int trigger, int32_t value) {
+    state->asked[trigger] = value;
+    state->pending = memcmp(state->asked, state->applied, sizeof state->asked) != 0;
+    show_triggers(state);
+}
+
+/* The wrapper for OpenModelica, in the FMU's documentation, sends the Integer and Boolean inputs as Reals. */
+static Status set_real_triggers(Instance *self, const char *function, const Reference *references, size_t count,
+                                const double *values) {
+    for (size_t k = 0; k < count; k++) {
+        if (!within(references[k], VR_REAL_TRIGGERS, VR_REAL_TRIGGERS + N_TRIGGERS) || !(magnitude(values[k]) < 2e9))
+            return bad_reference(self, function, references[k]);
+        if (check_trigger(self, (int)(references[k] - VR_REAL_TRIGGERS), (int32_t)values[k])) return STATUS_ERROR;
+    }
+    for (size_t k = 0; k < count; k++) ask(&self->state, (int)(references[k] - VR_REAL_TRIGGERS), (int32_t)values[k]);
+    return STATUS_OK;
+}
+
 static inline Status set_reals(Instance *self, const char *function, const Reference *references, size_t count,
                                const double *values) {
     if (!allows(self, ANY_PHASE & ~TERMINATED)) return wrong_phase(self, function);
@@ -69,7 +101,7 @@ static inline Status set_reals(Instance *self, const char *function, const Refer
     State *state = &self->state;
     for (size_t k = 0; k < count; k++) {
         if (!is_known(references[k]) || (references[k] >= VR_STATES && state->phase == STEPPING))
-            return bad_reference(self, function, references[k]);
+            return k ? bad_reference(self, function, references[k]) : set_real_triggers(self, function, references, count, values);
         if (!isfinite(values[k])) return not_finite(self, function);
     }
     for (size_t k = 0; k < count; k++)
@@ -88,7 +120,7 @@ static Status get_integers(Instance *self, const char *function, const Reference
             values[k] = mode + 1;
         else if (references[k] == VR_DISCRETE_OUTPUT)
             values[k] = MODES[mode].moore_output;
-        else if (within(references[k], VR_TRIGGERS, VR_MODE))
+        else if (is_trigger(references[k], 0))
             values[k] = self->state.asked[references[k] - VR_TRIGGERS];
         else
             return bad_reference(self, function, references[k]);
@@ -101,25 +133,40 @@ static Status set_integers(Instance *self, const char *function, const Reference
                            const int32_t *values) {
     if (!allows(self, ANY_PHASE & ~TERMINATED)) return wrong_phase(self, function);
     if (count && !(references && values)) return null_argument(self, function);
-    State *state = &self->state;
     for (size_t k = 0; k < count; k++) {
-        if (!within(references[k], VR_TRIGGERS, VR_MODE)) return bad_reference(self, function, references[k]);
-        if (references[k] == VR_TRIGGERS + N_EVENTS && (values[k] < 0 || values[k] > N_MODES))
-            return report(self, STATUS_ERROR, "select is %d; it must be 0 or the number of a mode.", (int)values[k]);
+        if (!is_trigger(references[k], 0)) return bad_reference(self, function, references[k]);
+        if (check_trigger(self, (int)(references[k] - VR_TRIGGERS), values[k])) return STATUS_ERROR;
     }
-    for (size_t k = 0; k < count; k++) state->asked[references[k] - VR_TRIGGERS] = values[k];
-    state->pending = memcmp(state->asked, state->applied, sizeof state->asked) != 0;
-    show_triggers(state);
+    for (size_t k = 0; k < count; k++) ask(&self->state, (int)(references[k] - VR_TRIGGERS), values[k]);
     return STATUS_OK;
 }
 
-/* The only Boolean variable is the parameter that turns guards and timers off. */
-static Status require_switch(Instance *self, const char *function, int phases, const Reference *references, size_t count,
-                             const void *values) {
+/* A Boolean variable is a switch, or the parameter that turns guards and timers off. */
+static Status require_booleans(Instance *self, const char *function, int phases, const Reference *references,
+                               size_t count, const void *values) {
     if (!allows(self, count ? phases : ANY_PHASE)) return wrong_phase(self, function);
     if (count && !(references && values)) return null_argument(self, function);
     for (size_t k = 0; k < count; k++)
-        if (!N_RULES || references[k] != VR_DISCRETE_OUTPUT + 1) return bad_reference(self, function, references[k]);
+        if (!is_trigger(references[k], 1) && (!N_RULES || references[k] != VR_DISCRETE_OUTPUT + 1))
+            return bad_reference(self, function, references[k]);
+    return STATUS_OK;
+}
+
+static int get_boolean(const Instance *self, Reference reference) {
+    return N_RULES ? !self->state.guards_are_off : self->state.asked[reference - VR_TRIGGERS];
+}
+
+/* OpenModelica sets parameters only after the initialisation, and may set them again. So the parameter is fixed from
+   the first event iteration on, and may always be set to the value that it has. */
+static Status set_boolean(Instance *self, const char *function, Reference reference, int value) {
+    State *state = &self->state;
+    const int is_early = state->kind == MODEL_EXCHANGE && state->phase == EVENT_MODE && !state->has_started;
+    if (!N_RULES)
+        ask(state, (int)(reference - VR_TRIGGERS), value != 0);
+    else if (state->guards_are_off != !value && !is_early && !allows(self, INSTANTIATED | INITIALIZING))
+        return wrong_phase(self, function);
+    else
+        state->guards_are_off = !value;
     return STATUS_OK;
 }
 

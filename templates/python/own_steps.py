@@ -67,19 +67,25 @@ class OwnStepsSlave(HybridSlave):
             held[at - 1 - self.INPUTS] if at > self.INPUTS else value for at, value in zip(vrs, values, strict=True)
         ]
 
-    def _require_switch(self, vrs: list[int]) -> None:
-        switch = self.INPUTS + self.OUTPUTS + len(self.asked) + 3 if any(self.RULES) else None
-        self._no_such_variables([reference for reference in vrs if reference != switch])
+    def _require_parameter(self, vrs: list[int]) -> None:
+        parameter = self.INPUTS + self.OUTPUTS + len(self.asked) + 3
+        self._no_such_variables([reference for reference in vrs if reference != parameter])
 
     def get_boolean(self, vrs: list[int]) -> list[bool]:
-        self._require_switch(vrs)
+        if not any(self.RULES):
+            return super().get_boolean(vrs)
+        self._require_parameter(vrs)
         return [self.run.has_guards] * len(vrs)
 
     def set_boolean(self, vrs: list[int], values: list[bool]) -> None:
-        self._require_switch(vrs)
-        if vrs and self.shown is not self.asked:
-            raise refusal("guards_enabled is fixed once initialization has ended.")
-        self.run.has_guards = bool(values[-1]) if vrs else self.run.has_guards
+        if not any(self.RULES):
+            super().set_boolean(vrs, values)
+            return
+        self._require_parameter(vrs)
+        if vrs and bool(values[-1]) != self.run.has_guards:
+            if self.shown is not self.asked:
+                raise refusal("guards_enabled is fixed once initialization has ended.")
+            self.run.has_guards = bool(values[-1])
 
     def _get_fmu_state(self) -> dict[str, Any]:
         return super()._get_fmu_state() | {"memory": asdict(self.run.memory), "has_guards": self.run.has_guards}

@@ -71,8 +71,8 @@ class _Matrices:
 class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     """A hybrid model in Co-Simulation. A subclass gives the automaton.
 
-    Value references count from 1 through the inputs, the outputs, the event counters, ``select`` if
-    there is one, ``mode`` and ``discrete_output``. Offsets are a first, hidden input that stays at 1.
+    Value references count from 1 through the inputs, the outputs, the event counters and ``select`` or else
+    the switches, ``mode`` and ``discrete_output``. Offsets are a first, hidden input that stays at 1.
     """
 
     GUID: ClassVar[str]
@@ -86,6 +86,13 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     INPUT_STARTS: ClassVar[list[float]]
     MOORE: ClassVar[list[int]]
     SELECT_EVENTS: ClassVar[list[int]]
+    TRIGGER_STARTS: ClassVar[list[int]]
+    SWITCHES: ClassVar[list[str]]
+    BOOLEANS: ClassVar[list[int]]
+    """The value references of the Boolean switches."""
+    POSITIONS: ClassVar[dict[tuple[int, ...], int]]
+    """The mode that each combination of the switches' values chooses."""
+    HAS_SELECT: ClassVar[bool]
     MOVES: ClassVar[list[list[tuple[int, int]]]]
     DWELL_TIME: ClassVar[float]
     MOST_EVENTS: ClassVar[int]
@@ -99,8 +106,8 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         self.matrices = self._matrices or _Matrices(Path(self.resources, self.MATRICES), len(self.MOORE))
         type(self)._matrices = self.matrices
         self.clock = Clock()
-        self.asked = [0] * (self.EVENTS + bool(self.SELECT_EVENTS))
-        """The Integer inputs as last set."""
+        self.asked = list(self.TRIGGER_STARTS)
+        """The Integer and Boolean inputs as last set."""
         self.applied = list(self.asked)
         """The Integer inputs as last acted on."""
         self.shown: list[int] | None = self.asked
@@ -121,7 +128,9 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         if sum(rises) > self.MOST_EVENTS:
             raise refusal(f"The event counters rose by {sum(rises)} at once; the limit is {self.MOST_EVENTS}.")
         events = [event for event, rise in enumerate(rises) for _ in range(rise)]
-        if self.SELECT_EVENTS and asked[-1] not in (0, self.applied[-1]):
+        if self.SWITCHES and (chosen := self.POSITIONS.get(tuple(asked), self.mode)) != self.mode:
+            events.append(self.SELECT_EVENTS[chosen])
+        if self.HAS_SELECT and asked[-1] not in (0, self.applied[-1]):
             events.append(self.SELECT_EVENTS[asked[-1] - 1])
         mode, state, moves = self.mode, self.state, 0
         for event in events:
@@ -155,12 +164,20 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         self.shown = None
         if self.asked == self.applied:
             return 0
+        if self.SWITCHES and tuple(self.asked) not in self.POSITIONS:
+            raise self._no_mode(dict(zip(self.SWITCHES, self.asked, strict=True)))
         mode, vector, moves = self._fired(self.asked)
         self.applied = list(self.asked)
         self._enter(mode, vector)
         if moves:
             self._note_transitions(time, moves)
         return moves
+
+    def _no_mode(self, values: dict[str, int]) -> ValueError:
+        words = " and ".join(f"{name} = {value}" for name, value in values.items())
+        message = f"The model has no mode for {words}. The FMU's documentation lists the values that have one."
+        print(f"{self.instance_name}: {message}", file=sys.stderr)  # pythonfmu logs only with debug logging on
+        return refusal(message)
 
     def _note_transitions(self, time: float, moves: int) -> None:
         gap = 0.0 if moves > 1 else time - self.last_transition
@@ -192,27 +209,41 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     def get_integer(self, vrs: list[int]) -> list[int]:
         mode = self._visible()[0]
         values, first = [*self.asked, mode + 1, self.MOORE[mode]], self.INPUTS + self.OUTPUTS + 1
-        if vrs and not (min(vrs) >= first and max(vrs) < first + len(values)):
+        if vrs and not (min(vrs) >= first and max(vrs) < first + len(values) and set(vrs).isdisjoint(self.BOOLEANS)):
             raise refusal(f"Not every value reference in {vrs} is an Integer variable.")
         return [values[reference - first] for reference in vrs]
 
     def set_integer(self, vrs: list[int], values: list[int]) -> None:
         for reference, value in zip(vrs, values, strict=True):
             index = reference - self.INPUTS - self.OUTPUTS - 1
-            if not 0 <= index < len(self.asked):
+            if not 0 <= index < len(self.asked) or reference in self.BOOLEANS:
                 raise refusal(f"Value reference {reference} is not an Integer input.")
-            if index == self.EVENTS and not 0 <= value <= len(self.MOORE):
+            if self.HAS_SELECT and index == self.EVENTS and not 0 <= value <= len(self.MOORE):
                 raise refusal(f"select is {value}; it must be 0 or the number of a mode.")
-            if value != self.asked[index]:
-                self.asked[index] = value
-                self.steady_step = math.nan
+            self._ask(index, value)
+
+    def _ask(self, index: int, value: int) -> None:
+        if value != self.asked[index]:
+            if self.SWITCHES and all(position[index] != value for position in self.POSITIONS):
+                raise self._no_mode({self.SWITCHES[index]: value})
+            self.asked[index] = value
+            self.steady_step = math.nan
+
+    def get_boolean(self, vrs: list[int]) -> list[bool]:
+        self._no_such_variables([reference for reference in vrs if reference not in self.BOOLEANS])
+        return [bool(self.asked[reference - self.INPUTS - self.OUTPUTS - 1]) for reference in vrs]
+
+    def set_boolean(self, vrs: list[int], values: list[bool]) -> None:
+        self._no_such_variables([reference for reference in vrs if reference not in self.BOOLEANS])
+        for reference, value in zip(vrs, values, strict=True):
+            self._ask(reference - self.INPUTS - self.OUTPUTS - 1, int(bool(value)))
 
     def _no_such_variables(self, vrs: list[int], values: object = None) -> list[Any]:
         if vrs:
             raise refusal("This FMU has no such Boolean or String variable.")
         return []
 
-    get_boolean = get_string = set_boolean = set_string = _no_such_variables
+    get_string = set_string = _no_such_variables
 
     def _get_fmu_state(self) -> dict[str, Any]:
         return {

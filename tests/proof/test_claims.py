@@ -185,6 +185,7 @@ def test_every_field_has_an_edit_above():
         name for kind in (h.HybridModel, h.Mode, h.Transition, h.Signal) for name in inspect.signature(kind).parameters
     }
     whole_parts = {"modes", "transitions", "inputs", "outputs", "switched", "reduction", "source", "event"}
+    whole_parts |= {"switches", "fmu_name"}  # A model with guards has none. The tests of switches edit those.
     assert fields - whole_parts == {field for field, _ in edits(thermostat()[0])}
 
 

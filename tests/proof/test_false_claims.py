@@ -74,8 +74,8 @@ def test_a_slow_pole_is_no_solver_failure(pole):
 
 def test_round_off_is_not_called_a_proof_of_instability(cli, case):
     case("stable-companion-proved-unstable")
-    refusal = cli("reduce m.json --order 4 -o out.json --json", status=3)
-    assert (refusal["cause"], "too ill-conditioned" in refusal["error"]) == ("none_found", True)
+    assert cli("reduce m.json --order 4 -o out.json --certificate c.npz --json")["certified"]
+    assert cli("check m.json out.json c.npz --json")["passed"]
 
 
 def test_a_repeated_unstable_pole_is_still_proved_unstable():

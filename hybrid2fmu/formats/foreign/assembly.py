@@ -28,6 +28,8 @@ class Channel:
     unit: str = ""
     min: float = -math.inf
     max: float = math.inf
+    start: float | None = None
+    description: str = ""
 
 
 @dataclass(frozen=True)
@@ -192,10 +194,11 @@ def assemble(
             log.warning("%s: %d names for %d %ss are not used.", system.place, len(found), count, kind)
 
     def channels(kind: str, count: int) -> list[Channel]:
-        lists = [said.get(f"{kind}_{what}", []) for what in ("names", "units")]
-        labels, units = (found if len(found) == count else [""] * count for found in lists)
+        lists = [said.get(f"{kind}_{what}", []) for what in ("names", "units", "descriptions")]
+        labels, units, texts = (found if len(found) == count else [""] * count for found in lists)
         default = [f"x{number}" for number in range(1, count + 1)] if kind == "state" else [""] * count
-        return [Channel(label or other, unit) for label, other, unit in zip(labels, default, units, strict=True)]
+        rows = zip(labels, default, units, texts, strict=True)
+        return [Channel(label or other, unit, description=text) for label, other, unit, text in rows]
 
     point = dict(system.operating_point)
     if states_as_outputs:
@@ -209,6 +212,8 @@ def assemble(
         origin = 0.0 if keep_operating_point else np.reshape(system.operating_point.get("u_op", 0.0), (-1, 1))
         ends = (system.input_limits - origin).tolist()
         ins = [replace(one, min=low, max=high) for one, (low, high) in zip(ins, ends, strict=True)]
+    if point:
+        ins = [replace(one, start=start or None) for one, start in zip(ins, point["u_op"].tolist(), strict=True)]
     return NamedMode(
         mode, ins, outs, system.initial_state, point, sampling.sample_time(mode, system.sampling, sample_time)
     )
@@ -241,8 +246,8 @@ def signals(named: NamedMode, events: Sequence[str] = ()) -> tuple[list[Signal],
             name = names.identifier(channel.name or f"{letter}{number}", taken)
             taken.add(name)
             low, high = (end if math.isfinite(end) else None for end in (channel.min, channel.max))
+            text = channel.name if channel.name not in ("", name) else names.printable(channel.description)
+            start = None if channel.start is None else min(max(channel.start, channel.min), channel.max)
             with located(channel.name):
-                side.append(
-                    Signal(name, channel.unit, channel.name if channel.name not in ("", name) else "", low, high)
-                )
+                side.append(Signal(name, channel.unit, text, low, high, start))
     return sides

@@ -52,7 +52,7 @@ def read_variables(path: Path, decimal: str | None = None) -> Variables:
     if path.suffix.lower() == ".fmu":
         from hybrid2fmu.formats.foreign.linearise import linearise
 
-        return linearise(path, {})
+        return linearise(path, [{}], {})[0]
     reader = _reader(path)
     return dymola.unpack(reader(path) if reader else read_matrix(path, decimal))
 

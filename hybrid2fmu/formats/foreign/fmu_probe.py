@@ -23,6 +23,7 @@ from hybrid2fmu.formats.foreign.fmu_variables import (
     set_reals,
     whole_references,
 )
+from hybrid2fmu.formats.foreign.ranges import Ranges
 from hybrid2fmu.model.matrices import Array
 
 _EVENT_ROUNDS = 100
@@ -33,11 +34,12 @@ _PARTS = 20
 class Probe:
     """The FMU that is unpacked in ``folder``, with ``parameters`` set: any numeric variables with a start value."""
 
-    def __init__(self, folder: str, description: Any, parameters: Mapping[str, float]) -> None:
-        self.folder, self.description, self.parameters = folder, description, parameters
+    def __init__(self, folder: str, description: Any, parameters: Mapping[str, float], ranges: Ranges) -> None:
+        self.folder, self.description, self.parameters, self.ranges = folder, description, parameters, ranges
         self.is_fmi3, self.is_exchange = description.fmiVersion[0] == "3", description.modelExchange is not None
-        reals = [v for v in description.modelVariables if v.type in REALS and v.variability == "continuous"]
+        reals = [v for v in description.modelVariables if v.type in REALS]
         self.inputs, self.outputs = (entries(v for v in reals if v.causality == side) for side in ("input", "output"))
+        self.has_discrete_inputs = any(entry.variable.variability != "continuous" for entry in self.inputs)
         self.slopes = entries(unknown.variable for unknown in description.derivatives)
         self.states = entries(unknown.variable.derivative for unknown in description.derivatives)
         limits.require(len(self.states), limits.DENSE_STATES, "states", "Export its sparse matrices.")
@@ -111,7 +113,11 @@ class Probe:
         """[x'; y] at [x; u]. In Co-Simulation states can be set only before the start, so each takes a new one."""
         if self.is_exchange:
             self._set_states(fmu, point[: len(self.states)])
+            if self.has_discrete_inputs:
+                fmu.enterEventMode()
             set_reals(fmu, self.inputs, point[len(self.states) :])
+            if self.has_discrete_inputs:
+                self._settle(fmu)
             return self.reading(fmu)
         lacking = (
             "it is for Co-Simulation only, has no directional derivatives, and does not let {} be set at the start. "
@@ -123,6 +129,16 @@ class Probe:
             if not np.allclose(self.point(fresh), point, rtol=1e-12, atol=0):
                 raise InputError(lacking.format("its states"))
             return self.reading(fresh)
+
+    def reading_at(self, point: Array, time: float) -> Array:
+        """[x'; y] of a fresh Model Exchange instance at [x; u] and a time, after the events that they cause."""
+        with self.started() as fmu:
+            fmu.setTime(time)
+            self.response(fmu, point)
+            fmu.completedIntegratorStep()
+            fmu.enterEventMode()
+            self._settle(fmu)
+            return self.response(fmu, point)
 
     def derivative(self, fmu: Any, known: Entry) -> Array:
         """The FMU's own derivative of [x'; y] in one state or input."""

@@ -37,6 +37,11 @@ class Entry:
         return float(words[self.index % len(words)])
 
     @property
+    def description(self) -> str:
+        """What its author says of it."""
+        return str(self.variable.description or "")
+
+    @property
     def nominal(self) -> float:
         """Its usual size, or 1."""
         return abs(float(self.variable.nominal or getattr(self.variable.declaredType, "nominal", None) or 1))

@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,9 +11,10 @@ import numpy as np
 from fmpy import read_model_description
 
 from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats.foreign import linearity
 from hybrid2fmu.formats.foreign.fmu_archive import open_fmu
 from hybrid2fmu.formats.foreign.fmu_probe import Probe
-from hybrid2fmu.formats.foreign.ranges import INPUT_LIMITS, declared_limits
+from hybrid2fmu.formats.foreign.ranges import INPUT_LIMITS, Ranges, declared_limits
 from hybrid2fmu.formats.foreign.variables import Text, Variables, system_blocks
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model.matrices import Array
@@ -29,33 +30,47 @@ _DISAGREEMENT = 0.1
 _LARGEST_TRIED = 1500
 
 
-def linearise(path: Path, parameters: Mapping[str, float]) -> Variables:
-    """A, B, C, D and the names, after setting ``parameters``: any numeric variables with a start value."""
+def linearise(path: Path, sets: Sequence[Mapping[str, float]], ranges: Ranges) -> list[Variables]:
+    """A, B, C, D and the names, for each of the ``sets`` of values. Those are for numeric variables with a start."""
     with open_fmu(path) as archive, tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder, parsing("FMU"):
         archive.extractall(folder)
         description = read_model_description(folder, validate=False)
         if description.fmiVersion[0] not in "23" or not (description.modelExchange or description.coSimulation):
             raise InputError("it is not an FMI 2 or 3 FMU for Model Exchange or Co-Simulation. Export it as that.")
-        probe = Probe(folder, description, parameters)
-        if not probe.states:
-            raise InputError(
-                "it has no continuous states, so there is nothing to reduce."
-                if probe.is_exchange
-                else "it is for Co-Simulation only, and its description lists no states or derivatives. Export it for "
-                "Model Exchange, or without hiding its states."
-            )
-        with probe.started() as fmu:
-            point, at_point = probe.point(fmu), probe.reading(fmu)
-            jacobian = _jacobian(probe, fmu, point, probe.has_derivatives)
-        doubt = _disagreement(probe, jacobian, point, at_point)
-        if doubt and probe.has_derivatives:  # some exporters' directional derivatives leave terms out
-            with probe.started() as fmu, suppress(InputError):
-                if not _disagreement(probe, other := _jacobian(probe, fmu, point, False), point, at_point):
-                    log.warning("%s: Its directional derivatives are wrong, so differences are used.", path)
-                    jacobian, doubt = other, ""
-        if doubt:
-            log.warning("%s: %s", path, doubt)
-        return _variables(probe, jacobian, point, at_point)
+        found, doubts = [], dict[str, str]()
+        for number, values in enumerate(sets, 1):
+            log.debug("linearising, %d of %d", number, len(sets))
+            variables, own = _linearised(Probe(folder, description, values, ranges), _TRIAL_SECONDS / len(sets))
+            found.append(variables)
+            place = " at " * (len(sets) > 1) + ", ".join(f"{key}={values[key]:g}" for key in values if len(sets) > 1)
+            for doubt in own:  # Each kind of warning is given once, and its first words tell the kind.
+                doubts.setdefault(doubt[:20], f"{path}{place}: {doubt}")
+        for doubt in doubts.values():
+            log.warning("%s", doubt)
+        return found
+
+
+def _linearised(probe: Probe, seconds: float) -> tuple[Variables, list[str]]:
+    """One linearisation, and the warnings from trying it for about so many seconds."""
+    if not probe.states:
+        raise InputError(
+            "it has no continuous states, so there is nothing to reduce."
+            if probe.is_exchange
+            else "it is for Co-Simulation only, and its description lists no states or derivatives. Export it for "
+            "Model Exchange, or without hiding its states."
+        )
+    with probe.started() as fmu:
+        point, at_point = probe.point(fmu), probe.reading(fmu)
+        jacobian = _jacobian(probe, fmu, point, probe.has_derivatives)
+    doubt = _disagreement(probe, jacobian, point, seconds)
+    if doubt and probe.has_derivatives:  # some exporters' directional derivatives leave terms out
+        with probe.started() as fmu, suppress(InputError):
+            if not _disagreement(probe, other := _jacobian(probe, fmu, point, False), point, seconds):
+                jacobian, doubt = other, "Its directional derivatives are wrong, so differences are used."
+    doubts = [doubt] * bool(doubt)
+    if len(probe.states) <= _LARGEST_TRIED:
+        doubts += linearity.warnings(probe, jacobian, point, at_point)
+    return _variables(probe, jacobian, point, at_point), doubts
 
 
 def _jacobian(probe: Probe, fmu: Any, point: Array, is_exact: bool) -> Array:
@@ -72,7 +87,7 @@ def _jacobian(probe: Probe, fmu: Any, point: Array, is_exact: bool) -> Array:
     return np.column_stack(columns)
 
 
-def _disagreement(probe: Probe, jacobian: Array, point: Array, at_point: Array) -> str:
+def _disagreement(probe: Probe, jacobian: Array, point: Array, seconds: float) -> str:
     """A warning if a small step of the inputs moves the FMU's outputs otherwise than the linear model's."""
     size = len(probe.states)
     if not (probe.inputs and probe.outputs and np.isfinite(jacobian).all()) or size > _LARGEST_TRIED:
@@ -89,7 +104,7 @@ def _disagreement(probe: Probe, jacobian: Array, point: Array, at_point: Array) 
         linear.append(jacobian[size:] @ vector)
     times = step * np.arange(1, _TRIAL_SAMPLES + 1)
     try:
-        still, moved = (probe.simulated(share * change, times, _TRIAL_SECONDS) for share in (0, 1))
+        still, moved = (probe.simulated(share * change, times, max(seconds, 0.5)) for share in (0, 1))
     except Exception as error:  # FMPy raises plain exceptions
         return f"The linear model could not be tried against the FMU, which failed in a short run. {error}"
     if not (count := min(len(still), len(moved))):
@@ -125,6 +140,8 @@ def _variables(probe: Probe, jacobian: Array, point: Array, at_point: Array) -> 
     for key, group in (("state", probe.states), ("input", probe.inputs), ("output", probe.outputs)):
         found[f"{key}_names"] = Text(tuple(entry.name for entry in group))
         found[f"{key}_units"] = Text(tuple(entry.unit for entry in group))
+    for key, group in (("input", probe.inputs), ("output", probe.outputs)):
+        found[f"{key}_descriptions"] = Text(tuple(entry.description for entry in group))
     found[INPUT_LIMITS] = declared_limits([entry.variable for entry in probe.inputs])
     slopes = at_point[:size]
     # Rounding in the FMU's own sums is no drift.

@@ -19,6 +19,7 @@ _KIND_OF_TIME = r"(time)?(domain|base)|(system|model|time)?(type|kind)|time"
 _DELAY = r"(input|output|io|internal|transport|time)?delay(s|matrix)?|deadtimes?"
 _METADATA = r"meta(data)?|info|attrs|attributes"
 _LISTS = {"input": "u|inputs?|controls?", "output": "y|outputs?", "state": "x|states?", "mode": "modes?"}
+_LISTED = "names?|labels?|units?|descriptions?"
 OFFSETS = {"x": "x_op", "dx": "xdot_op", "u": "u_op", "y": "y_op"}
 """The fields of MATLAB's Offsets, and the parts of the operating point that they are."""
 _SECONDS = {
@@ -210,10 +211,11 @@ class Marks:
                 if not (entries := strings(value)):
                     continue
                 for kind, words in _LISTS.items():
-                    pattern = rf"(?:(\w+)_)?(?:{words})_?(names?|labels?|units?)?(?:_({re.escape(self.affix)}))?"
+                    pattern = rf"(?:(\w+)_)?(?:{words})_?({_LISTED})?(?:_({re.escape(self.affix)}))?"
                     named = re.fullmatch(pattern, name, re.I)
                     if named and (affix := (named[3] or named[1] or "").lower()) not in self.others:
-                        key = f"{kind}_{'units' if 'unit' in (named[2] or '').lower() else 'names'}"
+                        what = (named[2] or "").lower().removesuffix("s")
+                        key = f"{kind}_{what if what in ('unit', 'description') else 'name'}s"
                         rank = depth, affix != self.affix, bool(affix), not named[2]
                         if key not in best or rank < best[key][0]:
                             best[key] = rank, joined(path, name), entries

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.variables import Budget, Text, Variables
+from hybrid2fmu.formats.foreign.variables import HAS_EQUATIONS, Budget, Text, Variables
 from hybrid2fmu.formats.tables.text import read_text
 from hybrid2fmu.model.matrices import Array
 
@@ -31,7 +31,7 @@ def read_linearized(path: Path) -> Variables:
             f"there is no 'parameter Real {missing[0]}[..., ...] = ...;'. Give the whole linearized_model.mo that "
             "OpenModelica's linearize() writes."
         )
-    variables: Variables = {name: found[name] for name in "ABCD"}
+    variables: Variables = {name: found[name] for name in "ABCD"} | {HAS_EQUATIONS: True}
     if re.search(r"\bx\s*=\s*A\s*\*\s*(pre|previous)\b|\bsample\s*\(", text):
         variables["discrete"] = np.ones((1, 1), bool)
     aliases = {(letter, int(number)): _original(name, letter) for name, letter, number in _ALIAS.findall(text)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.foreign.printed_numbers import numbers
-from hybrid2fmu.formats.foreign.variables import Budget, Text, Variables
+from hybrid2fmu.formats.foreign.variables import HAS_EQUATIONS, Budget, Text, Variables
 from hybrid2fmu.formats.tables.text import read_text
 from hybrid2fmu.model.matrices import Array
 
@@ -41,7 +41,7 @@ def read_script(path: Path) -> Variables:
     for key, name in _NAMES.items():
         if name in given:
             found[key] = Text(tuple(word[1:-1] for word in re.findall(_STRING, given[name])))
-    return found
+    return found | {HAS_EQUATIONS: True}
 
 
 def _assignments(text: str) -> dict[str, str]:

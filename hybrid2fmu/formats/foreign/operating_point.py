@@ -2,17 +2,21 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.formats.foreign.found import System
+from hybrid2fmu.model.matrices import Array, dense
 from hybrid2fmu.model.mode import Mode, checked_vector
 
 log = logging.getLogger(__name__)
 
 Point = Mapping[str, Array]
 """Any of x_op, xdot_op, u_op and y_op."""
+_DIFFERENCES = 1e-6
+"""OpenModelica's matrices come from one-sided differences, and a sum of their terms is no more exact than this."""
 
 
 def completed(point: Point, mode: Mode, place: str) -> dict[str, Array]:
@@ -43,6 +47,35 @@ def completed(point: Point, mode: Mode, place: str) -> dict[str, Array]:
             place,
         )
     return whole
+
+
+def by_its_equations(system: System) -> System:
+    """The system with x' = A x + B u at its operating point, as OpenModelica's file has it.
+
+    That is right for a plant with no constant terms, at rest or not. The file does not tell if the plant has any.
+    """
+    point, (A, B) = system.operating_point, (dense(system.matrices[letter]) for letter in "AB")
+    if (
+        system.sampling
+        or not {"x_op", "u_op"} <= point.keys()
+        or (*point["x_op"].shape, *point["u_op"].shape) != B.shape
+    ):
+        return system
+    terms = np.hstack([A * point["x_op"], B * point["u_op"]])
+    drift = terms.sum(axis=1)
+    if (np.abs(drift) <= _DIFFERENCES * np.abs(terms).sum(axis=1)).all():
+        return system
+    log.warning(
+        "%s: By the file's equations the plant is not at rest at x0 and u0, and that drift is kept. If the plant has "
+        "constant terms or is not linear, and was at rest, add --variable xdot_op=none. Its FMU leaves no such doubt.",
+        system.place,
+    )
+    return replace(system, operating_point=point | {"xdot_op": drift})
+
+
+def at_rest(system: System) -> System:
+    """The system with no drift at its operating point."""
+    return replace(system, operating_point={k: v for k, v in system.operating_point.items() if k != "xdot_op"})
 
 
 def part(point: Point, **indices: list[int]) -> dict[str, Array]:

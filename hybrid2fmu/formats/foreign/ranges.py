@@ -1,12 +1,15 @@
 """The ranges that an FMU declares for its inputs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array
+
+Ranges = Mapping[str, tuple[float | None, float | None]]
+"""A min and a max for some inputs. None leaves an end as it is."""
 
 INPUT_LIMITS = " input limits"
 """The key of the absolute min and max of each input, a row for each. An open end is infinite."""

@@ -10,6 +10,7 @@ from hybrid2fmu.formats.foreign.data_files import read_variables
 from hybrid2fmu.formats.foreign.found import HEADINGS, headings, only_matrix
 from hybrid2fmu.formats.foreign.letters import groups
 from hybrid2fmu.formats.foreign.matrix_text import shared_decimal
+from hybrid2fmu.formats.foreign.ranges import Ranges
 from hybrid2fmu.formats.foreign.variables import NOTE, Variables
 
 
@@ -33,26 +34,26 @@ class Source:
             self.variables[NOTE] = f"{self.variables.get(NOTE, '')} {path.name}: {variables[NOTE]}".strip()
 
 
-def read_sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]]) -> list[Source]:
+def read_sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]], ranges: Ranges) -> list[Source]:
     """A source for each file, for each linearisation of an FMU, and for each folder of one-matrix files."""
     sources: list[Source] = []
     folders: dict[Path, list[tuple[Path, str, Variables]]] = {}
     stems, decimal = Counter(path.stem for path in paths), shared_decimal(paths)
     for path in paths:
         with located(path):
-            if path.suffix.lower() == ".fmu" and parameters:
+            if path.suffix.lower() == ".fmu":
                 from hybrid2fmu.formats.foreign.linearise import linearise
 
-                for values in parameters:
+                sets = parameters or [{}]
+                for values, variables in zip(sets, linearise(path, sets, ranges), strict=True):
                     label = "_".join(f"{key}_{value:g}" for key, value in values.items())
-                    sources.append(Source(str(path), label, linearise(path, values)))
+                    sources.append(Source(str(path), label or _label(path, stems), variables))
                 continue
             variables = read_variables(path, decimal)
         if len(paths) > 1 and (name := only_matrix(variables)):
             folders.setdefault(path.parent, []).append((path, name, variables))
         else:
-            label = path.stem if stems[path.stem] == 1 else path.resolve().parent.name
-            sources.append(Source(str(path), label, variables))
+            sources.append(Source(str(path), _label(path, stems), variables))
     for folder, files in folders.items():
         pool = Source(str(folder / "*"), folder.resolve().name if len(folders) > 1 else "", {})
         # Matrices that make no system of their own complete the only one that there is.
@@ -62,3 +63,7 @@ def read_sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]
             pool.add(*file)
         sources.append(pool)
     return sources
+
+
+def _label(path: Path, stems: Mapping[str, int]) -> str:
+    return path.stem if stems[path.stem] == 1 else path.resolve().parent.name

@@ -15,6 +15,8 @@ Variables: TypeAlias = dict[str, Any]
 
 NOTE = " note"
 """The key of a remark that a reader has for the user. No file's variable can have this name."""
+HAS_EQUATIONS = " has equations"
+"""A key that marks a file which states x' = A x + B u for the absolute x and u, and gives no x' beside its x and u."""
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ from hybrid2fmu.formats.native.mode_entry import as_listed, read_mode, with_name
 from hybrid2fmu.formats.tables.text import parse_document, parsing, read_text
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.signals import INPUT_KEYS, Signal
+from hybrid2fmu.model.switches import Switch, Switching
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition, checked_seconds
 from hybrid2fmu.writing import PathLike
@@ -42,7 +43,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
-MODEL_KEYS += ["sample_time", "switched", "modes", "transitions", "reduction", "$schema"]
+MODEL_KEYS += ["sample_time", "switched", "switches", "modes", "transitions", "reduction", "$schema"]
 _RECORD_TEXTS = ("solver", "method", "digest", "original_digest", "frame_digest", "seal")
 MODE_KEYS = (
     "A",
@@ -58,10 +59,12 @@ MODE_KEYS = (
     "variable",
     "index",
     "sample_time",
+    "when",
     *second_order.KEYS,
 )
 TRANSITION_KEYS = ("from", "event", "to", "reset", "when", "after")
-SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS)
+SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS, "fmu_name")
+SWITCH_KEYS = ("name", "values", "start", "description", "fmu_name")
 
 
 def load(path: PathLike) -> HybridModel:
@@ -136,10 +139,17 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
         raise InputError("modes must be a table of modes by name, as in [modes.closed].")
     limits.require(len(top["modes"]), limits.MODES, "modes", "Split the model.")
     modes, stated = {}, {"sample_time": checked_seconds(top.get("sample_time"), "sample_time")}
+    when: dict[str, Any] = {}
     for name, table in top["modes"].items():
         with located(f"modes.{name}"):
-            modes[name] = read_mode(stated | read_table(table, MODE_KEYS), opener)
+            entries = read_table(table, MODE_KEYS)
+            when |= {name: entries.pop("when")} if "when" in entries else {}
+            modes[name] = read_mode(stated | entries, opener)
+    switches = _items(top, "switches", lambda item: Switch(**read_table(item, SWITCH_KEYS, ("name", "values"))))
     initial = top.get("initial_mode")
+    if switches and modes:
+        switching = Switching(switches, when, modes)
+        initial = switching.mode_at(switching.start)
     initial = initial if isinstance(initial, str) and initial in modes else next(iter(modes), "")
     inputs, outputs = _items(top, "inputs", _signal), _items(top, "outputs", _signal)
     steps = _items(top, "transitions", lambda item: _transition(item, opener))
@@ -173,6 +183,8 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
         switched=top.get("switched", False),
         reduction=_record(top["reduction"]) if "reduction" in top else None,
         sample_time=common_sample_time(modes, stated["sample_time"]),
+        switches=switches,
+        when=when,
     )
 
 

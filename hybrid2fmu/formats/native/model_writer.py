@@ -17,6 +17,7 @@ from hybrid2fmu.formats.native.entries import IN_MAT_FILE, OFFSETS
 from hybrid2fmu.formats.native.model_file import FORMAT
 from hybrid2fmu.model.matrices import Matrix, dense
 from hybrid2fmu.model.signals import Signal
+from hybrid2fmu.model.switches import Switch
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.writing import PathLike, replacing, staged, write_text
 
@@ -90,6 +91,8 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
         document["sample_time"] = model.sample_time
     document["inputs"] = [_signal(signal) for signal in model.inputs]
     document["outputs"] = [_signal(signal) for signal in model.outputs]
+    if model.switches is not None:
+        document["switches"] = [_filled(one) | {"values": list(one.values)} for one in model.switches]
     document["events"] = list(model.events)
     document["initial_mode"] = model.initial_mode
     if model.initial_state.any():
@@ -99,6 +102,8 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
         parts = {"A": mode.A, "B": mode.B, "C": mode.C, "D": mode.D, "E": mode.E}
         table = {key: store(f"{key}_{number}", part) for key, part in parts.items() if part is not None}
         table |= {key: vector.tolist() for key in OFFSETS if (vector := getattr(mode, key)).any()}
+        if model.switches and model.when:
+            table["when"] = model.when[name] if len(model.when[name]) > 1 else model.when[name][0]
         if mode.states is not None:
             table["states"] = list(mode.states)
         document["modes"][name] = table if mode.output is None else table | {"output": mode.output}
@@ -165,8 +170,12 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
     }
 
 
+def _filled(entry: Signal | Switch) -> dict[str, Any]:
+    return {key: value for key, value in asdict(entry).items() if value not in (None, "")}
+
+
 def _signal(signal: Signal) -> Any:
-    table = {key: value for key, value in asdict(signal).items() if value not in (None, "")}
+    table = _filled(signal)
     return table if len(table) > 1 else signal.name
 
 

@@ -3,6 +3,7 @@
 import csv
 from array import array
 from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Protocol
 
@@ -19,6 +20,7 @@ from hybrid2fmu.formats.tables.text import read_text
 from hybrid2fmu.formats.tables.times import Times
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.simulation import Trajectory
+from hybrid2fmu.model.switches import Switching
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike, replacing
 
@@ -38,6 +40,9 @@ class Driven(Protocol):
     @property
     def selectable(self) -> Sequence[str]:
         """The event for each value of ``select``; none unless it is a switched system."""
+
+    @property
+    def switching(self) -> Switching | None: ...
 
 
 def load_scenario(path: PathLike, model: Driven) -> Scenario:
@@ -61,12 +66,13 @@ def load_scenario(path: PathLike, model: Driven) -> Scenario:
         text = read_text(file)
         limits.require(text.count("\n") - 1, limits.ROWS, "rows", "Split the scenario.")
         refuse_other_text(text)
+        switches = [switch.name for switch in model.switching.switches] if model.switching else []
         if is_combitimetable(text):
             labels, rows = read_combitimetable(text, model.inputs)
-            columns = read_header(labels, [], model.inputs, model.events, model.selectable)
+            columns = read_header(labels, [], model.inputs, model.events, model.selectable, switches)
             return _read_rows(lambda: rows, columns, table.Numbers(" "), model, file.stem)
         source = DelimitedScenario(text, model.inputs)
-        columns = read_header(source.labels, source.units, model.inputs, model.events, model.selectable)
+        columns = read_header(source.labels, source.units, model.inputs, model.events, model.selectable, switches)
         source.check_titles(columns)
         return _read_rows(lambda: source.rows(columns), columns, table.Numbers(source.delimiter), model, file.stem)
 
@@ -76,9 +82,10 @@ class _Events:
 
     def __init__(self, columns: Columns, number: table.Numbers, model: Driven) -> None:
         self.columns, self.number, self.model = columns, number, model
-        self.previous = dict.fromkeys([*columns.counters.values(), columns.select], 0)
+        self.previous = dict.fromkeys([*columns.counters.values(), columns.select, *columns.switches.values()], 0)
+        self.mode = model.switching.mode_at(model.switching.start) if model.switching else ""
         self.spelt = {event: event for event in model.events}
-        has_source = columns.event is not None or columns.counters or columns.select is not None
+        has_source = columns.event is not None or columns.counters or columns.switches or columns.select is not None
         self.suspects = [] if has_source else columns.ignored
         self.loose = set(map(loosely, model.events))
         self.mode_columns = {at for at in self.suspects if self.loose and loosely(columns.labels[at]) == "mode"}
@@ -89,7 +96,8 @@ class _Events:
         value = {"true": 1.0, "false": 0.0}.get(cells[column].lower())
         value = self.number(cells[column], line, label) if value is None else value
         if not value.is_integer():
-            raise InputError(f"line {line}, column {label}: {cells[column]} is not a whole number. It counts events.")
+            kind = "It is a switch." if column in self.columns.switches.values() else "It counts events."
+            raise InputError(f"line {line}, column {label}: {cells[column]} is not a whole number. {kind}")
         before, self.previous[column] = self.previous[column], int(value)
         return before, int(value)
 
@@ -117,11 +125,25 @@ class _Events:
             if not 0 <= now <= len(self.model.selectable):
                 raise InputError(f"line {line}: select is {now}. Give 0 or the number of a mode.")
             fired += [self.model.selectable[now - 1]] if now not in (0, before) else []
+        if columns.switches and self.model.switching:
+            fired += self._switched(self.model.switching, cells, line)
         if columns.event is not None and cells[columns.event]:
             fired += filter(None, [self._named(cells[columns.event], line)])
         for column in self.suspects:
             self._require_no_event(cells[column], line, column)
         return fired
+
+    def _switched(self, switching: Switching, cells: list[str], line: int) -> list[str]:
+        """The event that leads to the mode which this row's switches choose, if that is another."""
+        position = tuple(
+            self._change(cells, line, self.columns.switches[switch.name])[1]
+            if switch.name in self.columns.switches
+            else start
+            for switch, start in zip(switching.switches, switching.start, strict=True)
+        )
+        with located(f"line {line}"):
+            before, self.mode = self.mode, switching.mode_at(position)
+        return [self.mode] * (self.mode != before)
 
     def _require_no_event(self, cell: str, line: int, column: int) -> None:
         """Refuse an unused column that seems meant to switch the model."""
@@ -197,8 +219,15 @@ def save_scenario(scenario: Scenario, path: PathLike, model: Driven) -> None:
         h.save_scenario(run, "run.csv", model)
     """
     rows = zip(scenario.time.tolist(), scenario.inputs, scenario.events, strict=True)
-    header = ["time", *(signal.name for signal in model.inputs), "event"]
-    write_csv(path, header, ([time, *held.tolist(), event] for time, held, event in rows))
+    header = ["time", *(signal.name for signal in model.inputs)]
+    if (switching := model.switching) is None:
+        write_csv(path, [*header, "event"], ([time, *held.tolist(), event] for time, held, event in rows))
+        return
+    scenario.require_fit(len(model.inputs), model.events)
+    modes = list(accumulate(scenario.events, lambda mode, event: event or mode, initial=""))[1:]
+    values = {mode: switching.positions_of(mode)[0] if mode else switching.start for mode in set(modes)}
+    lines = ([time, *held.tolist(), *values[mode]] for (time, held, _), mode in zip(rows, modes, strict=True))
+    write_csv(path, [*header, *(switch.name for switch in switching.switches)], lines)
 
 
 def save_trajectory(trajectory: Trajectory, path: PathLike, model: HybridModel) -> None:

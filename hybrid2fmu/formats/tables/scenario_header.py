@@ -43,6 +43,7 @@ class Columns:
     select: int | None = None
     counters: dict[str, int] = field(default_factory=dict)
     ignored: list[int] = field(default_factory=list)
+    switches: dict[str, int] = field(default_factory=dict)
 
 
 def _split(label: str) -> tuple[str, str]:
@@ -167,7 +168,12 @@ def _match(labels: list[str], split: list[tuple[str, str]], wanted: list[str]) -
 
 
 def read_header(
-    labels: list[str], units: list[str], inputs: Sequence[Input], events: Sequence[str], modes: Sequence[str]
+    labels: list[str],
+    units: list[str],
+    inputs: Sequence[Input],
+    events: Sequence[str],
+    modes: Sequence[str],
+    switches: Sequence[str] = (),
 ) -> Columns:
     """Match the columns to the model. ``units`` is the row below the header, if that holds units."""
     split = [_named(label, inputs) for label in labels]
@@ -177,7 +183,7 @@ def read_header(
             raise InputError(f"the column {labels[index]!r} has {unit!r} in the row of units. Give one unit.")
         split[index] = (name, own or unit)
     wanted = ["time", "event", *(signal.name for signal in inputs), *(names.EVENT_PREFIX + event for event in events)]
-    wanted += ["select"] * bool(modes)
+    wanted += ["select"] * bool(modes) + list(switches)
     found = _match(labels, split, wanted)
     for meaning, index in found.items():
         if loosely(labels[index]) == loosely(meaning) != loosely(split[index][0]):
@@ -203,7 +209,13 @@ def read_header(
     columns = [found[signal.name] for signal in inputs]
     select = found.get("select") if modes else None
     time_unit = split[found["time"]][1]
-    return Columns(labels, found["time"], time_unit, columns, found.get("event"), select, counters, ignored)
+    positions = {name: found[name] for name in switches if name in found}
+    has_events = bool("event" in found or counters)
+    if positions and has_events:
+        raise InputError("it has columns for both switches and events, and either chooses the mode. Keep one kind.")
+    if (absent := [name for name in switches if name not in found]) and not has_events:
+        log.warning("The scenario has no column for %s, so that keeps its start value.", " or ".join(absent))
+    return Columns(labels, found["time"], time_unit, columns, found.get("event"), select, counters, ignored, positions)
 
 
 def _meaning(label: str, name: str, wanted: list[str]) -> str | None:

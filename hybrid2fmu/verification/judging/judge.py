@@ -14,6 +14,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.judging.linearising import linearising_errors
 from hybrid2fmu.verification.judging.peaks import departure, peak_errors, peak_faults
 from hybrid2fmu.verification.judging.quadrature import radau_energy, radau_plan, sampled_energy
 from hybrid2fmu.verification.judging.replay import drift, own_transitions, replayed
@@ -42,6 +43,8 @@ def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> 
     """Compare modes and discrete outputs exactly, and the errors with their bounds as far as the horizon."""
     if plan.is_free:
         return _judged_by_replay(bench, system, run, plan)
+    if bench.reduced.switching:
+        plan = plan.with_last_events()
     if bench.sample_time:  # the models' continuous twins only guide the search
         plan, system = on_samples(plan, bench.sample_time), None
     whole = _judged(bench, system, run, plan)
@@ -133,9 +136,10 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
                 (share + INTEGRATION_ALLOWANCE * bench.is_sparse) * np.abs(samples[0].outputs).max(axis=0),
             )
             peaks = {port.name: own for port, own in zip(bench.original.outputs, errors.tolist(), strict=True)}
-    if bench.only_measures:
+    if bench.only_measures or (bench.linear and not peaks and not breach):
         largest = peak_errors(system, plan, nodes, not bench.is_large).tolist()
         peaks = {port.name: own for port, own in zip(bench.original.outputs, largest, strict=True)}
+    if bench.only_measures:
         faults, remarks = [], faults + remarks
     status: Status = "failed" if faults else "outside the guarantee" if breach else "passed"
     if status == "passed" and bench.bound is None:
@@ -145,6 +149,8 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
         return ScenarioResult(plan.name, status, message, steps=steps, events=events)
     trace = Trace(plan, *samples, energy)
     result = ScenarioResult(plan.name, status, message, gain, error, math.sqrt(input_energy), steps, events, trace)
+    if bench.linear is not None:
+        result = replace(result, linearising=linearising_errors(bench, plan, first))
     return replace(result, integration_gain=integration / size if size else 0.0, peak_errors=peaks or None)
 
 

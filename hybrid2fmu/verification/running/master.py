@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import math
 import sys
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from ctypes import c_bool, c_double, c_int, c_void_p
 from pathlib import Path
@@ -76,10 +76,10 @@ class Master:
     def _access(self, verb: str, group: str) -> Access:
         return access(self.fmu, self.is_fmi3, verb, group in ("inputs", "outputs"), getattr(self.file, group))
 
-    def _set_switches(self, mode: str) -> None:
-        """Give another tool's switches their values for this mode of ours."""
+    def _set_switches(self, mode: str, visit: int) -> None:
+        """Give the switches their values for this visit to a mode of ours."""
         for switch in self.file.switches:
-            port, value = switch.port, switch.values[mode]
+            port, value = switch.port, switch.values[mode][visit % len(switch.values[mode])]
             kind = port.type.replace("Enumeration", "Int64" if self.is_fmi3 else "Integer")
             values = getattr(self.fmu, f"get{kind}")([port.reference], port.size) if port.size > 1 else [0]
             values[port.index] = value if kind.startswith(("Real", "Float")) else int(value)
@@ -113,7 +113,7 @@ class Master:
         if self.file.switch is not None:
             fmu.setBoolean([self.file.switch], [plan.is_free])
         if self.file.guide is not None:
-            self._set_switches(self.file.guide.initial_mode)
+            self._set_switches(self.file.guide.initial_mode, 0)
         first = np.array(self.file.first_inputs or plan.inputs[0], np.float64)
         if self._access("Set", "inputs")(first.ctypes.data) > 1:
             raise FmuFailure(f"it refused its first inputs. {' '.join(_messages)}".strip())
@@ -148,13 +148,15 @@ class Master:
         times, steps = plan.times.tolist(), plan.steps.tolist()
         status, due = get_outputs(y) | get_discrete(d), 0.0
         guide, mode = self.file.guide, self.file.guide.initial_mode if self.file.guide else ""
+        visits = Counter[str]()
         for events, stretch in plan.stretches():
             np.add.at(counters, events, 1)
             status |= set_counters(counters.ctypes.data)
             if guide is not None and self.file.switches:
                 for event in events:
                     mode = move.target if (move := guide.table.get((mode, self.file.events[event]))) else mode
-                self._set_switches(mode)  # Model Exchange is in Event Mode since the counters were set
+                self._set_switches(mode, visits[mode])  # Model Exchange is in Event Mode since the counters were set
+                visits[mode] += 1
             for k in stretch:
                 y += y_stride
                 d += d_stride

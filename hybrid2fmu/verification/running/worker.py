@@ -62,7 +62,7 @@ class Worker:
         count = 200 if self.bench.is_large else 2000
         if self.bench.is_sparse:
             count = 12 if role == "original" else 2000
-        inputs = np.ones((count, len(self.bench.original.inputs)))
+        inputs = np.tile(self.bench.original.first_inputs or np.ones(len(self.bench.original.inputs)), (count, 1))
         plan = Plan("timing", 0.0, np.full(count, self.bench.steps[-1]), inputs, np.zeros((0, 2), int))
         times = []
         for _ in range(3):

@@ -51,6 +51,8 @@ class Bench:
     peak_bounds: Array | None = None
     """The most that each output may be off at any instant, while the inputs are within ``ranges``."""
     only_measures: bool = False
+    linear: HybridModel | None = None
+    """The linear model that was reduced, where the original is another tool's FMU of the plant itself."""
 
     @property
     def files(self) -> tuple[FmuFile, FmuFile]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -21,6 +21,7 @@ from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.sampled import twin
+from hybrid2fmu.model.switches import Switching
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike
 
@@ -62,10 +63,10 @@ ABSENT = Port("", "", -1, "Integer")
 
 @dataclass(frozen=True)
 class Switch:
-    """An input of another tool's FMU, and its value in each of our modes."""
+    """An input of an FMU, and its values in each of our modes. Where a mode has several, they take turns."""
 
     port: Port
-    values: Mapping[str, float]
+    values: Mapping[str, Sequence[float]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +115,12 @@ class FmuFile:
         return self.model.selectable if self.model else self.events if self.has_select else []
 
     @property
+    def switching(self) -> Switching | None:
+        """The switches of its model, or of the model that it is paired with."""
+        model = self.model or self.guide
+        return model.switching if model else None
+
+    @property
     def is_as_modelled(self) -> bool:
         """Whether it carries a model with just these variables, in this order."""
         model = self.model
@@ -141,16 +148,21 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         stepper = description.coSimulation
         has = {"cs": stepper and stepper.canHandleVariableCommunicationStepSize, "me": description.modelExchange}
         # Another tool's own solver may be one explicit Euler step, which would be counted as the model's error.
-        is_unlike_ours = given is None and all(variable.name != "mode" for variable in description.modelVariables)
+        is_unlike_ours = given is None and all(
+            (variable.name, variable.causality) != ("mode", "output") for variable in description.modelVariables
+        )
         if kind == "auto":
             kind = "me" if not has["cs"] or (is_unlike_ours and has["me"]) else "cs"
         if not has[kind]:
             lacking = "Model Exchange" if kind == "me" and has["cs"] else "Co-Simulation with steps of any size"
             raise InputError(f"it has no {lacking}. Export it with that; --backend c has both kinds.")
         ports = [_port(entry) for entry in entries(filter(_is_port, description.modelVariables))]
+        if given and given.switching:
+            ports = _by_identifiers(ports, given)
         told = {port.name: port for port in ports if port.is_integer and not port.is_input}
         triggers = [port for port in ports if port.is_integer and port.is_input]
         signals = {variable.name for variable in description.modelVariables if variable.causality != "parameter"}
+        signals |= {signal.name for signal in given.inputs + given.outputs} if given else set()
         reals = [
             port for port in ports if port.is_real and (port.name in signals or port.name.rpartition("[")[0] in signals)
         ]
@@ -158,7 +170,7 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         switches = [v.valueReference for v in description.modelVariables if given and v.name == names.GUARDS_SWITCH]
         if not inputs or not outputs:
             raise InputError("it has no Real input or no Real output, so there is no gain to measure.")
-    return FmuFile(
+    file_as_read = FmuFile(
         str(path),
         content,
         kind,
@@ -176,6 +188,30 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         ports,
         step if 0 < step < 1e15 else math.inf,
     )
+    return _driven_by_switches(file_as_read, model.switching) if model and model.switching else file_as_read
+
+
+def _by_identifiers(ports: Sequence[Port], model: HybridModel) -> list[Port]:
+    """The ports of one of our FMUs under the model's names for them. The FMU's own names stay as aliases."""
+    own = {signal.fmu_name: signal.name for signal in model.inputs + model.outputs}
+    own |= {switch.fmu_name: switch.name for switch in model.switches or ()}
+    return [replace(port, name=own[port.name], aliases=(port.name,)) if port.name in own else port for port in ports]
+
+
+def _driven_by_switches(file: FmuFile, switching: Switching) -> FmuFile:
+    """Scenarios speak of events. This FMU has no inputs for those, and is given the switches of each event's mode."""
+    assert file.model is not None
+    ports, positions = (
+        {port.name: port for port in file.ports},
+        {m: switching.positions_of(m) for m in file.model.modes},
+    )
+    switches = [
+        Switch(ports[one.name], {mode: [position[k] for position in own] for mode, own in positions.items()})
+        for k, one in enumerate(switching.switches)
+        if one.name in ports
+    ]
+    counters = [replace(ABSENT, name=names.EVENT_PREFIX + event) for event in file.model.events]
+    return replace(file, counters=counters, has_select=False, switches=switches, guide=file.model)
 
 
 def _is_port(variable: Any) -> bool:

@@ -17,7 +17,8 @@ _SWING = 0.1
 def paired(first: FmuFile, second: FmuFile, mapping: Map) -> tuple[FmuFile, FmuFile, list[str]]:
     """The two FMUs with the variables that both have, under our names, and notes on what is left out."""
     differing = sorted(name for group in _GROUPS for name in _names(first, group) ^ _names(second, group))
-    if not mapping and not differing:
+    has_own_switches = any(file.given and file.given.switching for file in (first, second))
+    if not mapping and not differing and (bool(first.given and second.given) or not has_own_switches):
         return first, _with_ports(second, {group: _ordered(second, first, group) for group in _GROUPS}), []
     if not mapping and first.given and second.given:
         raise InputError(
@@ -59,10 +60,20 @@ def _matched(theirs: FmuFile, ours: FmuFile, mapping: Map) -> tuple[FmuFile, Fmu
                 switches.append(_switch(available[name], target, ours))
     taken = {*pairs.values(), *(switch.port for switch in switches)}
     spelt = {names.identifier(name): port for name, port in available.items()} | available
+
+    def namesake(own: Port) -> Port | None:
+        # An imported signal whose name had to change has the old one as an alias, or else as its description.
+        fitting = (spelt.get(name) for name in (*own.aliases, own.name, own.description))
+        return next((port for port in fitting if port and _fits(port, own) and port not in taken), None)
+
+    for switch in ours.switches:
+        if port := namesake(switch.port):
+            switches.append(replace(switch, port=port))
+            taken.add(port)
+        elif not mapping:
+            raise InputError(f"{theirs.path} has no input for the switch {switch.port.name}. Drive one with --map.")
     for own in (port for group in _GROUPS for port in getattr(ours, group) if port.name not in pairs):
-        # An imported signal whose name had to change has the old one as its description.
-        fitting = (spelt.get(name) for name in (own.name, own.description))
-        if port := next((port for port in fitting if port and _fits(port, own) and port not in taken), None):
+        if port := namesake(own):
             pairs[own.name] = port
             taken.add(port)
     kept = {group: [own for own in getattr(ours, group) if own.name in pairs] for group in _GROUPS}
@@ -88,7 +99,8 @@ def _matched(theirs: FmuFile, ours: FmuFile, mapping: Map) -> tuple[FmuFile, Fmu
 
 
 def _fits(port: Port, own: Port) -> bool:
-    return port.is_input == own.is_input and port.is_real == own.is_real and (port.is_real or port.is_integer)
+    is_discrete = port.is_integer or port.type in (own.type, "Enumeration")
+    return port.is_input == own.is_input and port.is_real == own.is_real and (port.is_real or is_discrete)
 
 
 def _mapped(port: Port, target: str | Mapping[str, float], ours: FmuFile) -> Port | None:
@@ -108,11 +120,11 @@ def _switch(port: Port, target: str | Mapping[str, float], ours: FmuFile) -> Swi
     if (model := ours.model) is None:
         raise InputError(f"{ours.path} has no {target!r} like it, and carries no model whose modes could drive it.")
     if target == "mode":
-        return Switch(port, dict(model.numbers))
+        return Switch(port, {name: [number] for name, number in model.numbers.items()})
     if not isinstance(target, str):
         for name in target.keys() - model.modes.keys():
             raise unknown("mode", name, model.modes)
-        return Switch(port, dict.fromkeys(model.modes, port.start) | dict(target))
+        return Switch(port, {name: [target.get(name, port.start)] for name in model.modes})
     on = set()
     for name in [target] if target in model.modes else target.split("+"):
         entered = {
@@ -122,11 +134,11 @@ def _switch(port: Port, target: str | Mapping[str, float], ours: FmuFile) -> Swi
             known = [*(one.name for one in ours.inputs if port.is_real), "mode", *model.modes, *model.events]
             raise unknown("input, mode or event", name, known)
         on |= own
-    return Switch(port, {name: float(name in on) for name in model.modes})
+    return Switch(port, {name: [float(name in on)] for name in model.modes})
 
 
 def _with_swing(port: Port) -> Port:
-    """A model that is not linear is near its linearisation only near its start values."""
+    """The range to try where the model gives none. A plant that is not linear is like its linearisation only nearby."""
     swing = _SWING * max(abs(port.start), port.nominal)
     return replace(port, ends=(max(port.start - swing, port.ends[0]), min(port.start + swing, port.ends[1])))
 
@@ -146,7 +158,8 @@ def _notes(theirs: FmuFile, ours: FmuFile, pairs: dict[str, Port], taken: set[Po
     for own in (*ours.inputs, *ours.outputs):
         if (port := pairs.get(own.name)) and port.unit and own.unit and port.unit != own.unit:
             notes.append(f"{port.name} is in {port.unit} and {own.name} in {own.unit}. No unit is converted.")
-    if ours.model and not ours.model.has_offsets and any(port.start for port in pairs.values() if port.is_input):
+    is_absolute = not ours.model or ours.model.has_offsets or ours.model.switching
+    if not is_absolute and any(port.start for port in pairs.values() if port.is_input):
         notes.append(
             f"The inputs of {theirs.path} start away from zero, and the linear model has no offsets. If it describes "
             "deviations, import it again with --keep-operating-point."

@@ -63,6 +63,11 @@ class Plan:
         firings = np.column_stack([(np.cumsum(counts) - counts)[self.firings[:, 0]], self.firings[:, 1]])
         return Plan(self.name, self.start, steps, np.repeat(self.inputs, counts, axis=0), firings)
 
+    def with_last_events(self) -> Plan:
+        """Of the events at one instant only the last, which is all that a switch can tell."""
+        steps = self.firings[:, 0]
+        return replace(self, firings=self.firings[np.append(steps[1:] != steps[:-1], True)[: len(steps)]])
+
     def first(self, count: int) -> Plan:
         """The plan's first ``count`` steps."""
         firings = self.firings[self.firings[:, 0] < count]

@@ -52,10 +52,14 @@ class ErrorParts:
     unit: str
     measured: float
     reducing: float | None
+    against_linear: float | None = None
+    """The largest difference between that FMU and the linear model, where that was run too."""
 
     @property
     def linearising(self) -> tuple[float, float] | None:
         """The least and the most that the rest can be in these scenarios."""
+        if self.against_linear is not None:
+            return self.against_linear, self.against_linear
         return (
             None if self.reducing is None else (max(self.measured - self.reducing, 0.0), self.measured + self.reducing)
         )
@@ -67,11 +71,10 @@ class ErrorParts:
     def cells(self) -> tuple[str, str, str, str]:
         """The name and the three amounts, as text for a table."""
         unit = f" {self.unit}".rstrip()
-        if self.reducing is None or self.linearising is None:
-            return self.name, f"{self.measured:.3g}{unit}", "not proven", "not known"
-        rest = " to ".join(dict.fromkeys(f"{end:.3g}" for end in self.linearising))
+        ends = dict.fromkeys(f"{end:.3g}" for end in self.linearising or ())
         proven = f"at most {rounded_up(self.reducing, 3)}{unit}" if self.reducing else "none"
-        return self.name, f"{self.measured:.3g}{unit}", proven, rest + unit
+        rest = " to ".join(ends) + unit if ends else "not known"
+        return self.name, f"{self.measured:.3g}{unit}", "not proven" if self.reducing is None else proven, rest
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,8 @@ class ScenarioResult:
     peak_errors: dict[str, float] | None = None
     """Each output's largest error, if the peak bounds judged this scenario."""
     drift: Drift | None = None
+    linearising: dict[str, float] | None = None
+    """Each output's largest difference between the original and its linear model, if that was given."""
 
     @property
     def passed(self) -> bool:
