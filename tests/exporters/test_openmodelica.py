@@ -127,7 +127,7 @@ def test_the_page_leads_from_a_model_to_its_replacement(cli, compiler):
     assert np.abs(loop["small.T_1"] - loop["plant.T[1]"]).max() < 0.05 * np.ptp(loop["plant.T[1]"])
     body = "Store_reduced_OpenModelica p(heat = 2500, ambient = 285, pump = 1, lid = time >= 500);"
     imported = om.simulate_imported(body, 1000, "out/reduced.fmu", "Store_reduced")
-    run = h.Scenario([0, 500, 1000], [[285, 2500]] * 3, ["lid_false_pump_1", "lid_true_pump_1", ""])
+    run = h.Scenario([0, 500, 1000], [[285, 2500]] * 3, ["pump_1_lid_false", "pump_1_lid_true", ""])
     assert imported["p.T_2_"][-1] == pytest.approx(h.simulate(h.load("out/reduced.json"), run).outputs[-1, 1], abs=0.01)
 
 
