@@ -1,9 +1,9 @@
 """Write files whole or not at all."""
 
 import os
+import secrets
 import shutil
 import signal
-import tempfile
 import threading
 import zipfile
 from collections.abc import Iterator, Mapping
@@ -40,7 +40,8 @@ def staged(folder: PathLike) -> Iterator[Path]:
     scratch = None
     try:
         target.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=target))
+        # Not by mkdtemp, whose files on Windows keep its private permissions when they move out.
+        (scratch := target / f".partial-{secrets.token_hex(6)}").mkdir()
         yield scratch
         files = sorted(scratch.iterdir())
         for file in files:

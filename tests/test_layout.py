@@ -7,9 +7,18 @@ from graphlib import TopologicalSorter
 from tests.samples import ROOT
 
 PACKAGE = ROOT / "hybrid2fmu"
-BASE = ["version", "errors", "limits", "digits"]
+BASE = ["version", "errors", "limits", "digits", "si_units"]
 LAYERS = [*BASE, "model", "proof", "threads", "certificate", "reduction", "writing", "formats.tables"]
-LAYERS += ["formats.foreign", "formats.native", "formats", "rendering", "exporters", "verification.setup"]
+LAYERS += [
+    "formats.readers",
+    "formats.fmu",
+    "formats.foreign",
+    "formats.native",
+    "formats",
+    "rendering",
+    "exporters",
+    "verification.setup",
+]
 LAYERS += ["verification.judging", "verification.scenarios", "verification.running", "verification", "report", "cli"]
 
 
@@ -40,6 +49,11 @@ def test_imports_point_up_the_layers_and_form_no_circle():
     for module, used in graph.items():
         for other in used & graph.keys():
             assert LAYERS.index(layer(other)) <= LAYERS.index(layer(module)), f"{module} imports {other}"
+
+
+def test_readers_know_nothing_of_models():
+    used = set().union(*(others for module, others in imports().items() if layer(module) == "formats.readers"))
+    assert {name for name in used if name.startswith("hybrid2fmu.model")} <= {"hybrid2fmu.model.matrices"}
 
 
 def test_the_proof_imports_only_the_model_numpy_and_scipy():

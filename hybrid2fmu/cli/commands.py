@@ -314,6 +314,10 @@ def import_(
     ] = None,
     ranges: InputRanges = None,
     switch: Switches = None,
+    triangles: Annotated[
+        str,
+        option("Whether a triangular matrix is half of a symmetric one.", metavar="mirror|keep", show_default=False),
+    ] = "",
     sample_time: Annotated[
         float | None, option("For discrete-time matrices whose file does not say so.", metavar="SECONDS")
     ] = None,
@@ -340,6 +344,7 @@ def import_(
             drop_states=listed(drop_states),
             ranges=input_ranges(ranges or []),
             sample_time=sample_time,
+            triangles=triangles,
             switches=switch_values(switch or []),
         )
         api.save(model, output)

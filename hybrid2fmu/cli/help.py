@@ -8,7 +8,7 @@ _GROUPS = {
     "Size": "order tolerance",
     "Conditions of the bound": "dwell_time horizon match_dc uncertified",
     "What to take": "modes pick variable inputs outputs states_as_outputs drop_states",
-    "What it means": "ranges switch keep_operating_point sample_time parameters",
+    "What it means": "ranges switch keep_operating_point sample_time triangles parameters",
     "Export": "backend fmi platform original_backend original_fmi",
     "Verification": "scenario bound measure pairings seed extra original_kind reduced_kind report "
     "timeout jobs scheduler",

@@ -112,6 +112,7 @@ def build(
     from hybrid2fmu.verification.judging.baseline import recorded_method
     from hybrid2fmu.verification.verifying import require_amounts
 
+    exports = _runnable(exports[0]), _runnable(exports[1])
     for options, kind in zip(exports, (verifying.original_kind, verifying.reduced_kind), strict=True):
         require_exportable(model, **options.arguments())
         if kind == "me" and options.backend != Backend.C:
@@ -131,9 +132,9 @@ def build(
             stem = (exports[1].name or default_identifier(model))[: LONGEST - len("_original")]
             exports = replace(exports[0], name=f"{stem}_original"), exports[1]
         for name, one, options in zip(("original", "reduced"), (model, reduction.model), exports, strict=True):
-            if options.backend == Backend.MODELICA:  # Modelica text cannot run here, so a Python FMU stands in
+            if options.backend == Backend.MODELICA:  # Modelica text cannot run here, so an FMU stands in
                 api.export(one, scratch / f"{name}.mo", **options.arguments())
-                options = Exporting(name=options.name)
+                options = _runnable(Exporting(name=options.name))
             if options.platform:
                 options = replace(options, platform=[*options.platform, "host"])
             api.export(one, scratch / f"{name}.fmu", **options.arguments())
@@ -151,6 +152,16 @@ def build(
     if reduction.certificate is None:
         (folder / "certificate.npz").unlink(missing_ok=True)
     return reduction, verdict
+
+
+def _runnable(options: Exporting) -> Exporting:
+    """``build`` must run what it exports. Where a Python FMU cannot run, a C FMU takes its place."""
+    from hybrid2fmu.exporters.python_fmu import runs_here
+
+    if options.backend != Backend.PYTHON or runs_here():
+        return options
+    log.warning("A Python FMU cannot run on this kind of machine, so --backend c is used.")
+    return replace(options, backend=Backend.C)
 
 
 def copy_examples(folder: Path) -> list[str]:

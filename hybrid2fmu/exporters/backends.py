@@ -55,6 +55,7 @@ def export(
         h.export(model, "gosea.fmu")
     """
     targets = require_exportable(require_model(model), backend, fmi, platforms, name)
+    _require_suffix(Path(path), backend)
     log.info("Exporting %s.", Path(path).name)
     if backend == "modelica" and (package := package_name(Path(path))):
         write_text(path, modelica_package(package, model))
@@ -63,6 +64,14 @@ def export(
     else:
         write_zip(path, python_fmu(model, name) if backend == "python" else c_fmu(model, fmi, targets, name))
     return Path(path)
+
+
+def _require_suffix(path: Path, backend: str) -> None:
+    wanted = ".mo" if backend == "modelica" else ".fmu"
+    if path.suffix.lower() != wanted and not path.is_dir():
+        other = {".mo": "Add --backend modelica, or end", ".fmu": "Use --backend c or python, or end"}
+        remedy = other.get(path.suffix.lower(), "End")
+        raise InputError(f"{path}: the {backend} backend writes a {wanted} file. {remedy} the name in {wanted}.")
 
 
 def require_exportable(

@@ -43,6 +43,7 @@ _INTEGRATOR = {
 _OWN_STEPS = {
     "VALUE_NOISE": run.VALUE_NOISE,
     "TIME_NOISE": run.TIME_NOISE,
+    "INSTANT": run.INSTANT,
     "TIMER_SLACK": run.TIMER_SLACK,
     "MOST_IDLE": run.MOST_IDLE,
     "MOST_IN_STEP": run.MOST_IN_STEP,
@@ -84,7 +85,7 @@ def _constants(description: Description) -> dict[str, object]:
     """Those of the Python simulator that this model's C code needs."""
     model, constants = description.model, dict[str, object](_INTEGRATOR if description.is_large else {})
     if model.fires_itself or model.sample_time:
-        constants |= _OWN_STEPS
+        constants |= _OWN_STEPS | {"TIME_UNIT": description.time_unit}
     return constants | ({"SAMPLE_TIME": model.sample_time} if model.sample_time else {})
 
 

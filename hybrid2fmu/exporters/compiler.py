@@ -12,7 +12,7 @@ import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import util
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from hybrid2fmu.errors import InputError, unknown
 
@@ -70,17 +70,61 @@ def is_host(target: Platform) -> bool:
 
 
 def compiler_for(target: Platform) -> list[str]:
-    """The command that compiles for ``target``: $CC, cc, gcc or clang for the host, else ziglang."""
+    """The command that compiles for ``target``: $CC, cc, gcc, clang or MSVC for the host, else ziglang."""
     if is_host(target):
-        chosen = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
+        chosen = _words(os.environ.get("CC", ""))
         if chosen and not shutil.which(chosen[0]):
             raise InputError(f"the C compiler {chosen[0]!r}, named by CC, was not found. Unset CC, or run: {_GET_ZIG}")
-        if found := chosen or [name for name in ("cc", "gcc", "clang") if shutil.which(name)][:1]:
+        if chosen and Path(chosen[0]).parent.name:  # It will be run from another folder.
+            chosen[0] = str(Path(chosen[0]).absolute())
+        on_path = [name for name in ("cc", "gcc", "clang") if shutil.which(name) and _builds_for(name, target)]
+        if found := chosen or on_path[:1] or (_visual_studio(target) if target.suffix == ".dll" else None):
             return found
     if util.find_spec("ziglang") is None:
         need = "No C compiler was found" if is_host(target) else f"Building for {target.name} needs a cross compiler"
         raise InputError(f"{need}. To get one for every platform, run: {_GET_ZIG}")
     return [sys.executable, "-m", "ziglang", "cc", "-target", target.zig_target]
+
+
+def _words(text: str) -> list[str]:
+    """A command from the environment. A path with spaces may be in quotes, or be all of the text."""
+    if text and shutil.which(text):
+        return [text]
+    is_windows = os.name == "nt"  # There a backslash is no escape, and then shlex leaves the quotes on.
+    return [word.strip('"') if is_windows else word for word in shlex.split(text, posix=not is_windows)]
+
+
+def _builds_for(name: str, target: Platform) -> bool:
+    """On Windows the gcc on the path is often an old one for 32 bits, whose library no 64-bit host could load."""
+    if target.suffix != ".dll":
+        return True
+    told = subprocess.run([name, "-dumpmachine"], capture_output=True, text=True, errors="replace", check=False)
+    return told.stdout.startswith(target.name.partition("-")[0])
+
+
+def _visual_studio(target: Platform) -> list[str] | None:
+    """The command for MSVC's cl. Outside a developer's prompt, a script of its own must first set its paths."""
+    if shutil.which("cl"):
+        return ["cl"]
+    finder = Path(os.environ.get("PROGRAMFILES(X86)", ""), "Microsoft Visual Studio", "Installer", "vswhere.exe")
+    if not finder.is_file():
+        return None
+    question = ["-latest", "-products", "*", "-utf8", "-find", "VC/Auxiliary/Build/vcvarsall.bat"]
+    scripts = subprocess.run(
+        [finder, *question], capture_output=True, encoding="utf-8", check=False
+    ).stdout.splitlines()
+    processor = "arm64" if target.name.startswith("aarch64") else "x64"
+    return ["cmd", "/d", "/c", "call", scripts[0], processor, "&&", "cl"] if scripts else None
+
+
+def _arguments(command: Sequence[str], target: Platform, main: str, library: str) -> list[str]:
+    """All names are relative to the folder of the sources, so no compiler sees a space or an accent of the user's."""
+    own = _words(os.environ.get("CFLAGS", "")) if is_host(target) else []
+    if any(PureWindowsPath(word).stem.lower() in ("cl", "clang-cl") for word in (command[0], command[-1])):
+        return [*command, "/nologo", "/std:c11", "/O2", "/MT", "/LD", "/DDISABLE_PREFIX", *own, main, f"/Fe:{library}"]
+    flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-shared", "-fvisibility=hidden", "-g0", "-DDISABLE_PREFIX"]
+    flags += {".so": ["-fPIC", "-s"], ".dylib": ["-fPIC"], ".dll": ["-s"]}[target.suffix]
+    return [*command, *flags, *own, main, "-o", library]
 
 
 def compile_libraries(
@@ -120,17 +164,16 @@ def compile_library(sources: Mapping[str, str], main: str, target: Platform, lin
     assert spec is not None and spec.origin is not None
     headers = Path(spec.origin).parent / "c-code"
     library = "library" + target.suffix
-    flags = ["-std=c99", "-O2", "-Wall", "-Wextra", "-shared", "-fvisibility=hidden", "-g0", "-DDISABLE_PREFIX"]
-    flags += {".so": ["-fPIC", "-s"], ".dylib": ["-fPIC"], ".dll": ["-s"]}[target.suffix]
-    flags += shlex.split(os.environ.get("CFLAGS", ""), posix=os.name != "nt") if is_host(target) else []
     with tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder:
+        for header in headers.glob("fmi[23]*.h"):
+            shutil.copyfile(header, Path(folder, header.name))
         for name, text in sources.items():
             Path(folder, name).write_text(text, encoding="utf-8")
-        arguments = [*command, *flags, f"-I{headers}", main, "-o", library, *link]
+        arguments = [*_arguments(command, target, main, library), *link]
         done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
         if done.returncode or not Path(folder, library).is_file():
             raise InputError(
                 f"{command[0]} could not compile the FMU for {target.name}. Set CC to a working C99 compiler, or "
-                f"use --backend python. It said:\n{done.stderr[-2000:]}"
+                f"use --backend python. It said:\n{(done.stdout + done.stderr)[-2000:]}"
             )
         return Path(folder, library).read_bytes()

@@ -12,19 +12,19 @@ from itertools import count
 import numpy as np
 
 from hybrid2fmu.exporters.ranges import watches
-from hybrid2fmu.exporters.units import base_unit
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.rules import rules_of
+from hybrid2fmu.model.rules import rules_of, time_unit
 from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.signals import Signal
 from hybrid2fmu.model.sparse_poles import slowest_time
 from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.model.switches import Position, Switch
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.si_units import base_unit
 
 _NUMBERS_PER_DESCRIPTION = 50
 _PART = r"[A-Za-z_][A-Za-z0-9_]*(\[[0-9]+(,[0-9]+)*\])?"
@@ -124,7 +124,7 @@ class Description:
             self.interface.append(
                 Variable(next(references), names.GUARDS_SWITCH, "parameter", text, type="Boolean", start=True)
             )
-        self.rules = rules_of(model)
+        self.rules, self.time_unit = rules_of(model), time_unit(model)
         stem = self.unused_name("x")
         nominals = self.nominals() if with_states and not (self.is_large or model.sample_time) else []
         values = zip(self.padded_initial_state.tolist(), nominals, strict=False)

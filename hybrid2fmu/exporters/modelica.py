@@ -10,11 +10,10 @@ from scipy import sparse
 
 from hybrid2fmu.exporters.description import Description, Variable
 from hybrid2fmu.exporters.modelica_terms import Products, Slice, by_mode, is_sparse, sum_of
-from hybrid2fmu.exporters.units import modelica_unit
 from hybrid2fmu.model import names
-from hybrid2fmu.model.rules import shortest_time
 from hybrid2fmu.model.run import MOST_IDLE, TIMER_SLACK, Rule
 from hybrid2fmu.rendering import render
+from hybrid2fmu.si_units import modelica_unit
 
 MOST_REPEATS = 100
 """How often one event may fire at one instant. Some compilers accept only loops of fixed length."""
@@ -25,7 +24,7 @@ _HYSTERESIS = 1e-7
 """Tools give each relation a hysteresis, so an input that jumps to its very threshold would not count as there. The
 threshold of a guard on an input is therefore moved by this share, which is more than that at the usual tolerances."""
 _SAME_INSTANT = 1e-9
-"""Events this close, as a share of the model's shortest time, differ only by round-off."""
+"""Events this close, as a share of the model's unit of time or of its sample time, differ only by round-off."""
 _OWN_NAMES = """x u k after asked seen due own idle start take_event take_events settled ready moved tick again
     sampled chosen Mode active mode_start x_start steady_start
     RealInput RealOutput IntegerInput IntegerOutput BooleanInput"""
@@ -93,7 +92,6 @@ def modelica_text(description: Description, has_optional_ports: bool = False) ->
         rules=rules,
         held=[d.unused_name(f"held_{k}") for k in range(1, len(d.outputs) + 1)],
         guarded_inputs=_guarded_inputs(d, n),
-        shortest_time=shortest_time(model) if rules else 0.0,
         same_instant=_SAME_INSTANT,
         most_repeats=MOST_REPEATS,
         most_idle=MOST_IDLE,
@@ -177,7 +175,8 @@ def _condition(description: Description, n: SimpleNamespace, mode: int, rule: Ru
         value = sum_of(rule.row.tolist(), terms)
         direct = 0.0 if is_sampled else float(np.abs(rule.row[-width:][: len(description.inputs)]).sum())
         shift = _HYSTERESIS * (abs(rule.constant) or direct) * bool(direct)
-        parts.append(f"{value} >= {0.0 - rule.constant - shift!r}")
+        sign, shift = (">", shift) if rule.is_strict else (">=", -shift)
+        parts.append(f"{value} {sign} {shift - rule.constant + 0.0!r}")
         if rule.rate.any():
             beyond = _OVERSHOOT * (1 + abs(rule.constant)) - rule.constant
             rate, linear = sum_of(rule.rate.tolist(), terms), description.linear_modes[mode - 1]

@@ -18,9 +18,9 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.exporters.compiler import PLATFORMS, compile_library, compiler_for, is_host
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.package import Members, described, fingerprint
-from hybrid2fmu.formats.foreign.npz import npz_bytes
 from hybrid2fmu.formats.native.embedded import MATRICES, embed
 from hybrid2fmu.formats.native.model_writer import with_references
+from hybrid2fmu.formats.readers.npz import npz_bytes
 from hybrid2fmu.model import crossing, run, stepping
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
@@ -90,6 +90,12 @@ def _loader() -> bytes | None:
         if is_host(linux := PLATFORMS[0]) and "ziglang" not in compiler_for(linux):
             return compile_library({"loader.c": verbatim("python/loader.c")}, "loader.c", linux, _LINK)
     return None
+
+
+def runs_here() -> bool:
+    """Whether pythonfmu has a binary for this machine. It has none for macOS or for ARM64."""
+    home = Path(str(metadata.distribution("pythonfmu").locate_file("pythonfmu")))
+    return any(is_host(one) and (home / "resources" / "binaries" / one.folder(2)).is_dir() for one in PLATFORMS)
 
 
 def host_caution() -> str:

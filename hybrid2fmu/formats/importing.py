@@ -11,12 +11,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from hybrid2fmu.errors import InputError, located
+from hybrid2fmu.formats.fmu.ranges import Ranges
 from hybrid2fmu.formats.foreign import sampling
 from hybrid2fmu.formats.foreign.account import Account
 from hybrid2fmu.formats.foreign.assembly import NamedMode, chosen
 from hybrid2fmu.formats.foreign.candidates import Candidate, candidates_in, picked, tell_what_is_left
 from hybrid2fmu.formats.foreign.joining import Selection, members_of, switched_system
-from hybrid2fmu.formats.foreign.ranges import Ranges
 from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.foreign.switched import Plant, named_as_in, with_switches_of_files
 from hybrid2fmu.formats.native.model_file import saved_in
@@ -47,6 +47,7 @@ def import_model(
     ranges: Ranges | None = None,
     sample_time: float | None = None,
     switches: Mapping[str, Sequence[int]] | None = None,
+    triangles: str = "",
 ) -> HybridModel:
     """Read other tools' files. Each gives one mode or several, and several modes make a switched system.
 
@@ -55,7 +56,7 @@ def import_model(
         name: The model's name. The default is that of the first file.
         modes: Names for the modes that ``pick`` leaves.
         pick: The modes to keep, by name or by number from 1.
-        variables: Each is "sys", for one struct or set of matrices, or "A=K" for one matrix.
+        variables: Each is "sys", for one struct or set of matrices, or "A=K" for one matrix, which may be a sum.
         inputs: The inputs to keep, by name or number.
         outputs: The outputs to keep, likewise.
         states_as_outputs: Whether to take the states as the outputs.
@@ -67,6 +68,7 @@ def import_model(
         sample_time: The seconds between samples, for discrete-time matrices whose file does not say.
         switches: The values of an FMU's Integer inputs, by name; its Boolean ones are switches anyway. For other
             files, the switches whose combinations the modes are.
+        triangles: "mirror" if a triangular matrix is the stored half of a symmetric one, and "keep" if it is not.
 
     Returns:
         The ``HybridModel``.
@@ -83,7 +85,7 @@ def import_model(
     sources = read_sources(paths, plant.parameters if plant else parameters, ranges or {})
     is_absolute = keep_operating_point or bool(plant and plant.switches)
     period = checked_seconds(sample_time, "--sample-time")
-    selection = Selection(inputs, outputs, states_as_outputs, drop_states, is_absolute, period)
+    selection = Selection(inputs, outputs, states_as_outputs, drop_states, is_absolute, period, triangles)
     is_plain = selection.takes_all and not (modes or pick or variables or switches)
     if is_plain and (whole := _saved_model(sources, told)) is not None:
         return with_ranges(whole if name is None else whole.replace(name=name), ranges)
@@ -106,7 +108,7 @@ def import_model(
 
 def import_plant(path: Path, switches: Mapping[str, Sequence[int]], ranges: Ranges) -> HybridModel:
     """The linear model of another tool's FMU, whose exports have the same inputs and outputs as that."""
-    from hybrid2fmu.formats.foreign.fmu_switches import ports_of
+    from hybrid2fmu.formats.fmu.switches import ports_of
 
     model = import_model(path, keep_operating_point=True, switches=switches, ranges=ranges)
     return model if model.switching else named_as_in(model, ports_of(path))

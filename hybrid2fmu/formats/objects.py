@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import zip_longest
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -15,7 +17,7 @@ from hybrid2fmu.formats.foreign.assembly import assemble
 from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.formats.foreign.joining import switched_system
 from hybrid2fmu.formats.foreign.layouts import find_systems
-from hybrid2fmu.formats.foreign.variables import Text, Variables
+from hybrid2fmu.formats.readers.variables import Text, Variables
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.matrices import Array, as_matrix
 from hybrid2fmu.model.system import HybridModel
@@ -51,13 +53,52 @@ def from_state_space(systems: Any, name: str = "model") -> HybridModel:
         with located(label):
             if (period := getattr(system, "dt", None) or None) is True:
                 raise InputError("the system is discrete-time, with no sample time. Give it a dt in seconds.")
-            system = system.to_ss() if hasattr(system, "to_ss") else system
+            system = _state_space(system)
             if not all(hasattr(system, letter) for letter in "ABCD"):
                 raise InputError(f"a {type(system).__name__} is not a linear system. Give a StateSpace object.")
             members[label] = assemble(replace(_system(system, label), sampling=None), sample_time=period)
     if not members:
         raise InputError("there is no system. Give at least one.")
     return switched_system(name, members)
+
+
+def _state_space(system: Any) -> Any:
+    try:
+        if type(system).__name__.startswith("ZerosPolesGain"):
+            return _cascade(np.asarray(system.zeros), np.asarray(system.poles), system.gain)
+        return system.to_ss() if hasattr(system, "to_ss") else system
+    except InputError:
+        raise
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(
+            f"it has no state-space form ({str(error).rstrip('.')}). With more zeros than poles, as in an ideal PID "
+            "controller, add a fast pole for each that is missing."
+        ) from None
+
+
+def _cascade(zeros: Array, poles: Array, gain: float) -> SimpleNamespace:
+    """Sections of first and second order in series. One polynomial of them all would lose small or clustered roots."""
+    if len(zeros) > len(poles):
+        raise ValueError("the transfer function is improper")
+    below, above = _factors(poles), _factors(zeros)
+    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    for denominator, numerator in zip_longest(below, above, fillvalue=np.ones(1)):
+        size, numerator = len(denominator) - 1, np.pad(numerator, (len(denominator) - len(numerator), 0))
+        own_A, own_B = np.vstack([-denominator[1:], np.eye(size - 1, size)]), np.eye(size, 1)
+        own_C = numerator[1:] - numerator[0] * denominator[1:]
+        A = np.block([[A, np.zeros((len(A), size))], [own_B @ C, own_A]])
+        B, C, D = np.vstack([B, own_B @ D]), np.hstack([numerator[0] * C, own_C[None]]), numerator[0] * D
+    return SimpleNamespace(A=A, B=B, C=gain * C, D=gain * D)
+
+
+def _factors(roots: Array) -> list[Array]:
+    """Real quadratics with these roots, from the smallest up, and last one linear factor if a root is left over."""
+    is_real = np.abs(roots.imag) <= 1e-12 * np.abs(roots)
+    real, upper = sorted(roots[is_real].real, key=abs), roots[~is_real & (roots.imag > 0)]
+    if len(real) + 2 * len(upper) != len(roots):
+        raise InputError("its complex poles and zeros do not come in conjugate pairs. Give a real system.")
+    groups = [[root, root.conjugate()] for root in upper] + [real[at : at + 2] for at in range(0, len(real), 2)]
+    return [np.poly(group).real for group in sorted(groups, key=lambda group: (-len(group), abs(group[0])))]
 
 
 def _system(system: Any, label: str) -> System:
@@ -82,7 +123,7 @@ def _system(system: Any, label: str) -> System:
             variables[f"{side}_names"] = Text(tuple(labels))
     found = find_systems(variables, letters={key: key for key in "ABCDE" if key in variables})[0]
     warn(label, variables, [found], [])
-    return replace(found, place=label)
+    return replace(found, place=label, triangles="keep")
 
 
 def _ordinary(model: HybridModel) -> dict[str, tuple[Array, ...]]:

@@ -20,33 +20,34 @@ _FORM = "Write one linear inequality, such as 'core - 0.5 * wall >= 180'."
 
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """True where outputs · y + inputs · u + constant ≥ 0."""
+    """True where outputs · y + inputs · u + constant ≥ 0, or above 0 if it is strict."""
 
     outputs: Array
     inputs: Array
     constant: float
+    is_strict: bool = False
 
     @property
     def meaning(self) -> tuple[float, ...]:
         """Equal for two texts that say the same. Adding zero makes one number of 0.0 and -0.0."""
-        return tuple(float(number) + 0.0 for number in (*self.outputs, *self.inputs, self.constant))
+        return tuple(float(number) + 0.0 for number in (*self.outputs, *self.inputs, self.constant, self.is_strict))
 
 
 def parse(text: str, outputs: Sequence[str], inputs: Sequence[str]) -> Guard:
-    """A strict inequality is read as the closed one, since a crossing has no first instant beyond it."""
+    """The guard that ``text`` states, in terms of these signals."""
     if not isinstance(text, str):
         raise InputError(f"when is {text!r}, which is no text. {_FORM}")
     reader = _Reader(text, [*outputs, *inputs])
     left = reader.sum()
     if reader.token not in _COMPARISONS:
         raise reader.error("one of >=, >, <= and < is needed")
-    sign = _COMPARISONS[reader.take()]
-    form = sign * (left - reader.sum())
+    comparison = reader.take()
+    form = _COMPARISONS[comparison] * (left - reader.sum())
     if reader.token:
         raise reader.error("the inequality should end")
     if not np.isfinite(form).all() or not form[:-1].any():
         raise InputError(f"when {text!r} does not depend on any signal, or its numbers overflow. {_FORM}")
-    return Guard(form[: len(outputs)], form[len(outputs) : -1], float(form[-1]))
+    return Guard(form[: len(outputs)], form[len(outputs) : -1], float(form[-1]), "=" not in comparison)
 
 
 class _Reader:

@@ -13,6 +13,9 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.model import matrices, names
 from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
 
+SAME_PERIOD = 1e-12
+"""Sample times that agree to this share, as 0.3 and 3 * 0.1 do, are the same."""
+
 
 class Frozen:
     """Lets a class fill in its attributes once, in ``__init__``."""
@@ -27,7 +30,7 @@ class Mode(Frozen):
     """One linear mode: E x' = A x + B u + offset, y = C x + D u + output_offset, with the Moore output ``output``.
 
     A and E may be sparse, and E may be singular. A vector is taken as a column for B and as a row for C.
-    ``states`` names the states.
+    ``states`` names the states. A sampled model's modes have its ``sample_time``, and take it into any other model.
     """
 
     def __init__(
@@ -41,7 +44,9 @@ class Mode(Frozen):
         states: Sequence[str] | None = None,
         offset: Matrix = None,
         output_offset: Matrix = None,
+        sample_time: float | None = None,
     ) -> None:
+        self.sample_time = sample_time
         self.A: Matrix = as_matrix(A, "A")
         self.size: int = self.A.shape[0]
         size = self.size
@@ -65,7 +70,7 @@ class Mode(Frozen):
 
     def replace(self, **changes: Any) -> Mode:
         """A copy with some constructor arguments changed. The names of the states go if their number changes."""
-        kept = {key: getattr(self, key) for key in (*"ABCDE", "output")}
+        kept = {key: getattr(self, key) for key in (*"ABCDE", "output", "sample_time")}
         if self.states is not None and ("A" not in changes or as_matrix(changes["A"], "A").shape[0] == self.size):
             kept["states"] = self.states
         kept |= {key: getattr(self, key) for key in ("offset", "output_offset") if getattr(self, key).any()}

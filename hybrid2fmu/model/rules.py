@@ -16,7 +16,7 @@ def rules_of(model: HybridModel) -> list[list[Rule]]:
 
 
 def shortest_time(model: HybridModel) -> float:
-    """About the shortest time constant of any mode, but at most a second. Round-off in time is judged against it."""
+    """About the shortest time constant of any mode, but at most a second."""
     rates = [1.0]
     for mode in model.modes.values():
         masses = 1.0 if mode.E is None else abs(mode.E).sum(axis=1)
@@ -24,6 +24,11 @@ def shortest_time(model: HybridModel) -> float:
         pairs = sparse.csr_array(mode.A).multiply(sparse.csr_array(mode.A.T))
         rates.append(float((np.sqrt(abs(pairs).sum(axis=1)) / masses).max()))
     return 1 / max(rates)
+
+
+def time_unit(model: HybridModel) -> float:
+    """What the allowances for round-off in time are shares of: a second, or less for a very fast model."""
+    return 1.0 if model.sample_time or not model.fires_itself else min(1.0, 1e4 * shortest_time(model))
 
 
 def _rule(model: HybridModel, step: Transition) -> Rule:
@@ -38,4 +43,5 @@ def _rule(model: HybridModel, step: Transition) -> Rule:
     # Only identifiers, since the label becomes a string in generated code.
     label = f"{names.identifier(step.source)} --{step.event}--> {names.identifier(step.target)}"
     constant = guard.constant if guard else 0.0
-    return Rule(model.events.index(step.event), label, step.after or 0.0, row, rate, constant, guard is not None)
+    kind = guard is not None, guard is not None and guard.is_strict
+    return Rule(model.events.index(step.event), label, step.after or 0.0, row, rate, constant, *kind)

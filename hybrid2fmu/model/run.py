@@ -19,9 +19,13 @@ from hybrid2fmu.model.stepping import Clock
 VALUE_NOISE = 1e-12
 """The round-off of a guard, as a share of its terms."""
 TIME_NOISE = 1e-13
-"""The seconds by which a crossing may be missed. In Model Exchange that grows with the time."""
+"""The time units by which a crossing may be missed. In Model Exchange that grows with the time."""
+INSTANT = 1e-10
+"""Transitions that are closer than this many time units have no time between them."""
 TIMER_SLACK = 1e-10
 """A timer or a sample is due this share of its period early, since a host's clock adds up round-off."""
+_ABOVE_ZERO = 1e-150
+"""A strict guard can rest on a threshold of zero, where it has no round-off to keep it apart."""
 MOST_IDLE = 100
 """So many transitions in a row, between which nothing moved by more than round-off, are chattering."""
 MOST_IN_STEP = 100_000
@@ -41,6 +45,8 @@ class Rule(NamedTuple):
     rate: NDArray[Any]
     constant: float
     has_guard: bool
+    is_strict: bool
+    """A strict guard is false while it rests on its threshold. It still fires as it crosses."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,8 @@ class Machine:
     moves: Sequence[dict[int, tuple[int, Any]]]
     rules: Sequence[Sequence[Rule]]
     sample_time: float | None
+    time_unit: float
+    """A second, or less for a model that is so fast that the allowances for round-off would swallow its motion."""
 
 
 @dataclass
@@ -65,14 +73,43 @@ class Memory:
     """The outputs of a sampled model between two samples; None at a sample."""
     idle: int = 0
     involved: list[str] = field(default_factory=list)
-    excused: int = NO_GUARD
-    excuse: float = 0.0
-    """How far the guard that fired last was past its threshold. So far past, and going back, it is not true."""
+    excuses: list[float] = field(default_factory=list)
+    """How far each guard of this mode was past its threshold when it fired. So far past and going back, it is false."""
 
 
 def slack(period: float, time: float) -> float:
     """How early something with this period counts as due."""
     return TIMER_SLACK * period + 2.0**-50 * abs(time)
+
+
+@dataclass
+class OwnTime:
+    """The time of an FMU in Co-Simulation: the exact sum of its steps.
+
+    A host that keeps its clock by ``t += h`` drifts from that sum, and after enough steps a sample or a timer would
+    slip into another step. So the host's clock counts only where it leaps.
+    """
+
+    now: float = 0.0
+    carry: float = 0.0
+    expected: float | None = None
+    """The host's time at the start of the next step."""
+
+    def step(self, time: float, step: float, period: float | None) -> tuple[float, float]:
+        """The start and the length of the host's step, in our own time."""
+        blur = 2.0**-50 * (abs(time) + step)
+        if self.expected is None:
+            self.now = time
+        elif abs(time - self.expected) > blur + 1e-9 * step:
+            self.now += time - self.expected
+        start, self.expected = self.now, time + step
+        if period:  # A step that is the difference of two times has their round-off.
+            even = period * round(step / period) if step > period else period / round(period / step)
+            step = even if abs(even - step) <= min(blur, 1e-3 * step) else step
+        added = step + self.carry
+        self.now = start + added
+        self.carry = added - (self.now - start)
+        return start, step
 
 
 class Run:
@@ -99,7 +136,7 @@ class Run:
         (target, reset), size = self.machine.moves[self.mode][event], self.machine.courses[self.mode].size
         if reset is not None:
             self.vector = np.concatenate([reset @ self.vector[:size], self.vector[size:]])
-        self.mode, self.memory.entered, self.memory.excused = target, time, NO_GUARD
+        self.mode, self.memory.entered, self.memory.excuses = target, time, []
         self.taken.append((time, event))
 
     def settle(self, time: float, crossed: int = NO_GUARD) -> None:
@@ -158,8 +195,9 @@ class Run:
         value, rate = float(rule.row.dot(self.vector)) + rule.constant, float(rule.rate.dot(self.vector))
         noise = VALUE_NOISE * (float(np.abs(rule.row * self.vector).sum()) + abs(rule.constant))
         if not rate and abs(value) <= noise and rule.has_guard and not self.machine.sample_time:
-            rate = 1e-15 * self.machine.courses[self.mode].leaning(rule.rate, self.vector)  # its slope a moment later
-        return value, rate, noise, noise + abs(rate) * TIME_NOISE
+            moment = 1e-15 * self.machine.time_unit  # The slope is taken this much later.
+            rate = moment * self.machine.courses[self.mode].leaning(rule.rate, self.vector)
+        return value, rate, noise, noise + abs(rate) * TIME_NOISE * self.machine.time_unit
 
     def _is_armed(self, rule: Rule, time: float) -> bool:
         return not rule.after or time >= self.memory.entered + rule.after - slack(rule.after, time)
@@ -169,33 +207,35 @@ class Run:
             return False
         value, rate, _, doubt = self._reading(rule)
         if rate < 0:
-            return value > doubt + (self.memory.excuse if number == self.memory.excused else 0.0)
-        return value >= (-doubt if rate else 0.0)
+            return value > doubt + (self.memory.excuses[number] if self.memory.excuses else 0.0)
+        return value >= -doubt if rate else value > 0 or (value == 0 and not rule.is_strict)
 
     def _watched(self, number: int, rule: Rule) -> Watched:
         """A guard that is leaving its threshold must come back past where it is now."""
         value, rate, noise, doubt = self._reading(rule)
-        shift = max(value, 0.0) + noise + 1e-15 * abs(rate) if value >= -doubt else 0.0
+        shift = max(value, 0.0) + noise + 1e-15 * self.machine.time_unit * abs(rate) if value >= -doubt else 0.0
+        shift += _ABOVE_ZERO * (value >= -doubt)
         return Watched(number, rule.row, shift - rule.constant, noise)
 
     def _fire(self, number: int, time: float, has_crossed: bool) -> None:
         memory, source, rule = self.memory, self.mode, self.machine.rules[self.mode][number]
         value, rate, noise, doubt = self._reading(rule)
         gap = time - memory.entered
-        is_still = gap <= 1e-10 + 4 * slack(0, time) or (rate > 0 and max(abs(value), rate * gap) <= 1e5 * noise)
+        is_instant = gap <= INSTANT * self.machine.time_unit + 4 * slack(0, time)
+        is_still = is_instant or (rate > 0 and max(abs(value), rate * gap) <= 1e5 * noise)
         is_idle = rule.after <= 2 * slack(0, time) if rule.after else is_still
         memory.idle = memory.idle + 1 if is_idle else 0
         if rule.label not in (recent := memory.involved[-7:]) or memory.idle == 1:
             memory.involved = [*recent, rule.label] if memory.idle != 1 else [rule.label]
         if memory.idle > MOST_IDLE:
             raise self._endless(time, "chattering or Zeno behaviour")
-        due = memory.entered + rule.after
+        due, excuses = memory.entered + rule.after, memory.excuses or [0.0] * len(self.machine.rules[source])
         self._move(rule.event, due if rule.after and abs(time - due) <= slack(rule.after, time) else time)
-        if self.mode == source and not rule.after:
-            memory.excused, memory.excuse = (
-                number,
-                max(0.0, min(value, self._reading(rule)[0], math.inf if has_crossed else doubt)),
-            )
+        if self.mode == source:  # The other guards that fired at this instant keep their excuses.
+            rules = enumerate(self.machine.rules[source])
+            memory.excuses = [max(0.0, min(excuses[k], self._reading(other)[0])) for k, other in rules]
+            past = min(value, self._reading(rule)[0], math.inf if has_crossed else doubt)
+            memory.excuses[number] = 0.0 if rule.after else max(0.0, past)
 
     def _endless(self, time: float, what: str) -> RunError:
         return RunError(

@@ -10,7 +10,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.crossing import DenseCourse, RunError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.rules import rules_of
+from hybrid2fmu.model.rules import rules_of, time_unit
 from hybrid2fmu.model.run import Machine, Rule, Run
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.sparse_crossing import SparseCourse
@@ -114,4 +114,4 @@ def _machine(model: HybridModel) -> Machine:
         for name in linear
     ]
     readouts = [np.hstack([mode.C, mode.D]) for mode in linear.values()]
-    return Machine(list(map(course, linear, rules)), readouts, moves, rules, model.sample_time)
+    return Machine(list(map(course, linear, rules)), readouts, moves, rules, model.sample_time, time_unit(model))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -17,7 +18,7 @@ from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.model import frame, guards, names
 from hybrid2fmu.model.edits import fits_its_values
 from hybrid2fmu.model.matrices import Matrix, require_shape
-from hybrid2fmu.model.mode import Frozen, Mode, checked_vector
+from hybrid2fmu.model.mode import SAME_PERIOD, Frozen, Mode, checked_vector
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.signals import INPUT_KEYS, Signal
 from hybrid2fmu.model.switches import Choices, Switch, Switching
@@ -53,12 +54,12 @@ class HybridModel(Frozen):
         switches: Sequence[Switch] | None = None,
         when: Choices | None = None,
     ) -> None:
-        self.sample_time = checked_seconds(sample_time, "sample_time")
+        self.sample_time = _common_period(_checked_modes(modes), checked_seconds(sample_time, "sample_time"))
         self.name = names.require_text(name, "name")
         self.description = names.require_text(description, "description")
         if not name.strip():
             raise InputError("name is empty. Give the model a name.")
-        self.modes: Mapping[str, Mode] = _checked_modes(modes)
+        self.modes: Mapping[str, Mode] = _with_period(modes, self.sample_time)
         first = next(iter(modes.values()))
         self.inputs = _signals(inputs, first.B.shape[1], "inputs", "u", "columns of B")
         self.outputs = _signals(outputs, first.C.shape[0], "outputs", "y", "rows of C")
@@ -175,6 +176,8 @@ class HybridModel(Frozen):
         arguments = {key: getattr(self, key) for key in keys}
         if not self.initial_state.any():
             arguments["initial_state"] = None
+        if "sample_time" in changes:  # This overrules the time that the modes have brought.
+            changes = changes | {"modes": _with_period(changes.get("modes", self.modes), None)}
         return HybridModel(**arguments | changes)
 
     @cached_property
@@ -306,6 +309,22 @@ def _checked_modes(modes: Mapping[str, Mode]) -> dict[str, Mode]:
             require_shape(mode.B, (mode.size, inputs), "B", f"every mode has the inputs of {first!r}")
             require_shape(mode.C, (outputs, mode.size), "C", f"every mode has the outputs of {first!r}")
     return dict(modes)
+
+
+def _common_period(modes: Mapping[str, Mode], stated: float | None) -> float | None:
+    period = stated or next((mode.sample_time for mode in modes.values() if mode.sample_time), None)
+    for name, mode in modes.items():
+        own = checked_seconds(mode.sample_time, f"sample_time of mode {name!r}")
+        if period and not (math.isclose(own, period, rel_tol=SAME_PERIOD) if own else stated):
+            raise InputError(
+                f"mode {name!r} is {f'sampled every {own:g} s' if own else 'continuous'}, and the model is sampled "
+                f"every {period:g} s. Give all modes the same sample time."
+            )
+    return period
+
+
+def _with_period(modes: Mapping[str, Mode], period: float | None) -> dict[str, Mode]:
+    return {name: one if one.sample_time == period else one.replace(sample_time=period) for name, one in modes.items()}
 
 
 def _signals(

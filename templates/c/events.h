@@ -74,7 +74,7 @@ static Status note_transitions(Instance *self, double time, int moves) {
     self->steady = NULL;
     state->has_moved = 1;
     state->entered = time;
-    state->excuse = 0;
+    memset(state->excuses, 0, sizeof state->excuses);
     if (DWELL_TIME == 0 || gap >= DWELL_TIME * (1 - 1e-9) || state->warned) return STATUS_OK;
     state->warned = 1;
     return report(self, STATUS_WARNING, "At time %g a transition came %g s after the last, within the dwell time of "

@@ -227,7 +227,7 @@ fmi3Status fmi3DoStep(fmi3Instance c, fmi3Float64 time, fmi3Float64 step, fmi3Bo
     const Status status = do_step(c, __func__, time, step);
     const State *state = &((Instance *)c)->state;
     *terminate = fmi3False;
-    *has_event = HAS_OWN_STEPS && state->crossed >= 0;
+    *has_event = (HAS_OWN_STEPS && state->crossed >= 0) || (state->kind == CO_SIMULATION_WITH_EVENTS && state->mode != state->told_mode);
     *early_return = HAS_OWN_STEPS && status != STATUS_ERROR && state->time < time + step;
     *reached = state->time;
     RETURN(status);

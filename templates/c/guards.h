@@ -54,14 +54,15 @@ static Reading reading_of(Instance *self, const Rule *rule, double time) {
     for (int k = 0; k < rows->starts[1]; k++) found.noise += magnitude(rows->values[k] * state->z[rows->columns[k]]);
     found.noise *= VALUE_NOISE;
     if (found.rate == 0 && magnitude(found.value) <= found.noise && rule->has_guard)
-        found.rate = 1e-15 * leaning(self, rule); /* its slope a moment later */
-    found.doubt = found.noise + magnitude(found.rate) * TIME_NOISE * (1 + (state->kind == MODEL_EXCHANGE) * magnitude(time));
+        found.rate = 1e-15 * TIME_UNIT * leaning(self, rule); /* its slope a moment later */
+    found.doubt = found.noise + magnitude(found.rate) * TIME_NOISE * (TIME_UNIT + (state->kind == MODEL_EXCHANGE) * magnitude(time));
     return found;
 }
 
-/* A guard that is leaving its threshold must come back past where it is now. */
+/* A guard that is leaving its threshold must come back past where it is now. A strict one may rest on a threshold of
+   zero, where it has no round-off to keep it apart. */
 static double shift_of(Reading now) {
-    return now.value >= -now.doubt ? larger(now.value, 0) + now.noise + 1e-15 * magnitude(now.rate) : 0;
+    return now.value >= -now.doubt ? larger(now.value, 0) + now.noise + 1e-15 * TIME_UNIT * magnitude(now.rate) + 1e-150 : 0;
 }
 
 /* The first rule that is due. The guard of `crossed` has just become true. */
@@ -71,8 +72,9 @@ static int first_due(Instance *self, double time, int crossed) {
         if (k == crossed) return k;
         if (!is_armed(state, &RULES[k], time)) continue;
         const Reading now = reading_of(self, &RULES[k], time);
-        if (now.rate < 0 ? now.value > now.doubt + (k == state->excused ? state->excuse : 0)
-                         : now.value >= (now.rate > 0 ? -now.doubt : 0))
+        if (now.rate < 0 ? now.value > now.doubt + state->excuses[k - FIRST_RULES[state->mode]]
+            : now.rate > 0 ? now.value >= -now.doubt
+                           : now.value > 0 || (now.value == 0 && !RULES[k].is_strict))
             return k;
     }
     return NO_RULE;
@@ -104,18 +106,23 @@ static Status fire_rule(Instance *self, int number, double time, int has_crossed
     const Rule *rule = &RULES[number];
     const Reading now = reading_of(self, rule, time);
     const double gap = time - state->entered, due = state->entered + rule->after;
-    const int is_instant = gap <= 1e-10 + 4 * slack(0, time);
+    const int is_instant = gap <= INSTANT * TIME_UNIT + 4 * slack(0, time);
     const int is_still = now.rate > 0 && larger(magnitude(now.value), now.rate * gap) <= 1e5 * now.noise;
     state->idle = (rule->after > 0 ? rule->after <= 2 * slack(0, time) : is_instant || is_still) ? state->idle + 1 : 0;
     if (state->idle == 1) memset(state->involved, 0, sizeof state->involved);
     state->involved[number] = 1;
     if (state->idle > MOST_IDLE) return endless(self, time, "chattering or Zeno behaviour");
     const int source = state->mode;
+    double excuses[MOST_RULES];
+    memcpy(excuses, state->excuses, sizeof excuses);
     take_event(self, rule->event, &state->mode, state->z);
     const Status status = note_transitions(self, rule->after > 0 && magnitude(time - due) <= slack(rule->after, time) ? due : time, 1);
-    state->excused = number;
-    if (state->mode == source && rule->after == 0)
-        state->excuse = larger(0, smaller(smaller(now.value, reading_of(self, rule, time).value), has_crossed ? INFINITY : now.doubt));
+    /* Another guard that has fired at this instant keeps its excuse, or the two would fire by turns without end. */
+    for (int k = FIRST_RULES[source]; state->mode == source && k < FIRST_RULES[source + 1]; k++) {
+        const int place = k - FIRST_RULES[source];
+        const double own = rule->after > 0 ? 0 : smaller(now.value, has_crossed ? INFINITY : now.doubt);
+        state->excuses[place] = larger(0, smaller(k == number ? own : excuses[place], reading_of(self, &RULES[k], time).value));
+    }
     return status;
 }
 
@@ -123,8 +130,11 @@ static Status fire_rule(Instance *self, int number, double time, int has_crossed
 static Status settle(Instance *self, double time) {
     State *state = &self->state;
     Status status = STATUS_OK;
+    /* An importer's solver may have stepped past several of this mode's thresholds at once. */
+    const int overshot_mode = state->kind == MODEL_EXCHANGE && state->crossed != NO_RULE ? state->mode : -1;
     while (status != STATUS_ERROR) {
-        const int has_crossed = state->crossed != NO_RULE, number = has_crossed ? state->crossed : first_due(self, time, NO_RULE);
+        const int has_crossed = state->crossed != NO_RULE || state->mode == overshot_mode;
+        const int number = state->crossed != NO_RULE ? state->crossed : first_due(self, time, NO_RULE);
         if (number == NO_RULE) break;
         state->crossed = NO_RULE;
         status = worse(status, fire_rule(self, number, time, has_crossed));
@@ -135,7 +145,10 @@ static Status settle(Instance *self, double time) {
 /* Note in `crossed` what is due now. If it has to wait for Event Mode, it acts under the inputs of this moment. */
 static void note_due(Instance *self, double time, int crossed) {
     State *state = &self->state;
-    if (state->excuse > 0 && reading_of(self, &RULES[state->excused], time).value < 0) state->excuse = 0;
+    for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++) {
+        double *excuse = &state->excuses[k - FIRST_RULES[state->mode]];
+        if (*excuse > 0 && reading_of(self, &RULES[k], time).value < 0) *excuse = 0;
+    }
     state->crossed = first_due(self, time, crossed);
     if (state->crossed != NO_RULE) memcpy(state->due_inputs, state->z + MODES[state->mode].size, sizeof state->due_inputs);
 }
@@ -164,6 +177,33 @@ static int ends_step(Instance *self, double time, int crossed, Status *status) {
     if (state->crossed == NO_RULE) return 0;
     if (!(self->returns_early && state->kind == CO_SIMULATION_WITH_EVENTS)) *status = worse(*status, settle(self, time));
     return self->returns_early || *status == STATUS_ERROR;
+}
+
+/* Turn the start and the length of the host's step into our own time, which is the exact sum of the steps. A host that
+   keeps its clock by t += h drifts from that sum, and a sample or a timer would slip into another step. So the host's
+   clock counts only where it leaps. */
+static void to_own_time(State *state, double *time, double *step) {
+    const double blur = 4 * DBL_EPSILON * (magnitude(*time) + *step);
+    if (!state->has_started)
+        state->own_time = *time;
+    else if (magnitude(*time - state->host_time) > blur + 1e-9 * *step)
+        state->own_time += *time - state->host_time;
+    *time = state->own_time;
+#if IS_SAMPLED /* A step that is the difference of two times has their round-off. */
+    const double ratio = smaller(larger(*step / SAMPLE_TIME, SAMPLE_TIME / *step), 1e15), whole = (double)(int64_t)(ratio + 0.5);
+    const double even = *step > SAMPLE_TIME ? SAMPLE_TIME * whole : SAMPLE_TIME / whole;
+    if (magnitude(even - *step) <= smaller(blur, 1e-3 * *step)) *step = even;
+#endif
+}
+
+/* After a step of our own length `step`, or an early return. The state is left with the host's time. */
+static void to_host_time(State *state, double step, double host_time, double host_step) {
+    const double start = state->own_time;
+    const int is_whole = state->time >= start + step;
+    const double added = (is_whole ? step : state->time - start) + state->carry;
+    state->host_time = state->time = host_time + (is_whole ? host_step : state->time - start);
+    state->own_time = start + added;
+    state->carry = added - (state->own_time - start);
 }
 
 static inline Status lost(const Instance *self, double time) {

@@ -44,7 +44,7 @@ typedef struct {
     double start; /* of the run */
     double entered; /* the time of the last transition, or else the start */
     double resumed, resumed_sum; /* the time and the sum of x when Model Exchange last left Event Mode */
-    double excuse;  /* how far the guard `excused` was past its threshold. So far past, and going back, it is not true */
+    double excuses[MOST_RULES]; /* how far past its threshold each guard fired. So far past, and going back, it is false */
     double anchors[N_ANCHORS]; /* recent step sizes */
     double lag;                /* time owed, within round-off */
     int32_t asked[N_TRIGGERS + 1];   /* the Integer and Boolean inputs as last set */
@@ -54,8 +54,11 @@ typedef struct {
     int32_t pending, previewing, ramping, has_moved, warned, has_started, is_past_horizon, has_left_range;
     int32_t crossed; /* a rule that is due and has not fired yet, or -1 */
     int32_t idle;    /* own transitions in a row between which nothing moved */
-    int32_t excused, guards_are_off, is_held;
+    int32_t guards_are_off, is_held;
+    int32_t told_mode; /* as Event Mode left it */
 #if HAS_OWN_STEPS
+    double own_time, carry; /* in Co-Simulation, the sum of the steps and what its round-off has lost */
+    double host_time;       /* where the host's clock is expected to be at the next step */
     double shifts[MOST_RULES];  /* of the active mode's event indicators; infinite while a timer runs */
     double due_inputs[N_INPUTS]; /* as they were when `crossed` came due */
     char involved[N_RULES + 1]; /* the rules to name if the switching does not end */
@@ -184,7 +187,7 @@ static Status reset_instance(Instance *self) {
     for (int k = 0; k < N_TRIGGERS; k++) state->asked[k] = state->applied[k] = state->shown[k] = TRIGGERS[k].start;
     state->kind = kind;
     state->crossed = -1;
-    state->mode = INITIAL_MODE;
+    state->mode = state->told_mode = INITIAL_MODE;
     state->phase = INSTANTIATED;
     self->steady = NULL;
     return STATUS_OK;

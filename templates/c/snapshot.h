@@ -19,7 +19,7 @@ static int fits(const Instance *self, const State *state) {
     return !memcmp(state->guid, MODEL_GUID, sizeof state->guid) && state->kind == self->state.kind &&
            (uint32_t)state->mode < N_MODES && (uint32_t)state->next_anchor < N_ANCHORS && (uint32_t)state->ramping < 2 &&
            (uint32_t)selects[0] <= N_MODES && (uint32_t)selects[1] <= N_MODES &&
-           (uint32_t)state->excused <= N_RULES &&
+           (uint32_t)state->told_mode < N_MODES &&
            (state->crossed == -1 || (state->crossed >= FIRST_RULES[state->mode] && state->crossed < FIRST_RULES[state->mode + 1]));
 }
 

@@ -64,13 +64,20 @@ static Status enter_continuous_mode(Instance *self, const char *function) {
     return STATUS_OK;
 }
 
+#if HAS_OWN_STEPS
+/* The time by which samples and timers are reckoned. */
+static inline double present(const State *state) {
+    return state->kind != MODEL_EXCHANGE && state->has_started ? state->own_time : state->time;
+}
+#endif
+
 /* The time of the next event that is known in advance; infinity if there is none. */
 static double next_event_time(const State *state) {
 #if IS_SAMPLED
     return state->kind == MODEL_EXCHANGE ? time_of_sample(state, state->samples + !state->is_held) : INFINITY;
 #elif N_RULES
     double period;
-    return state->time + timer_wait(state, state->time, &period);
+    return state->time + timer_wait(state, present(state), &period);
 #else
     (void)state;
     return INFINITY;
@@ -82,6 +89,11 @@ static int needs_event_mode(Instance *self) {
     const State *state = &self->state;
 #if IS_SAMPLED
     if (state->kind == MODEL_EXCHANGE && state->time >= next_event_time(state) - slack(SAMPLE_TIME, state->time)) return 1;
+#endif
+#if N_RULES && !IS_SAMPLED /* A guard whose timer has run out gets its indicator only in Event Mode. Not every importer
+                              enters that at the time that it was told. */
+    for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++)
+        if (state->shifts[k - FIRST_RULES[state->mode]] == INFINITY && is_armed(state, &RULES[k], state->time)) return 1;
 #endif
 #if HAS_OWN_STEPS
     if (first_due(self, state->time, state->crossed) != NO_RULE) return 1;
@@ -111,13 +123,14 @@ static Status update_discrete_states(Instance *self, int *states_changed, int *r
     memcpy(before, state->z, sizeof state->z);
     if (state->kind == MODEL_EXCHANGE) state->has_started = 1;
 #if HAS_OWN_STEPS
-    const Status status = act_on_events(self, state->time);
+    const Status status = act_on_events(self, present(state));
     for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++) /* an indicator may jump only at an event */
         state->shifts[k - FIRST_RULES[state->mode]] =
-            is_armed(state, &RULES[k], state->time) ? shift_of(reading_of(self, &RULES[k], state->time)) : INFINITY;
+            is_armed(state, &RULES[k], present(state)) ? shift_of(reading_of(self, &RULES[k], present(state))) : INFINITY;
 #else
     const Status status = apply_events(self, state->time);
 #endif
+    state->told_mode = state->mode;
     *restarts = state->kind == MODEL_EXCHANGE && N_CONTINUOUS > 0 && state->mode != old_mode;
     *states_changed = 0;
     for (int i = 0; i < N_CONTINUOUS; i++)
@@ -131,11 +144,16 @@ static inline Status do_step(Instance *self, const char *function, double time, 
     Status status = STATUS_OK;
     if (!(step > 0 && isfinite(time + step)))
         return report(self, STATUS_ERROR, "%s: the time and the step must be finite, and the step positive.", function);
+#if HAS_OWN_STEPS
+    const double host_time = time, host_step = step;
+    to_own_time(state, &time, &step);
+#endif
     if ((HORIZON != 0 || HAS_OWN_STEPS) && !state->has_started) state->start = state->entered = time, state->has_started = 1;
 #if HAS_OWN_STEPS
     if ((status = act_on_events(self, time)) == STATUS_ERROR) return status;
     status = worse(status, watch_ranges(self, time));
     if ((status = worse(status, own_step(self, time, step))) == STATUS_ERROR) return status;
+    to_host_time(state, step, host_time, host_step);
 #else
     if ((state->pending | state->previewing) && (status = apply_events(self, time)) == STATUS_ERROR) return status;
     if (watch_ranges(self, time)) status = STATUS_WARNING;

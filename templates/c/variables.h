@@ -115,6 +115,8 @@ static Status get_integers(Instance *self, const char *function, const Reference
     if (count && !(references && values)) return null_argument(self, function);
     int32_t mode;
     if (!visible(self, &mode)) return STATUS_ERROR;
+    /* With Event Mode, a discrete output changes only there, even if a step that could not return early switched. */
+    if (self->state.kind == CO_SIMULATION_WITH_EVENTS && self->state.phase == STEPPING) mode = self->state.told_mode;
     for (size_t k = 0; k < count; k++) {
         if (references[k] == VR_MODE)
             values[k] = mode + 1;

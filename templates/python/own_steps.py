@@ -8,8 +8,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .crossing import NO_GUARD, DenseCourse, RunError
-from .run import Machine, Memory, Rule, Run
+from .crossing import DenseCourse, RunError
+from .run import Machine, Memory, OwnTime, Rule, Run
 from .slave import HybridSlave, refusal
 
 
@@ -17,6 +17,7 @@ class OwnStepsSlave(HybridSlave):
     """It leaves each step to the simulator's own ``Run``."""
 
     SAMPLE_TIME: ClassVar[float | None]
+    TIME_UNIT: ClassVar[float]
     RULES: ClassVar[list[list[tuple[Any, ...]]]]
     _machine: ClassVar[Machine | None] = None
 
@@ -24,7 +25,7 @@ class OwnStepsSlave(HybridSlave):
         super().__init__(**kwargs)
         type(self)._machine = self._machine or self._built_machine()
         self.run = Run(self._machine, self.mode, self.vector, 0.0)
-        self.run.clock = self.clock
+        self.run.clock, self.own_time = self.clock, OwnTime()
 
     def _built_machine(self) -> Machine:
         def placed(row: list[float]) -> Any:
@@ -38,12 +39,14 @@ class OwnStepsSlave(HybridSlave):
         ]
         rules = [[Rule(*one[:3], placed(one[3]), placed(one[4]), *one[5:]) for one in own] for own in self.RULES]
         courses = [DenseCourse(flow) for flow in self.matrices.flows]
-        return Machine(courses, self.matrices.readouts, moves, rules, self.SAMPLE_TIME)
+        return Machine(courses, self.matrices.readouts, moves, rules, self.SAMPLE_TIME, self.TIME_UNIT)
 
     def do_step(self, current_time: float, step_size: float) -> bool:
         run, is_first = self.run, self.shown is not None
+        self._require_step(current_time, step_size)
+        current_time, step_size = self.own_time.step(current_time, step_size, self.SAMPLE_TIME)
         if self._begin_step(current_time, step_size):
-            run.memory.entered, run.memory.excused, run.memory.idle = current_time, NO_GUARD, 0
+            run.memory.entered, run.memory.excuses, run.memory.idle = current_time, [], 0
         if is_first:
             run.memory = Memory(current_time, current_time)
         run.mode, run.vector, run.taken = self.mode, self.vector, []
@@ -88,8 +91,10 @@ class OwnStepsSlave(HybridSlave):
             self.run.has_guards = bool(values[-1])
 
     def _get_fmu_state(self) -> dict[str, Any]:
-        return super()._get_fmu_state() | {"memory": asdict(self.run.memory), "has_guards": self.run.has_guards}
+        own = {"memory": asdict(self.run.memory), "has_guards": self.run.has_guards, "time": asdict(self.own_time)}
+        return super()._get_fmu_state() | own
 
     def _set_fmu_state(self, state: dict[str, Any]) -> None:
         super()._set_fmu_state(state)
         self.run.memory, self.run.has_guards = Memory(**state["memory"]), state["has_guards"]
+        self.own_time = OwnTime(**state["time"])

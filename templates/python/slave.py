@@ -157,10 +157,13 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
             self.steady_matrix: Any = self.flow.transition(step_size)
         return True
 
-    def _begin_step(self, time: float, step: float) -> int:
-        """Act on the Integer inputs, and return how many transitions that made."""
+    def _require_step(self, time: float, step: float) -> None:
         if not (0 < step < math.inf and math.isfinite(time)):
             raise refusal(f"A step of {step} s at time {time}: both must be finite, the step positive.")
+
+    def _begin_step(self, time: float, step: float) -> int:
+        """Act on the Integer and Boolean inputs, and return how many transitions that made."""
+        self._require_step(time, step)
         self.shown = None
         if self.asked == self.applied:
             return 0

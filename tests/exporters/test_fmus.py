@@ -13,7 +13,7 @@ from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 
 import hybrid2fmu as h
-from hybrid2fmu.exporters.units import base_unit
+from hybrid2fmu.si_units import base_unit
 from tests.exporters.drivers import instance
 from tests.samples import HOSTILE, example, gosea_with, hostile_model, random_model
 

@@ -15,7 +15,7 @@ import hybrid2fmu as h
 from hybrid2fmu.cli.commands import app
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.exporters.ranges import watches
-from hybrid2fmu.formats.foreign.ranges import declared_limits
+from hybrid2fmu.formats.fmu.ranges import declared_limits
 from tests.exporters.drivers import claiming, instance
 from tests.exporters.test_events import IMPORTERS
 

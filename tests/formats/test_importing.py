@@ -8,8 +8,8 @@ from scipy import signal, sparse
 from scipy.io import loadmat, mmread, savemat
 
 import hybrid2fmu as h
-from hybrid2fmu.formats.foreign.data_files import read_variables
-from hybrid2fmu.formats.foreign.fmu_probe import Probe
+from hybrid2fmu.formats.fmu.probe import Probe
+from hybrid2fmu.formats.readers.data_files import read_variables
 from tests.formats.files import NEW_MO, OLD_MO, PLAIN, A, B, C, D, cell, write_dymola, write_hdf5, write_market
 from tests.samples import example, rod
 

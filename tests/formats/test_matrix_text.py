@@ -3,8 +3,8 @@ import json
 import pytest
 
 import hybrid2fmu as h
-from hybrid2fmu.formats.foreign.matrix_text import read_json, read_matrix, shared_decimal
-from hybrid2fmu.formats.foreign.variables import Damaged, Text
+from hybrid2fmu.formats.readers.matrix_text import read_json, read_matrix, shared_decimal
+from hybrid2fmu.formats.readers.variables import Damaged, Text
 from hybrid2fmu.formats.tables.text import parse_document
 
 A = [[-1, 0.5], [0, -2]]

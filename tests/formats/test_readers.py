@@ -10,8 +10,8 @@ from scipy.io import loadmat
 import hybrid2fmu as h
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.foreign.data_files import read_variables
-from hybrid2fmu.formats.foreign.variables import Opaque, Text
+from hybrid2fmu.formats.readers.data_files import read_variables
+from hybrid2fmu.formats.readers.variables import Opaque, Text
 from hybrid2fmu.model.matrices import dense
 from tests.formats import writers
 from tests.formats.files import NEW_MO, PLAIN, A, cell

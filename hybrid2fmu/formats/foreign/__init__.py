@@ -1,1 +1,1 @@
-"""Other tools' files: one reader for each format, and the search for systems in what they hold."""
+"""The interpreter: which of a file's named arrays are a model, and what the rest say about it."""

@@ -8,12 +8,11 @@ from typing import Any
 
 from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.formats.foreign.marks import joined, strings
-from hybrid2fmu.formats.foreign.variables import NOTE, Variables, is_numeric, lookup
+from hybrid2fmu.formats.readers.variables import MOST_LISTED, NOTE, Variables, is_numeric, lookup, shortened
 
 log = logging.getLogger(__name__)
 
-_LISTED = 12
-_WEIGHTY = re.compile(r"(?i:.*mass.*|x_?0|initial_?state|(output_)?offset)|M|Mc|[DE](_.*|mat.*)?")
+_WEIGHTY = re.compile(r"(?i:.*mass.*|x_?0|initial_?state|(output_)?offset)|M|Mc|A[a-z]|[DE](_.*|mat.*)?")
 
 
 @dataclass
@@ -26,17 +25,12 @@ class Account:
     def lines(self) -> list[str]:
         """The account in short."""
         lines = []
-        for mode, sources in list(self.taken.items())[:_LISTED]:
+        for mode, sources in list(self.taken.items())[:MOST_LISTED]:
             parts = ", ".join(f"{key} = {source}" for key, source in sources.items() if key != "file")
             lines.append(f"Mode {mode} from {sources['file']}: {parts}.")
-        if len(self.taken) > _LISTED:
-            lines.append(f"And {len(self.taken) - _LISTED} more modes, which --json lists.")
+        if len(self.taken) > MOST_LISTED:
+            lines.append(f"And {len(self.taken) - MOST_LISTED} more modes, which --json lists.")
         return lines + [f"Not used from {file}: {shortened(names)}." for file, names in self.unused.items()]
-
-
-def shortened(names: Sequence[str]) -> str:
-    """The first names, and how many more there are."""
-    return ", ".join(names[:_LISTED]) + f" and {len(names) - _LISTED} more" * (len(names) > _LISTED)
 
 
 def unused(variables: Variables, systems: Sequence[System]) -> list[str]:

@@ -2,20 +2,21 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.formats.foreign import operating_point, sampling, second_order
+from hybrid2fmu.formats.foreign import doubts, operating_point, sampling, second_order
 from hybrid2fmu.formats.foreign.found import System
-from hybrid2fmu.formats.foreign.matching import aligned, are_names, order_of
+from hybrid2fmu.formats.foreign.matching import Headings, aligned, are_names, order_of
 from hybrid2fmu.model import names
-from hybrid2fmu.model.matrices import Array, as_matrix, dense, require_shape
-from hybrid2fmu.model.mode import Mode, mass_matrix
+from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
+from hybrid2fmu.model.mode import SAME_PERIOD, Mode, mass_matrix
 from hybrid2fmu.model.signals import Signal
+from hybrid2fmu.si_units import unit_of_a_difference
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class NamedMode:
     point: operating_point.Point = field(default_factory=dict)
     """The whole operating point, if it is to be kept. ``mode`` describes the deviations from it."""
     sample_time: float | None = None
+    state_units: Sequence[str] = ()
 
     def selected(self, inputs: Sequence[int], outputs: Sequence[int]) -> "NamedMode":
         """The mode with only these inputs and outputs, by index, in this order."""
@@ -78,7 +80,11 @@ class NamedMode:
         states = mode.states and [mode.states[index] for index in order]
         moved = mode.replace(**square, B=mode.B[order], C=mode.C[:, order], offset=mode.offset[order], states=states)
         start = None if self.initial_state is None else self.initial_state[order]
-        return replace(self, mode=moved, initial_state=start, point=operating_point.part(self.point, x=order))
+        point, units = (
+            operating_point.part(self.point, x=order),
+            self.state_units and [self.state_units[k] for k in order],
+        )
+        return replace(self, mode=moved, initial_state=start, point=point, state_units=units)
 
     def labels(self) -> tuple[list[str], list[str]]:
         """The names of the inputs and of the outputs."""
@@ -94,7 +100,10 @@ def state_order(own: Mode, other: Mode, whose: str) -> list[int] | None:
 def switchable(members: dict[str, NamedMode], initial: str) -> dict[str, NamedMode]:
     """The modes with their states in one order: that of the initial mode, or else of the first that names them."""
     lead = next((name for name in (initial, *members) if members[name].mode.states), initial)
-    return {name: named.with_states_of(members[lead], f"modes {name} and {lead}") for name, named in members.items()}
+    found = {name: named.with_states_of(members[lead], f"modes {name} and {lead}") for name, named in members.items()}
+    mode, units = found[lead].mode, {name: named.state_units for name, named in found.items()}
+    doubts.require_same_units("state", units, mode.states or [""] * mode.size)
+    return found
 
 
 def in_step(members: dict[str, NamedMode]) -> dict[str, NamedMode]:
@@ -105,6 +114,9 @@ def in_step(members: dict[str, NamedMode]) -> dict[str, NamedMode]:
         name: named.with_signals_of(inputs, outputs, f"modes {name} and {leads[0] or leads[1]}")
         for name, named in members.items()
     }
+    for side, what in enumerate(("input", "output")):
+        units = {name: [one.unit for one in (named.inputs, named.outputs)[side]] for name, named in ordered.items()}
+        doubts.require_same_units(what, units, next(iter(ordered.values())).labels()[side])
     return _with_common_ranges(ordered)
 
 
@@ -135,11 +147,12 @@ def common_sample_time(members: dict[str, NamedMode], stated: float | None = Non
     """The sample time that all modes have, and that the model states if it does."""
     times: dict[str, float | None] = {"the model": stated} if stated else {}
     times |= {f"mode {name}": named.sample_time for name, named in members.items()}
-    if len(set(times.values())) > 1:
+    first = next(iter(times.values()), None)
+    if not all(math.isclose(seconds or 0, first or 0, rel_tol=SAME_PERIOD) for seconds in times.values()):
         owners = {seconds: owner for owner, seconds in reversed(times.items())}
         listed = ", ".join(f"{owner}: {f'{s:.12g} s' if s else 'continuous'}" for s, owner in reversed(owners.items()))
         raise InputError(f"the modes differ in their sample time ({listed}). Resample them to one (d2d in MATLAB).")
-    return next(iter(times.values()), None)
+    return first
 
 
 def assemble(
@@ -148,75 +161,93 @@ def assemble(
     keep_operating_point: bool = False,
     sample_time: float | None = None,
 ) -> NamedMode:
-    """Check the matrices, allowing what MATLAB does: an empty D or E, D = 0, and vectors either way round."""
+    """The mode of a system, with its signals, its start and its operating point."""
     if "K" in system.matrices:
         second_order.require_continuous(sample_time)
-        system = replace(
-            system, matrices=second_order.first_order(system.matrices, system.headings, system.seconds), sources={}
-        )
+        system = replace(system, matrices=second_order.first_order(system), sources={}, triangles="keep")
+    parts, headings = _matrices(system, states_as_outputs)
+    parts, titles = aligned(parts, headings)
+    said, is_sampled = titles | dict(system.lists), bool(sample_time or system.sampling)
+    if system.seconds != 1 and not is_sampled:
+        parts |= {letter: parts[letter] / system.seconds for letter in "AB"}
+    states = said.get("state_names", [])
+    mode = Mode(**parts, states=states if len(states) == parts["A"].shape[0] and are_names(states) else None)
+    counts = {"state": mode.size, "input": mode.B.shape[1]} | ({} if states_as_outputs else {"output": len(mode.C)})
+    channels = {kind: _channels(said, kind, count, system.place) for kind, count in counts.items()}
+    ins, outs = channels["input"], channels.get("output", channels["state"])
+    point = _operating_point(system, states_as_outputs, is_sampled)
+    if keep_operating_point:
+        point = operating_point.completed(point, mode, system.place)
+        ins = [replace(one, start=start or None) for one, start in zip(ins, point["u_op"].tolist(), strict=True)]
+    elif any(vector.any() for vector in point.values()):
+        ins, outs = ([replace(one, unit=unit_of_a_difference(one.unit)) for one in side] for side in (ins, outs))
+    if system.input_limits is not None and len(system.input_limits) == len(ins):
+        origin = 0.0 if keep_operating_point else np.reshape(point.get("u_op", 0.0), (-1, 1))
+        ends = (system.input_limits - origin).tolist()
+        ins = [replace(one, min=low, max=high) for one, (low, high) in zip(ins, ends, strict=True)]
+    period, units = sampling.sample_time(mode, system.sampling, sample_time), [one.unit for one in channels["state"]]
+    return NamedMode(mode, ins, outs, system.initial_state, point if keep_operating_point else {}, period, units)
+
+
+def _matrices(system: System, states_as_outputs: bool) -> tuple[dict[str, Matrix], dict[str, Headings]]:
+    """Check the matrices, allowing what MATLAB does: an empty D or E, D = 0, and vectors either way round."""
     parts = {letter: as_matrix(value, letter) for letter, value in system.matrices.items() if 0 not in value.shape}
-    if "A" not in parts:
-        raise InputError("A is empty, so there are no states to reduce.")
-    size = parts["A"].shape[0]
-    require_shape(parts["A"], (size, size), "A", "it is square")
-    if "E" in parts and parts["E"].shape != (size, size) and "E" in system.sources:
-        raise InputError(
-            f"{system.sources['E']} is {'x'.join(map(str, parts['E'].shape))}, and a mass matrix E must be "
-            f"{size}x{size}. If it is something else, leave it out with --variable E=none."
-        )
-    if "E" in parts:
-        mass_matrix(parts["E"], size)
+    size = _size(parts, system.sources)
     if "B" not in parts:
         raise InputError("there is no B, so no input. Give its file too, or name it with --variable B=NAME.")
-    kinds = "input", "state" if states_as_outputs else "output"
+    headings = {key: pair for key, pair in system.headings.items() if key != "C" or not states_as_outputs}
     if states_as_outputs:
         limits.require(size, limits.SIGNALS, "outputs", "Give a matrix C.")
         parts = {letter: part for letter, part in parts.items() if letter != "D"} | {"C": np.eye(size)}
     elif "C" not in parts:
         raise InputError("there is no C, so no output. Use --states-as-outputs, or name it with --variable C=NAME.")
-    headings = {key: pair for key, pair in system.headings.items() if key != "C" or not states_as_outputs}
     for letter, turned in (("B", (1, size)), ("C", (size, 1))):
         if parts[letter].shape == turned:
             parts[letter] = parts[letter].T
             headings |= {letter: headings[letter][::-1]} if letter in headings else {}
     if "D" in parts and parts["D"].shape == (1, 1) and not dense(parts["D"]).any():
         del parts["D"]
-    parts, titles = aligned(parts, headings)
-    said = titles | dict(system.lists)
-    is_sampled = bool(sample_time or system.sampling)
-    if system.seconds != 1 and not is_sampled:
-        parts |= {letter: parts[letter] / system.seconds for letter in "AB"}
-    states = said.get("state_names", [])
-    mode = Mode(**parts, states=states if len(states) == size and are_names(states) else None)
-    for kind, count in (("state", size), ("input", mode.B.shape[1]), ("output", mode.C.shape[0])):
-        found = said.get(f"{kind}_names", [])
-        if any(found) and len(found) != count and (kind, states_as_outputs) != ("output", True):
-            log.warning("%s: %d names for %d %ss are not used.", system.place, len(found), count, kind)
+    # What was typed into a model file, or handed over as an object, has no sources and is meant as it stands.
+    choice = system.triangles or ("" if system.sources else "keep")
+    return doubts.whole_matrices(parts, "E", ["A"], choice), headings
 
-    def channels(kind: str, count: int) -> list[Channel]:
-        lists = [said.get(f"{kind}_{what}", []) for what in ("names", "units", "descriptions")]
-        labels, units, texts = (found if len(found) == count else [""] * count for found in lists)
-        default = [f"x{number}" for number in range(1, count + 1)] if kind == "state" else [""] * count
-        rows = zip(labels, default, units, texts, strict=True)
-        return [Channel(label or other, unit, description=text) for label, other, unit, text in rows]
 
+def _size(parts: Mapping[str, Matrix], sources: Mapping[str, str]) -> int:
+    if "A" not in parts:
+        raise InputError("A is empty, so there are no states to reduce.")
+    size: int = parts["A"].shape[0]
+    require_shape(parts["A"], (size, size), "A", "it is square")
+    if "E" in parts and parts["E"].shape != (size, size) and "E" in sources:
+        raise InputError(
+            f"{sources['E']} is {'x'.join(map(str, parts['E'].shape))}, and a mass matrix E must be "
+            f"{size}x{size}. If it is something else, leave it out with --variable E=none."
+        )
+    if "E" in parts:
+        mass_matrix(parts["E"], size)
+    return size
+
+
+def _channels(said: Mapping[str, list[str]], kind: str, count: int, place: str) -> list[Channel]:
+    """The inputs, outputs or states, with what the file says of each."""
+    lists = {what: said.get(f"{kind}_{what}", []) for what in ("names", "units", "descriptions")}
+    for what, found in lists.items():
+        if any(found) and len(found) != count:
+            log.warning("%s: %d %s for %d %ss are not used.", place, len(found), what, count, kind)
+    rows = zip(*(found if len(found) == count else [""] * count for found in lists.values()), strict=True)
+    return [
+        Channel(label or f"x{number}" * (kind == "state"), unit, description=text)
+        for number, (label, unit, text) in enumerate(rows, 1)
+    ]
+
+
+def _operating_point(system: System, states_as_outputs: bool, is_sampled: bool) -> dict[str, Array]:
     point = dict(system.operating_point)
     if states_as_outputs:
         point.pop("y_op", None)
         point |= {"y_op": point["x_op"]} if "x_op" in point else {}
     if "xdot_op" in point:  # in discrete time it is the next state, and the drift is what counts
         point["xdot_op"] = point["xdot_op"] - point.get("x_op", 0) if is_sampled else point["xdot_op"] / system.seconds
-    point = operating_point.completed(point, mode, system.place) if keep_operating_point else {}
-    ins, outs = channels(kinds[0], mode.B.shape[1]), channels(kinds[1], mode.C.shape[0])
-    if system.input_limits is not None and len(system.input_limits) == len(ins):
-        origin = 0.0 if keep_operating_point else np.reshape(system.operating_point.get("u_op", 0.0), (-1, 1))
-        ends = (system.input_limits - origin).tolist()
-        ins = [replace(one, min=low, max=high) for one, (low, high) in zip(ins, ends, strict=True)]
-    if point:
-        ins = [replace(one, start=start or None) for one, start in zip(ins, point["u_op"].tolist(), strict=True)]
-    return NamedMode(
-        mode, ins, outs, system.initial_state, point, sampling.sample_time(mode, system.sampling, sample_time)
-    )
+    return point
 
 
 def chosen(wanted: Sequence[str | int], labels: Sequence[str], what: str) -> list[int]:

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign import azimuths, operating_point, second_order
+from hybrid2fmu.formats.foreign import azimuths, doubts, operating_point, second_order
 from hybrid2fmu.formats.foreign.account import Account, unused, warn
 from hybrid2fmu.formats.foreign.assembly import NamedMode, chosen
 from hybrid2fmu.formats.foreign.found import NONE, System
 from hybrid2fmu.formats.foreign.layouts import find_systems
 from hybrid2fmu.formats.foreign.sources import Source
-from hybrid2fmu.formats.foreign.variables import HAS_EQUATIONS
+from hybrid2fmu.formats.readers.variables import HAS_EQUATIONS
 from hybrid2fmu.model import names
 
 log = logging.getLogger(__name__)
@@ -55,6 +55,10 @@ def candidates_in(sources: Sequence[Source], options: Sequence[str], is_absolute
 
 def picked(found: Sequence[Candidate], pick: Sequence[str | int], labels: Sequence[str]) -> list[Candidate]:
     """Those that ``pick`` names, under the user's ``labels`` if there are any."""
+    for source in () if pick or labels else dict.fromkeys(id(one.parts[0][0]) for one in found):
+        own = [one for one in found if id(one.parts[0][0]) == source]
+        with located(own[0].parts[0][0].place):
+            doubts.require_modes_not_terms([one.system for one in own])
     taken = [found[index] for index in chosen(pick, [one.label for one in found], "mode")]
     full = [one for one in found if 0 not in getattr(one.system.matrices.get("A"), "shape", ())]
     if full and (empty := [one for one in taken if one not in full]):

@@ -11,7 +11,8 @@ from hybrid2fmu.formats.foreign import letters as naming
 from hybrid2fmu.formats.foreign.marks import Marks, Scope, strings
 from hybrid2fmu.formats.foreign.matching import Headings
 from hybrid2fmu.formats.foreign.sampling import Sampling
-from hybrid2fmu.formats.foreign.variables import Variables, is_numeric, lookup, walk
+from hybrid2fmu.formats.foreign.sums import evaluated, terms_of
+from hybrid2fmu.formats.readers.variables import Variables, is_numeric, walk
 from hybrid2fmu.model.matrices import Array
 
 HEADINGS = " headings"
@@ -42,6 +43,8 @@ class System:
     input_limits: Array | None = None
     """The absolute min and max of each input."""
     sampling: Sampling | None = None
+    triangles: str = ""
+    """The user's word on matrices that have only one triangle: "mirror" or "keep"."""
 
 
 def only_matrix(variables: Variables) -> str | None:
@@ -79,9 +82,14 @@ def checked(marks: Marks, node: Variables, name: str) -> Marks:
 
 
 def path_of(variables: Variables, expression: str) -> str:
-    """The expression as ``walk`` spells it."""
-    name = expression.removeprefix("-")
-    return name if name in variables else re.sub(r"\(([0-9]+)\)", r"{\1}", name.replace(" ", ""))
+    """The variable of the expression, or the first of a sum, as ``walk`` spells it."""
+    return paths_of(variables, expression)[0]
+
+
+def paths_of(variables: Variables, expression: str) -> list[str]:
+    """Those of all its terms."""
+    named = (term.variable for term in terms_of(variables, expression))
+    return [name if name in variables else re.sub(r"\(([0-9]+)\)", r"{\1}", name.replace(" ", "")) for name in named]
 
 
 def _scopes(variables: Variables, path: str) -> list[Scope]:
@@ -97,14 +105,8 @@ def _scopes(variables: Variables, path: str) -> list[Scope]:
 
 
 def given_matrices(variables: Variables, letters: Mapping[str, str]) -> dict[str, Any]:
-    found = {}
-    for letter, expression in letters.items():
-        if expression != NONE:
-            value = naming.require_matrices(lookup(variables, expression.removeprefix("-")), expression, letter)
-            if expression.startswith("-"):
-                value = [-1.0 * item for item in value] if isinstance(value, list) else -1.0 * value
-            found[letter] = value
-    return found
+    """The matrix, or the cell of them, for each expression that the user has given."""
+    return {letter: evaluated(variables, text, letter) for letter, text in letters.items() if text != NONE}
 
 
 def is_chosen(choice: str, path: str, affix: str, family: str) -> bool:

@@ -2,11 +2,10 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign import operating_point
-from hybrid2fmu.formats.foreign.account import shortened
 from hybrid2fmu.formats.foreign.assembly import (
     NamedMode,
     assemble,
@@ -18,6 +17,7 @@ from hybrid2fmu.formats.foreign.assembly import (
     switchable,
 )
 from hybrid2fmu.formats.foreign.candidates import Candidate
+from hybrid2fmu.formats.readers.variables import shortened
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
 
@@ -34,6 +34,7 @@ class Selection:
     drop_states: Sequence[str | int] = ()
     is_absolute: bool = False
     sample_time: float | None = None
+    triangles: str = ""
 
     @property
     def takes_all(self) -> bool:
@@ -47,7 +48,8 @@ def members_of(taken: Sequence[Candidate], selection: Selection) -> dict[str, Na
     outputs = selection.outputs
     for one in taken:
         with located(one.system.place):
-            named = assemble(one.system, selection.states_as_outputs, selection.is_absolute, selection.sample_time)
+            system = replace(one.system, triangles=selection.triangles)
+            named = assemble(system, selection.states_as_outputs, selection.is_absolute, selection.sample_time)
             if selection.states_as_outputs and selection.drop_states and not outputs:
                 outputs = [named.outputs[state].name for state in _kept_states(named.mode, selection.drop_states)]
             members[one.label] = _fitted(named, members, selection.inputs, outputs)

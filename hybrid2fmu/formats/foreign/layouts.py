@@ -9,6 +9,7 @@ from typing import Any
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
+from hybrid2fmu.formats.fmu.ranges import INPUT_LIMITS
 from hybrid2fmu.formats.foreign import letters as naming
 from hybrid2fmu.formats.foreign import second_order
 from hybrid2fmu.formats.foreign.found import (
@@ -20,13 +21,13 @@ from hybrid2fmu.formats.foreign.found import (
     is_chosen,
     marks_around,
     path_of,
+    paths_of,
 )
 from hybrid2fmu.formats.foreign.marks import Marks, joined
-from hybrid2fmu.formats.foreign.matlab_objects import SavedObject
-from hybrid2fmu.formats.foreign.ranges import INPUT_LIMITS
 from hybrid2fmu.formats.foreign.sampling import Sampling
 from hybrid2fmu.formats.foreign.structures import find_structures, structure_at
-from hybrid2fmu.formats.foreign.variables import Opaque, Variables, pages, walk
+from hybrid2fmu.formats.readers.matlab_objects import SavedObject
+from hybrid2fmu.formats.readers.variables import Opaque, Variables, pages, walk
 
 
 def find_systems(
@@ -136,7 +137,7 @@ def _systems(
             system,
             headings=titles,
             input_limits=variables.get(INPUT_LIMITS),
-            used=frozenset(marks.used | whole | {path_of(variables, s) for s in system.sources.values()}),
+            used=frozenset(marks.used | whole | {at for s in system.sources.values() for at in paths_of(variables, s)}),
         )
         for system in systems
     ]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.foreign.variables import Damaged, Variables, is_numeric
+from hybrid2fmu.formats.readers.variables import Damaged, Variables, is_numeric
 
 _DISCRETE_AFFIXES = ("d", "dt", "disc", "discrete", "z")
 DAMPING = r"[cde]|[cd]_?[dv]|.*(damp|dmp).*"
@@ -58,12 +58,14 @@ def groups(node: Variables) -> dict[str, Group]:
     for at, names in sorted(with_a, key=lambda item: position[item[1]["A"][0]]):
         name = next((one for one in names["A"] if _is_square(node[one])), names["A"][0])
         name = "A" if "A" in names["A"] else name
-        if name[at] == "a" and name in capitals:
+        if name[at] == "a" and (name in capitals or re.match("A[_0-9]", name)):  # The a of A_fan is no matrix.
             continue
         # A lone A with an affix counts only if it is plainly an A: a capital, at the start, and square.
         is_lone = "B" not in names and name.lower() != "a"
         if is_lone and not (re.fullmatch(r"A([_0-9].*|[a-z]?)", name) and _is_square(node[name]) and "B" in node):
             continue
+        if is_lone and re.fullmatch("A[a-z]", name) and "A" in node and name[1] not in _DISCRETE_AFFIXES:
+            continue  # Beside A itself, As or Ar is a variant of it, and is listed as unused.
         affix = f"{name[:at].strip('_ -.')}_{name[at + 1 :].strip('_ -.')}".strip("_")
         found[affix] = _group(node, name, at, names)
     if comsol and not ("" in found and "B" in found[""].names):

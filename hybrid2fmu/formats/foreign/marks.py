@@ -8,7 +8,7 @@ import numpy as np
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.foreign.sampling import Sampling
-from hybrid2fmu.formats.foreign.variables import Damaged, Text, Variables, is_numeric, walk
+from hybrid2fmu.formats.readers.variables import OFFSETS, Damaged, Text, Variables, is_numeric, walk
 from hybrid2fmu.model.matrices import Array, as_matrix, dense
 
 Scope = tuple[str, Variables]
@@ -20,8 +20,6 @@ _DELAY = r"(input|output|io|internal|transport|time)?delay(s|matrix)?|deadtimes?
 _METADATA = r"meta(data)?|info|attrs|attributes"
 _LISTS = {"input": "u|inputs?|controls?", "output": "y|outputs?", "state": "x|states?", "mode": "modes?"}
 _LISTED = "names?|labels?|units?|descriptions?"
-OFFSETS = {"x": "x_op", "dx": "xdot_op", "u": "u_op", "y": "y_op"}
-"""The fields of MATLAB's Offsets, and the parts of the operating point that they are."""
 _SECONDS = {
     "ns|nanoseconds?": 1e-9,
     "[uµμ]s|microseconds?": 1e-6,

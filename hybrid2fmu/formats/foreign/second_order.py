@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats.foreign import doubts
+from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.formats.foreign.matching import Headings, are_names
 from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
 
@@ -33,20 +35,18 @@ class Rayleigh:
         return b * low * high * M + b * K
 
 
-def first_order(
-    given: Mapping[str, Matrix], headings: Mapping[str, Headings], seconds: float, rayleigh: Rayleigh | None = None
-) -> dict[str, Matrix]:
+def first_order(system: System, rayleigh: Rayleigh | None = None) -> dict[str, Matrix]:
     """E = diag(I, M), A = [0 I; -K -damping] and the rest, for the state [q; q']. Entries are only moved."""
-    parts = {key: as_matrix(value, key) for key, value in given.items() if 0 not in value.shape}
+    parts = {key: as_matrix(value, key) for key, value in system.matrices.items() if 0 not in value.shape}
     if extra := sorted(parts.keys() & {"A", "E"}):
         raise InputError(f"a second-order mode has M and K in place of E and A. Remove {extra[0]}.")
     if missing := [key for key in "MKB" if key not in parts]:
         raise InputError(f"a second-order mode needs M, K and B, and {missing[0]} is missing or empty. Add it.")
-    if seconds != 1:
+    if system.seconds != 1:
         raise InputError("a second-order model must be in seconds. Convert M and the damping, and drop the time unit.")
     full = parts["K"].shape[0]
     require_shape(parts["K"], (full, full), "K", "it is square")
-    _require_one_order(headings)
+    parts = doubts.whole_matrices(_by_labels(parts, system.headings), "M", ["K", "damping"], system.triangles)
     is_free = parts["K"].diagonal() <= _FIXED
     size = int(is_free.sum())
     if not size:
@@ -89,16 +89,26 @@ def _free(matrix: Matrix, key: str, is_free: Array, axis: int, may_turn: bool = 
     return matrix[:, np.flatnonzero(is_free)] if axis else matrix[np.flatnonzero(is_free)]
 
 
-def _require_one_order(headings: Mapping[str, Headings]) -> None:
-    """Rows are matched by position, which named ones must bear out."""
-    wanted = list(headings.get("K", ((), ()))[0])
+def _by_labels(parts: Mapping[str, Matrix], headings: Mapping[str, Headings]) -> dict[str, Matrix]:
+    """The matrices with their labelled rows where K has those labels. A program writes no row that is all zero."""
+    found, wanted = dict(parts), headings.get("K", ((), ()))[0]
+    place = {label: index for index, label in enumerate(wanted)}
     for key, axis in (("M", 0), ("damping", 0), ("B", 0), ("C", 1), ("C_velocity", 1)):
-        own = list(headings.get(key, ((), ()))[axis])
-        is_about_them = key in ("M", "damping") or set(own) <= set(wanted)
-        if are_names(wanted) and are_names(own) and is_about_them:
-            named = set(own)
-            if own != [label for label in wanted if label in named]:
-                raise InputError(f"{key} and K name other degrees of freedom, or in another order. Give both the same.")
+        own, is_square = headings.get(key, ((), ()))[axis], key in KEYS[:3]
+        if not (key in parts and are_names(wanted) and are_names(own) and len(own) == parts[key].shape[axis]):
+            continue
+        if strangers := [label for label in own if label not in place]:
+            if is_square or len(strangers) < len(own):
+                raise InputError(
+                    f"{key} and K name other degrees of freedom, such as {strangers[0]}. Give both the same."
+                )
+            continue
+        spread = sparse.csr_array(
+            (np.ones(len(own)), ([place[one] for one in own], range(len(own)))), (len(place), len(own))
+        )
+        moved = parts[key] if axis else spread @ parts[key]
+        found[key] = moved @ spread.T if axis or is_square else moved
+    return found
 
 
 def require_continuous(sample_time: object) -> None:

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.data_files import read_variables
+from hybrid2fmu.formats.fmu.ranges import Ranges
 from hybrid2fmu.formats.foreign.found import HEADINGS, headings, only_matrix
 from hybrid2fmu.formats.foreign.letters import groups
-from hybrid2fmu.formats.foreign.matrix_text import shared_decimal
-from hybrid2fmu.formats.foreign.ranges import Ranges
-from hybrid2fmu.formats.foreign.variables import NOTE, Variables
+from hybrid2fmu.formats.readers.data_files import read_variables
+from hybrid2fmu.formats.readers.matrix_text import shared_decimal
+from hybrid2fmu.formats.readers.variables import NOTE, Variables
 
 
 @dataclass
@@ -34,6 +34,15 @@ class Source:
             self.variables[NOTE] = f"{self.variables.get(NOTE, '')} {path.name}: {variables[NOTE]}".strip()
 
 
+def variables_of(path: Path, decimal: str | None = None) -> Variables:
+    """The named contents of a data file, or the linearisation of an FMU at its start values."""
+    if path.suffix.lower() != ".fmu":
+        return read_variables(path, decimal)
+    from hybrid2fmu.formats.fmu.linearise import linearise
+
+    return linearise(path, [{}], {})[0]
+
+
 def read_sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]], ranges: Ranges) -> list[Source]:
     """A source for each file, for each linearisation of an FMU, and for each folder of one-matrix files."""
     sources: list[Source] = []
@@ -42,7 +51,7 @@ def read_sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]
     for path in paths:
         with located(path):
             if path.suffix.lower() == ".fmu":
-                from hybrid2fmu.formats.foreign.linearise import linearise
+                from hybrid2fmu.formats.fmu.linearise import linearise
 
                 sets = parameters or [{}]
                 for values, variables in zip(sets, linearise(path, sets, ranges), strict=True):

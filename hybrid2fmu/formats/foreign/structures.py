@@ -12,17 +12,16 @@ from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.foreign import letters as naming
 from hybrid2fmu.formats.foreign.found import (
-    NONE,
     System,
     given_matrices,
     headings,
     is_chosen,
     marks_around,
     path_of,
+    paths_of,
 )
 from hybrid2fmu.formats.foreign.marks import joined
-from hybrid2fmu.formats.foreign.variables import Variables, is_numeric, lookup
-from hybrid2fmu.model.matrices import as_matrix
+from hybrid2fmu.formats.readers.variables import Variables, is_numeric, lookup
 
 _PORTS = {"B": ("b", "f"), "C": ("c_?[pq]", "c"), "C_velocity": ("c_?v(el(ocity)?)?",), "D": ("d",)}
 _IDENTITY = "identity"
@@ -40,9 +39,10 @@ def find_structures(
 def structure_at(variables: Variables, path: str, letters: Mapping[str, str]) -> System:
     """The second-order system of one struct, with the matrices that ``letters`` names."""
     node = lookup(variables, path) if path else variables
-    terms = {key: [text] if text in variables else text.split("+") for key, text in letters.items() if text != NONE}
     ports = [key for key in ("B", "C", "C_velocity") if letters.get(key) == _IDENTITY and _IDENTITY not in variables]
-    given = {key: _sum(variables, key, parts) for key, parts in terms.items() if key not in ports}
+    given = given_matrices(variables, {key: text for key, text in letters.items() if key not in ports})
+    if cells := [key for key, value in given.items() if not is_numeric(value)]:
+        raise InputError(f"{letters[cells[0]]} is not one matrix. Name {cells[0]} as one.")
     stiffness = given.get("K", node.get(naming.structural(node).get("stiffness", "K")))
     size = max(getattr(stiffness, "shape", ()), default=0)
     roles = _roles(node, letters, size)
@@ -52,7 +52,7 @@ def structure_at(variables: Variables, path: str, letters: Mapping[str, str]) ->
     sources = {key: joined(path, name) for key, name in roles.items()} | {key: letters[key] for key in given}
     _require_whole(sources, letters)
     matrices = {key: node[name] for key, name in roles.items()} | given
-    marks = marks_around(variables, terms.get("K", [sources["K"]])[0].strip())
+    marks = marks_around(variables, sources["K"])
     if sampling := marks.sampling():
         raise InputError(
             f"the model is marked discrete-time, by {sampling.mark}, and a second-order model is continuous. Save it "
@@ -68,19 +68,8 @@ def structure_at(variables: Variables, path: str, letters: Mapping[str, str]) ->
         {key: headings(variables, name) for key, name in paths.items()},
         marks.seconds(),
         sources=sources,
-        used=frozenset(
-            marks.used | {*paths.values(), *(path_of(variables, t.strip()) for ts in terms.values() for t in ts)}
-        ),
+        used=frozenset(marks.used | {at for source in sources.values() for at in paths_of(variables, source)}),
     )
-
-
-def _sum(variables: Variables, key: str, terms: list[str]) -> Any:
-    """A structure's mass is often saved in parts, such as a ship's own and that of the water that it moves."""
-    parts = [given_matrices(variables, {key: term.strip()}).get(key) for term in terms]
-    if not all(map(is_numeric, parts)) or len({getattr(part, "shape", ()) for part in parts}) > 1:
-        raise InputError(f"{'+'.join(terms)} is not one matrix, or a sum of matrices of one size. Name {key} as one.")
-    matrices = [as_matrix(part, key) for part in parts]
-    return sum(matrices[1:], matrices[0])
 
 
 def _roles(node: Variables, letters: Mapping[str, str], size: int) -> dict[str, str]:

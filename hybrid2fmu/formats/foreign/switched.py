@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.fmu_variables import Entry
+from hybrid2fmu.formats.fmu.variables import Entry
 from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import Array, dense
@@ -43,7 +43,7 @@ class Plant:
             raise InputError("parameters are for an FMU, and no file is one. Leave them out.")
         if not fmus:
             return None
-        from hybrid2fmu.formats.foreign.fmu_switches import ports_of, switches_of, warn_of_the_rest
+        from hybrid2fmu.formats.fmu.switches import ports_of, switches_of, warn_of_the_rest
 
         held, is_alone = {name for values in parameters for name in values}, len(paths) == 1 and len(parameters) < 2
         for path in fmus:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hybrid2fmu.certificate.contents import STEPS, Certificate
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.npz import npz_bytes, read_npz
+from hybrid2fmu.formats.readers.npz import npz_bytes, read_npz
 from hybrid2fmu.proof.factored import FactoredGramians
 from hybrid2fmu.proof.peak import Ellipsoid
 from hybrid2fmu.writing import PathLike, replacing

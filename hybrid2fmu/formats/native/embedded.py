@@ -4,9 +4,9 @@ import zipfile
 from pathlib import Path
 
 from hybrid2fmu.errors import located
-from hybrid2fmu.formats.foreign.npz import npz_bytes, parse_npz
 from hybrid2fmu.formats.native.model_file import from_document
 from hybrid2fmu.formats.native.model_writer import json_text, with_references
+from hybrid2fmu.formats.readers.npz import npz_bytes, parse_npz
 from hybrid2fmu.formats.tables.text import parse_document, parsing
 from hybrid2fmu.model.system import HybridModel
 

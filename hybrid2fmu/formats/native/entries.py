@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.formats.foreign.variables import Variables, is_numeric, lookup
+from hybrid2fmu.formats.readers.variables import Variables, is_numeric, lookup
 from hybrid2fmu.formats.tables.text import without_duplicates
 
 IN_MAT_FILE = "hybrid2fmu_model"

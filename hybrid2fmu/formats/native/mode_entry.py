@@ -8,7 +8,7 @@ from scipy import sparse
 
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign import second_order
-from hybrid2fmu.formats.foreign.account import shortened, unused, warn
+from hybrid2fmu.formats.foreign.account import unused, warn
 from hybrid2fmu.formats.foreign.assembly import (
     NamedMode,
     assemble,
@@ -17,7 +17,6 @@ from hybrid2fmu.formats.foreign.assembly import (
 from hybrid2fmu.formats.foreign.found import NONE, System, headings, marks_around, only_matrix
 from hybrid2fmu.formats.foreign.layouts import find_systems
 from hybrid2fmu.formats.foreign.marks import joined
-from hybrid2fmu.formats.foreign.variables import Variables, lookup
 from hybrid2fmu.formats.native.entries import (
     IN_MAT_FILE,
     OFFSETS,
@@ -28,6 +27,7 @@ from hybrid2fmu.formats.native.entries import (
     read_table,
     require_keys,
 )
+from hybrid2fmu.formats.readers.variables import Variables, lookup, shortened
 from hybrid2fmu.model import names
 from hybrid2fmu.model.matrices import as_matrix
 from hybrid2fmu.model.mode import Mode
@@ -74,12 +74,14 @@ def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
     if len(units) > 1:
         raise InputError("A and B differ in their unit of time. Take both from one file, or convert both to seconds.")
     matrices = dict(system.matrices) | {key: as_matrix(part, key) for key, part in parts.items()}
+    is_typed = not any(isinstance(table[key], dict) for key in given) and "file" not in table
+    system = replace(system, triangles=read_name(table, "triangles") if "triangles" in table else "keep" * is_typed)
     seconds, offsets = units.pop(), _offsets(table, opener)
     if is_second_order or "K" in matrices:
         second_order.require_continuous(table.get("sample_time") or system.sampling)
         forces = {"offset": offsets.pop("offset")} if "offset" in offsets else {}
-        matrices = second_order.first_order(matrices | forces, system.headings, seconds, rayleigh)
-        system = replace(system, sources={})
+        matrices = second_order.first_order(replace(system, matrices=matrices | forces, seconds=seconds), rayleigh)
+        system = replace(system, sources={}, triangles="keep")
     elif not system.matrices:
         # What is typed is held to its shape, but for a flat B, which is a column.
         is_flat = isinstance(table["B"], list) and not any(isinstance(row, list) for row in table["B"])

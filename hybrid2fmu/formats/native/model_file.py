@@ -21,9 +21,7 @@ from hybrid2fmu.formats.foreign.assembly import (
     starting_state,
     switchable,
 )
-from hybrid2fmu.formats.foreign.data_files import read_variables
-from hybrid2fmu.formats.foreign.matrix_text import shared_decimal
-from hybrid2fmu.formats.foreign.variables import Text, Variables
+from hybrid2fmu.formats.foreign.sources import variables_of
 from hybrid2fmu.formats.native.entries import (
     IN_MAT_FILE,
     Opener,
@@ -31,6 +29,8 @@ from hybrid2fmu.formats.native.entries import (
     read_table,
 )
 from hybrid2fmu.formats.native.mode_entry import as_listed, read_mode, with_named_reset
+from hybrid2fmu.formats.readers.matrix_text import shared_decimal
+from hybrid2fmu.formats.readers.variables import Text, Variables
 from hybrid2fmu.formats.tables.text import parse_document, parsing, read_text
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.signals import INPUT_KEYS, Signal
@@ -60,6 +60,7 @@ MODE_KEYS = (
     "index",
     "sample_time",
     "when",
+    "triangles",
     *second_order.KEYS,
 )
 TRANSITION_KEYS = ("from", "event", "to", "reset", "when", "after")
@@ -86,7 +87,7 @@ def load(path: PathLike) -> HybridModel:
     file = Path(path)
     with located(file):
         suffix = file.suffix.lower()
-        model = saved_in(read_variables(file)) if suffix == ".mat" else None
+        model = saved_in(variables_of(file)) if suffix == ".mat" else None
         if model is None and suffix in (".mat", ".npz", ".mo", ".mtx", ".fmu"):
             raise InputError("this is not a model file. Convert it first: hybrid2fmu import FILE -o model.json")
         if model is None:
@@ -116,7 +117,7 @@ def _opener(document: Any, folder: Path) -> Opener:
     with parsing("model file"):  # a name may be too long for a path
         files = [file for file in dict.fromkeys(files) if file.is_file()]
     decimal = shared_decimal(files)
-    return cache(lambda name: read_variables(path(name), decimal))
+    return cache(lambda name: variables_of(path(name), decimal))
 
 
 def saved_in(variables: Variables) -> HybridModel | None:

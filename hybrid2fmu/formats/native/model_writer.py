@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.io import savemat
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.foreign.npz import npz_bytes
 from hybrid2fmu.formats.native.entries import IN_MAT_FILE, OFFSETS
 from hybrid2fmu.formats.native.model_file import FORMAT
+from hybrid2fmu.formats.readers.npz import npz_bytes
 from hybrid2fmu.model.matrices import Matrix, dense
 from hybrid2fmu.model.signals import Signal
 from hybrid2fmu.model.switches import Switch

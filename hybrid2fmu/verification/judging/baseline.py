@@ -17,7 +17,7 @@ import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located
-from hybrid2fmu.formats.foreign.npz import npz_bytes, parse_npz
+from hybrid2fmu.formats.readers.npz import npz_bytes, parse_npz
 from hybrid2fmu.formats.tables.text import parsing, require_file
 from hybrid2fmu.verification.judging.judge import ROLES
 from hybrid2fmu.verification.setup.bench import Bench

@@ -13,8 +13,9 @@ from time import monotonic
 from typing import Any
 
 import numpy as np
-from fmpy import fmi2, fmi3, read_model_description
+from fmpy import fmi2, read_model_description
 
+from hybrid2fmu.formats.fmu.loading import loaded
 from hybrid2fmu.verification.running.access import Access, access
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.plan import Plan
@@ -40,15 +41,9 @@ class Master:
 
     def __init__(self, file: FmuFile, folder: Path, pulse: Callable[[], None] = lambda: None) -> None:
         self.file, self.folder, self.pulse = file, folder.resolve(), pulse
-        self.description = read_model_description(folder, validate=False)
+        self.description = read_model_description(str(folder), validate=False)
         self.is_fmi3 = self.description.fmiVersion.startswith("3")
-        if file.kind == "cs":
-            interface, kind = (self.description.coSimulation, fmi3.FMU3Slave if self.is_fmi3 else fmi2.FMU2Slave)
-        else:
-            interface, kind = (self.description.modelExchange, fmi3.FMU3Model if self.is_fmi3 else fmi2.FMU2Model)
-        self.fmu = kind(
-            guid=self.description.guid, modelIdentifier=interface.modelIdentifier, unzipDirectory=str(self.folder)
-        )
+        self.fmu = loaded(self.folder, self.description, file.kind != "cs")
         self._instantiate()
         self.is_used = False
 

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from hybrid2fmu.errors import located
+from hybrid2fmu.formats.fmu.loading import plain_temporary_folder
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.verification.scenarios.campaign import Recipe
 from hybrid2fmu.verification.setup.bench import Bench
@@ -53,7 +54,8 @@ class Sandbox:
 
     def __init__(self, bench: Bench) -> None:
         self.bench = bench
-        self._scratch = tempfile.TemporaryDirectory(prefix="hybrid2fmu-", ignore_cleanup_errors=True)
+        place = plain_temporary_folder() if any(b"slavemodule.txt" in file.content for file in bench.files) else None
+        self._scratch = tempfile.TemporaryDirectory(prefix="hybrid2fmu-", dir=place, ignore_cleanup_errors=True)
         self._folder = Path(self._scratch.name)
         self._process: subprocess.Popen[bytes] | None = None
         self._answers: queue.SimpleQueue[object] = queue.SimpleQueue()

@@ -12,9 +12,9 @@ from typing import Any, Literal, get_args
 from fmpy import read_model_description
 
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.formats.foreign.fmu_archive import open_fmu
-from hybrid2fmu.formats.foreign.fmu_variables import REALS, Entry, entries
-from hybrid2fmu.formats.foreign.ranges import declared_limits
+from hybrid2fmu.formats.fmu.archive import open_fmu
+from hybrid2fmu.formats.fmu.ranges import declared_limits
+from hybrid2fmu.formats.fmu.variables import REALS, Entry, entries
 from hybrid2fmu.formats.native.embedded import embedded_model
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model import names

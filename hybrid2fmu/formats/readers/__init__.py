@@ -1,0 +1,1 @@
+"""Turn the bytes of other tools' files into named arrays. Nothing here knows of models."""
