@@ -16,6 +16,15 @@ from hybrid2fmu.errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
+_FORMATS = ".fmu .zip .mo .json .toml .mat .npz .npy .h5 .csv .tsv .txt .xlsx .xls .parquet .xml .html"
+
+
+def require_suffix(path: PathLike, fitting: str, what: str, remedy: str = "End") -> None:
+    """Refuse a name whose suffix promises another format than ``what`` is. ``fitting`` leads with the usual one."""
+    if (suffix := Path(path).suffix.lower()) in _FORMATS.split() and suffix not in fitting.split():
+        raise InputError(f"{path}: {what} is no {suffix} file. {remedy} the name in {fitting.split()[0]}.")
+
+
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Put off Ctrl-C and a request to terminate until the block ends. For short work that must not stop half way."""

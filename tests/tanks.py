@@ -15,7 +15,7 @@ _DESCRIPTION = """<fmiModelDescription fmiVersion="3.0" modelName="tanks" instan
 <Float64 name="time" valueReference="0" causality="independent"/>
 <Float64 name="tank.level" valueReference="1" {start}><Dimension start="2"/></Float64>
 <Float64 name="der(tank.level)" valueReference="3" derivative="1"><Dimension start="2"/></Float64>
-<Float64 name="feed" valueReference="5" causality="input" start="1 0">
+<Float64 name="feed" valueReference="5" causality="input" variability="{variability}" start="1 0">
 <Dimension start="2"/><Alias name="pump.q"/></Float64>
 <Float64 name="sensor.y" valueReference="7" causality="output"><Alias name="gauge"/></Float64>
 <Float64 name="k" valueReference="8" causality="parameter" variability="tunable" start="1"/>
@@ -25,7 +25,7 @@ _DESCRIPTION = """<fmiModelDescription fmiVersion="3.0" modelName="tanks" instan
 </fmiModelDescription>"""
 
 
-def tanks(folder, compiler, kind="ModelExchange", exact=False, fault=0, states="settable"):
+def tanks(folder, compiler, kind="ModelExchange", exact=False, fault=0, states="settable", variability="continuous"):
     """``states`` may also be "calculated" or "hidden". Every function that tanks.c lacks does nothing."""
     source, library = Path(__file__).with_suffix(".c"), folder / "tanks.so"
     functions = set(re.findall(r"FMI3_Export \w+ +(fmi3\w+);", (HEADERS / "fmi3Functions.h").read_text()))
@@ -35,6 +35,7 @@ def tanks(folder, compiler, kind="ModelExchange", exact=False, fault=0, states="
     subprocess.run([compiler, *flags, source, folder / "idle.c", "-o", library], check=True)
     description = _DESCRIPTION.format(
         kind=kind,
+        variability=variability,
         exact=str(exact).lower(),
         more='canHandleVariableCommunicationStepSize="true"' * (kind == "CoSimulation"),
         start='initial="exact" start="1 1"' if states == "settable" else "",

@@ -40,7 +40,7 @@ from hybrid2fmu.cli.options import (
 from hybrid2fmu.cli.running import INTERRUPTED, running
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.report import terminal
-from hybrid2fmu.writing import replacing, uninterrupted
+from hybrid2fmu.writing import replacing, require_suffix, uninterrupted
 
 log = logging.getLogger(__name__)
 
@@ -117,6 +117,7 @@ def reduce(
 
         require_model_suffix(output)
         jobs.require_distinct([output, certificate], [model])
+        require_suffix(certificate or "", ".npz .zip", "a certificate")
         if certificate is not None and reducing.uncertified:
             raise InputError("an uncertified reduction has no certificate. Leave out --certificate.")
         original = api.load(model)

@@ -17,7 +17,7 @@ from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.version import __version__
-from hybrid2fmu.writing import PathLike, write_text, write_zip
+from hybrid2fmu.writing import PathLike, require_suffix, write_text, write_zip
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,10 @@ def export(
         h.export(model, "gosea.fmu")
     """
     targets = require_exportable(require_model(model), backend, fmi, platforms, name)
-    _require_suffix(Path(path), backend)
+    if backend == "modelica":
+        require_suffix(path, ".mo .txt", "Modelica text", "For an FMU, use --backend c or python. Else end")
+    else:
+        require_suffix(path, ".fmu .zip", "an FMU", "For Modelica text, add --backend modelica. Else end")
     log.info("Exporting %s.", Path(path).name)
     if backend == "modelica" and (package := package_name(Path(path))):
         write_text(path, modelica_package(package, model))
@@ -64,14 +67,6 @@ def export(
     else:
         write_zip(path, python_fmu(model, name) if backend == "python" else c_fmu(model, fmi, targets, name))
     return Path(path)
-
-
-def _require_suffix(path: Path, backend: str) -> None:
-    wanted = ".mo" if backend == "modelica" else ".fmu"
-    if path.suffix.lower() != wanted and not path.is_dir():
-        other = {".mo": "Add --backend modelica, or end", ".fmu": "Use --backend c or python, or end"}
-        remedy = other.get(path.suffix.lower(), "End")
-        raise InputError(f"{path}: the {backend} backend writes a {wanted} file. {remedy} the name in {wanted}.")
 
 
 def require_exportable(

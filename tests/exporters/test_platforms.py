@@ -60,7 +60,7 @@ def test_on_windows_a_python_fmu_is_unpacked_where_the_path_is_plain(monkeypatch
 
 
 @pytest.mark.parametrize(
-    ("name", "backend"), [("m.mo", "python"), ("m.fmu", "modelica"), ("m.zip", "c"), ("m", "python")]
+    ("name", "backend"), [("m.mo", "python"), ("m.fmu", "modelica"), ("m.json", "c")]
 )
 def test_a_suffix_that_is_not_the_formats_is_refused(tmp_path, name, backend):
     with pytest.raises(h.InputError, match=r"the name in \.(fmu|mo)"):

@@ -57,7 +57,7 @@ def test_one_triangle_is_mirrored_if_the_mass_shows_it_and_else_asked_about(capl
     lumped = saved("m.mat", mass=np.eye(3), stiffness=sparse.tril(K), damping=np.eye(3), **PORTS)
     heat = saved("heat.mat", E=np.triu(np.eye(3) + 0.1), A=-np.triu(K), **PORTS)
     for file in (lumped, heat):
-        with pytest.raises(h.InputError, match="triangular.*--triangles mirror"):
+        with pytest.raises(h.InputError, match=r"triangular.*--triangles mirror"):
             h.import_model(file)
         gains = [steady_gain(*h.import_model(file, triangles=one).modes.values()) for one in ("mirror", "keep")]
         assert gains == pytest.approx([0.003, 0.001])

@@ -271,7 +271,7 @@ def test_names_of_states_are_saved_and_change_no_number(suffix):
 def test_refusals_name_the_true_cause(kind):
     for variables, message in (
         ({"M": M, "D": M / 10, "K": -A}, "second-order model with no B"),
-        ({"M": M, "C": M / 10, "K": -A, "B": B}, "no C"),
+        ({"M": M, "C": M / 10, "K": -A - A.T, "B": B}, "no C"),
         ({"num": [1], "den": [1, 2]}, "transfer function"),
         ({"Ad": -A / 4, "Bd": B, "Cd": C}, "marked discrete-time, by the name Ad"),
     ):

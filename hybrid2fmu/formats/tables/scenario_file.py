@@ -22,7 +22,7 @@ from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.simulation import Trajectory
 from hybrid2fmu.model.switches import Switching
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.writing import PathLike, replacing
+from hybrid2fmu.writing import PathLike, replacing, require_suffix
 
 _NO_EVENT = ("", "-", "na", "n/a", "nan", "none", "null", "missing", "<na>", "<missing>", "<undefined>")
 """How R, pandas, MATLAB, Julia and people write an empty cell."""
@@ -193,6 +193,7 @@ def _read_rows(
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
     """Write UTF-8 CSV. Numbers keep every bit."""
+    require_suffix(path, ".csv .txt", "a table with commas")
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
         writer.writerow(header)
