@@ -59,9 +59,7 @@ def test_on_windows_a_python_fmu_is_unpacked_where_the_path_is_plain(monkeypatch
     assert plain_temporary_folder() == str(tmp_path)
 
 
-@pytest.mark.parametrize(
-    ("name", "backend"), [("m.mo", "python"), ("m.fmu", "modelica"), ("m.json", "c")]
-)
+@pytest.mark.parametrize(("name", "backend"), [("m.mo", "python"), ("m.fmu", "modelica"), ("m.json", "c")])
 def test_a_suffix_that_is_not_the_formats_is_refused(tmp_path, name, backend):
     with pytest.raises(h.InputError, match=r"the name in \.(fmu|mo)"):
         h.export(example("gosea"), tmp_path / name, backend=backend)

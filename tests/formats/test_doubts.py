@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import fmpy
+import h5py
 import numpy as np
 import pytest
 from scipy import io, linalg, signal, sparse
@@ -127,3 +128,62 @@ def test_the_units_of_openfast():
     assert [base_unit(one) for one in ("Nm", "N-m", "kN-m")] == [torque, torque, torque | {"factor": 1000}]
     assert base_unit("rpm") == {"rad": 1, "s": -1, "factor": pytest.approx(np.pi / 30)}
     assert [modelica_unit(one) for one in ("Nm", "kN-m", "rpm")] == ["N.m", "kN.m", "rev/min"]
+
+
+@pytest.mark.parametrize("is_split", [False, True])
+def test_tables_in_json_are_matched_by_their_labels(is_split):
+    def write(name, rows, columns, entries):
+        table = {column: dict(zip(rows, own, strict=True)) for column, *own in zip(columns, *entries, strict=True)}
+        Path(name).write_text(json.dumps({"columns": columns, "index": rows, "data": entries} if is_split else table))
+        return name
+
+    files = [
+        write("A.json", ["p", "q"], ["p", "q"], [[-1, 0], [0, -4]]),
+        write("B.json", ["q", "p"], ["force"], [[8], [1]]),
+        write("C.json", ["sum"], ["p", "q"], [[1, 1]]),
+    ]
+    (mode,) = h.import_model(files).modes.values()
+    assert steady_gain(mode) == pytest.approx(3)
+
+
+@pytest.mark.parametrize("kind", ["csr", "csc", None])
+def test_a_sparse_group_in_hdf5_must_say_how_it_is_stored(kind):
+    A = sparse.csr_array([[-1.0, 3.0], [0.0, -2.0]]).asformat(kind)
+    with h5py.File("model.h5", "w") as file:
+        for part in ("data", "indices", "indptr"):
+            file[f"A/{part}"] = getattr(A, part)
+        file["A"].attrs.update({"shape": A.shape} | ({"encoding-type": f"{kind}_matrix"} if kind else {}))
+        file["B"], file["C"] = [[0.0], [1.0]], [[1.0, 0.0]]
+    if kind is None:
+        with pytest.raises(h.InputError, match="by rows or by columns"):
+            h.import_model("model.h5")
+    else:
+        assert steady_gain(*h.import_model("model.h5").modes.values()) == pytest.approx(1.5)
+
+
+def old_object(name, **fields):
+    record = np.empty((1, 1), [(key, object) for key in fields])
+    for key, value in fields.items():
+        record[0, 0][key] = value
+    return io.matlab.MatlabObject(record, name)
+
+
+def cell(*items):
+    column = np.empty((len(items), 1), object)
+    for row, item in enumerate(items):
+        column[row, 0] = item if isinstance(item, str) else np.array(item, float, ndmin=2)
+    return column
+
+
+@pytest.mark.parametrize("delay", [0.0, 0.3])
+def test_an_ss_object_of_an_old_matlab(delay):
+    lti = old_object("lti", ioDelay=delay, InputDelay=0.0, OutputDelay=0.0, Ts=0.0, InputName=cell("force"))
+    matrices = {"a": cell(-2, -4), "b": cell(1, 1), "c": cell(6, 6), "e": cell(*[np.zeros((0, 0))] * 2)}
+    file = saved("old.mat", plant=old_object("ss", **matrices, d=np.array([[[0.0, 1.0]]]), lti=lti))
+    if delay:
+        with pytest.raises(h.InputError, match="has a delay"):
+            h.import_model(file)
+        return
+    model = h.import_model(file)
+    assert [(mode.A.item(), mode.D.item()) for mode in model.modes.values()] == [(-2, 0), (-4, 1)]
+    assert model.inputs[0].name == "force"

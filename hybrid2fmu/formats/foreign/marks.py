@@ -122,7 +122,8 @@ class Marks:
             if _is_set(value):
                 raise InputError(
                     f"the model has a delay, by {name}, and a mode cannot hold one. Approximate it by states first "
-                    f"(pade in MATLAB), or set {name} to 0 and delay the signal outside the FMU."
+                    f"(pade in MATLAB), or set {name} to 0 and delay the signal outside the FMU. If the file has "
+                    "another model without a delay, choose that with --variable."
                 )
 
     def _offsets(self, index: int, count: int) -> dict[str, Array]:

@@ -12,11 +12,8 @@ from scipy import sparse
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.readers.printed_numbers import numbers
-from hybrid2fmu.formats.readers.variables import Budget, Text, Variables
+from hybrid2fmu.formats.readers.variables import ROW_NAMES, Budget, Text, Variables
 from hybrid2fmu.formats.tables.text import read_text
-
-ROW_NAMES = " row_names"
-"""The key of the remark that names each row and column as ``node.dof``."""
 
 _LABEL = r"(-?[0-9]{1,10})\s*,\s*([0-9]{1,4})\s*,\s*"
 _MATRIX_INPUT = re.compile(rf"{_LABEL}{_LABEL}([^\s,]+)")

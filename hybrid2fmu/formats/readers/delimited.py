@@ -11,13 +11,11 @@ import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.readers.variables import Text, Variables
+from hybrid2fmu.formats.readers.variables import Variables, labelled
 from hybrid2fmu.formats.tables import table
 
 log = logging.getLogger(__name__)
 
-ROW_NAMES = " row_names"
-COLUMN_NAMES = " column_names"
 EITHER, SEMICOLONS, COMMAS = "either", "semicolons", "commas"
 """What `convention` says of a table that shows no decimal mark."""
 
@@ -187,14 +185,6 @@ def parse_delimited(text: str, name: str, decimal: str | None = None) -> Variabl
         header = header[1:] if len(header) > columns else header
     elif layout.delimiter == " " or columns == 1:
         header = []  # it cannot be told from a title
-    named = {ROW_NAMES: labels, COLUMN_NAMES: header if len(header) == columns else []}
     if totals := [label for label in labels[-1:] + header[-1:] if _TOTAL.fullmatch(label)]:
         log.warning("%s: %r is read as part of the matrix. If a spreadsheet added it, remove it.", name, totals[0])
-    remarks = {key: Text(tuple(names)) for key, names in named.items() if _are_names(names)}
-    return {name: np.reshape(values, (-1, columns)), **remarks}
-
-
-def _are_names(labels: list[str]) -> bool:
-    """Numbers, and what R and MATLAB make up for columns without names, name nothing."""
-    is_made_up = all(re.fullmatch(r"(V|Var|Column)?[0-9]+", label) for label in labels)
-    return all(labels) and not is_made_up and len(set(labels)) == len(labels)
+    return labelled(name, np.reshape(values, (-1, columns)), labels, header if len(header) == columns else [])

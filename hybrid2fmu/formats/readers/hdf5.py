@@ -6,6 +6,7 @@ from typing import Any
 
 import h5py
 import numpy as np
+from scipy import sparse
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.readers.hdf5_nodes import members, stored
@@ -55,7 +56,23 @@ def _convert(node: Any, budget: Budget, depth: int) -> Any:
         for name in owner.attrs:
             if name not in found and (value := _value(np.asarray(owner.attrs[name]))) is not None:
                 found[name] = value
-    return found
+    return _compressed(found, node.name, budget) if {"data", "indices", "indptr"} <= found.keys() else found
+
+
+def _compressed(parts: Variables, name: str, budget: Budget) -> Any:
+    """A group that holds the parts of a SciPy sparse matrix, as AnnData and h5sparse write one."""
+    marks = " ".join(row for value in parts.values() if isinstance(value, Text) for row in value.rows)
+    kinds = [kind for word, kind in (("csr", sparse.csr_array), ("csc", sparse.csc_array)) if word in marks]
+    shape = parts.get("shape", parts.get("h5sparse_shape"))
+    if len(kinds) != 1 or shape is None:
+        raise InputError(
+            f"{name} is a sparse matrix that does not give its shape, or whether it is stored by rows or by columns. "
+            "Add the attributes shape and format, which is 'csr' or 'csc'."
+        )
+    budget.spend(int(np.max(shape)))
+    matrix = kinds[0]((parts["data"], parts["indices"], parts["indptr"]), shape=tuple(shape))
+    matrix.check_format(full_check=True)
+    return matrix
 
 
 def _value(array: Any) -> Any:

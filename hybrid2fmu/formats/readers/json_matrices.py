@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.readers.variables import Budget, Damaged, Text, Variables
+from hybrid2fmu.formats.readers.variables import Budget, Damaged, Text, Variables, labelled
 from hybrid2fmu.formats.tables.table import is_number
 from hybrid2fmu.formats.tables.text import parse_document, parsing, read_text
 
@@ -20,8 +20,24 @@ def read_json(path: Path) -> Variables:
     document = parse_document(read_text(path), ".json")
     if not isinstance(document, dict):
         raise InputError('expected a JSON object with matrices by name. Write {"A": [[...]], "B": ...}.')
+    if table := _data_frame(document):
+        rows, columns, entries = table
+        return labelled(path.stem, _convert(entries, "A", 1), list(map(str, rows)), list(map(str, columns)))
     variables: Variables = _convert(document, "", 1)
     return variables
+
+
+def _data_frame(document: dict[str, Any]) -> tuple[list[Any], list[Any], list[Any]] | None:
+    """The row labels, column labels and rows of a table that pandas wrote, by default or with orient="split"."""
+    if document.keys() == {"index", "columns", "data"} and all(isinstance(part, list) for part in document.values()):
+        return document["index"], document["columns"], document["data"]
+    columns = list(document.values())
+    if not columns or not all(isinstance(one, dict) and one and one.keys() == columns[0].keys() for one in columns):
+        return None
+    # Modes of one state look alike, but their entries are named as matrices are.
+    if not {type(entry) for one in columns for entry in one.values()} <= _NUMBERS or {"A", "B"} <= columns[0].keys():
+        return None
+    return list(columns[0]), list(document), [[one[row] for one in columns] for row in columns[0]]
 
 
 def _convert(value: Any, key: str, depth: int) -> Any:

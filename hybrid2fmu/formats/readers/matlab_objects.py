@@ -11,12 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.readers.matlab_ss import public_properties
+from hybrid2fmu.formats.readers.matlab_ss import from_old_layout, public_properties
 from hybrid2fmu.formats.readers.variables import Budget, Opaque, Text, Variables, walk
 
 _REFERENCE = 0xDD000000
 # Their saved properties are internal, and would mislead if read as a struct.
 _INTERNAL = {"table", "timetable", "datetime", "duration", "categorical", "containers.Map", "function_handle"}
+_OLD_CLASSES = {"ss", "lti", "dynamicsys"}
 
 
 class SavedObject(dict[str, Any]):
@@ -66,6 +67,8 @@ def _convert(value: Any, budget: Budget, owners: tuple[int, ...]) -> Any:
     if kind == "MatlabOpaque":
         # Handle objects may point back at their owner.
         return Opaque(value.classname) if id(value) in owners else _object(value, budget, inner)
+    if kind == "MatlabObject" and value.classname in _OLD_CLASSES and value.size == 1:
+        return _old_object(value, budget, inner)
     if kind in ("MatlabObject", "MatlabFunction", "MatlabEnumerationArray"):
         return Opaque(getattr(value, "classname", "function_handle"))
     if sparse.issparse(value):
@@ -93,7 +96,17 @@ def _object(value: Any, budget: Budget, owners: tuple[int, ...]) -> Any:
     properties = {key: _convert(item, budget, owners) for key, item in saved.items() if key != "UserData"}
     if properties.keys() == {"any"} and isinstance(properties["any"], dict):
         properties = properties["any"]  # the struct that the class's saveobj returned
-    found = public_properties(properties) if name == "ss" else properties
+    return _as_saved(public_properties(properties) if name == "ss" else properties)
+
+
+def _old_object(value: Any, budget: Budget, owners: tuple[int, ...]) -> Any:
+    """Until about 2010 an ``ss`` was saved like a struct, with its parent class as one of the fields."""
+    fields = value.ravel()[0]
+    saved = {key: _convert(fields[key], budget, owners) for key in value.dtype.names if key != "UserData"}
+    return _as_saved(public_properties(from_old_layout(saved))) if value.classname == "ss" else saved
+
+
+def _as_saved(found: Any) -> Any:
     if isinstance(found, list):
         return list(map(SavedObject, found))
     return SavedObject(found) if isinstance(found, dict) else found

@@ -22,6 +22,27 @@ def public_properties(saved: Variables) -> Variables | list[Variables] | Opaque:
     return [{key: value for key, value in model.items() if key != "Name"} for model in models]
 
 
+def from_old_layout(saved: Variables) -> Variables:
+    """The properties of an old ``ss`` and of its parent classes, laid out as those of a recent one.
+
+    From 2006 the parent ``lti`` held the matrices as ``Data``. Before, the object itself had a cell for each matrix.
+    """
+    lti = saved.get("lti", {})
+    flat = saved | lti | lti.get("dynamicsys", {})
+    if "Data" in flat or "a" not in flat:
+        return flat
+    cells = [flat[letter] if isinstance(flat[letter], list) else [flat[letter]] for letter in "abce"]
+    passing = np.reshape(flat["d"], (*flat["d"].shape[:2], -1), order="F")
+    delays = {side: flat.get(f"{side}Delay", np.zeros(0)) for side in ("Input", "Output")}
+    between = flat.get("ioDelay", flat.get("ioDelayMatrix", flat.get("Td", np.zeros(0))))
+    delays["Internal"] = between if np.any(between) else np.zeros(0)
+    data = [
+        {"a": A, "b": B, "c": C, "e": E, "d": passing[:, :, number], "Ts": flat["Ts"], "Delay": delays}
+        for number, (A, B, C, E) in enumerate(zip(*cells, strict=True))
+    ]
+    return flat | {"Data": data}
+
+
 def _model(shared: Variables, data: Any) -> Variables:
     found = {letter.upper(): data[letter] for letter in "abcd"} | {"Ts": data["Ts"]}
     if 0 not in data["e"].shape:

@@ -14,6 +14,8 @@ from hybrid2fmu.errors import InputError, unknown
 Variables: TypeAlias = dict[str, Any]
 
 MOST_LISTED = 12
+ROW_NAMES, COLUMN_NAMES = " row_names", " column_names"
+"""The keys of the remarks that label the only matrix of a file."""
 NOTE = " note"
 """The key of a remark that a reader has for the user. No file's variable can have this name."""
 OFFSETS = {"x": "x_op", "dx": "xdot_op", "u": "u_op", "y": "y_op"}
@@ -136,3 +138,15 @@ def _readable(value: Any, name: str) -> Any:
     if isinstance(value, Opaque | Damaged):
         raise value.refusal(name)
     return value
+
+
+def labelled(name: str, matrix: Any, rows: list[str], columns: list[str]) -> Variables:
+    """The only matrix of a file, with those of its labels that are names."""
+    sides = {ROW_NAMES: rows, COLUMN_NAMES: columns}
+    return {name: matrix} | {key: Text(tuple(labels)) for key, labels in sides.items() if _are_names(labels)}
+
+
+def _are_names(labels: list[str]) -> bool:
+    """Numbers, and what R and MATLAB make up for columns without names, name nothing."""
+    is_made_up = all(re.fullmatch(r"(V|Var|Column)?[0-9]+", label) for label in labels)
+    return all(labels) and not is_made_up and len(set(labels)) == len(labels)
