@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Literal
 
-Cause = Literal["unstable", "no_gramians", "none_found", "solver_failure", "too_large"]
+Cause = Literal["unstable", "no_gramians", "none_found", "solver_failure", "too_large", "tolerance_not_met"]
 
 
 class Hybrid2FmuError(Exception):
@@ -30,15 +30,18 @@ class CertificationError(Hybrid2FmuError):
     """No bound can be proved for the model.
 
     ``cause`` tells a proof ("unstable", "no_gramians") from a search that gave up ("none_found",
-    "solver_failure", "too_large"). ``scenario``, if any, is a ``Scenario`` that makes the state grow.
+    "solver_failure", "too_large"). ``scenario``, if any, is a ``Scenario`` that makes the state grow. With the cause
+    "tolerance_not_met" there is a proof, but only of the ``best_bound``.
     """
 
     exit_status = 3
 
-    def __init__(self, message: str, cause: Cause = "none_found", scenario: Any = None) -> None:
+    def __init__(
+        self, message: str, cause: Cause = "none_found", scenario: Any = None, best_bound: float | None = None
+    ) -> None:
         super().__init__(message)
         self.cause: Cause = cause
-        self.scenario = scenario
+        self.scenario, self.best_bound = scenario, best_bound
 
 
 @contextmanager

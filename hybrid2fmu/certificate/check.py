@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import dropwhile
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from hybrid2fmu.model import frame
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.proof.allowances import ASYMMETRY
-from hybrid2fmu.proof.bilinear import KINDS_AFTER, Bilinear
+from hybrid2fmu.proof.bilinear import KINDS_AFTER, KINDS_BEFORE, Bilinear
 from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude, follow
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.threads import limited_threads
@@ -52,13 +53,14 @@ def prove(
 def _require_same_time(
     model: HybridModel, reduced: HybridModel, certificate: Certificate, links: Sequence[Link]
 ) -> None:
-    """A sampled model's chain begins with the bilinear step, and has only steps whose proofs carry over."""
+    """A sampled model's chain takes the bilinear step before any bound, and has only steps whose proofs carry over."""
     if model.sample_time != reduced.sample_time:
         raise CheckError("the two models differ in their sample time.")
     times = [step.sample_time for step in (*certificate.before, *certificate.after) if isinstance(step, Bilinear)]
-    if times != ([model.sample_time] if model.sample_time else []) or (times and links[0].kind != Bilinear.kind):
+    first, *later = dropwhile(lambda link: link.kind in KINDS_BEFORE, links)
+    if times != ([model.sample_time] if model.sample_time else []) or (times and first.kind != Bilinear.kind):
         raise CheckError("the certificate is for a model with another sample time.")
-    if times and (certificate.peaks or any(link.dwell_time or link.kind not in KINDS_AFTER for link in links[1:])):
+    if times and (certificate.peaks or any(link.dwell_time or link.kind not in KINDS_AFTER for link in later)):
         raise CheckError("the certificate has a step or a dwell time that does not hold in discrete time.")
 
 

@@ -12,6 +12,7 @@ from hybrid2fmu.proof.bilinear import Bilinear
 from hybrid2fmu.proof.chain import Step
 from hybrid2fmu.proof.coordinates import Coordinates
 from hybrid2fmu.proof.dead import Dead
+from hybrid2fmu.proof.deflation import Deflation
 from hybrid2fmu.proof.descriptor import STEP_KINDS
 from hybrid2fmu.proof.factored import FactoredGramians
 from hybrid2fmu.proof.galerkin import Galerkin
@@ -31,6 +32,7 @@ _KINDS: tuple[type[Step], ...] = (
     Unused,
     Dead,
     Split,
+    Deflation,
     Weights,
     Horizon,
     Galerkin,

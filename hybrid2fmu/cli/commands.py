@@ -32,6 +32,8 @@ from hybrid2fmu.cli.options import (
     mapping,
     option,
     pairs,
+    places,
+    rayleigh,
     seconds,
     setting,
     switch_values,
@@ -122,8 +124,13 @@ def reduce(
             raise InputError("an uncertified reduction has no certificate. Leave out --certificate.")
         original = api.load(model)
         with ExitStack() as both:  # neither file is replaced unless both can be
-            draft = None if certificate is None else both.enter_context(replacing(certificate))
+            is_sure = certificate is not None and not reducing.best_effort
+            draft = both.enter_context(replacing(certificate)) if certificate and is_sure else None
             reduction = jobs.reduced(original, reducing, output.with_suffix(".growing.csv"), outcome)
+            if certificate is not None and reduction.certificate is None:
+                log.warning("The tolerance is not proved, so there is no certificate to write.")
+            elif certificate is not None and draft is None:
+                draft = both.enter_context(replacing(certificate))
             if draft is not None and reduction.certificate is not None:
                 api.save_certificate(reduction.certificate, draft)
             with uninterrupted():  # or the new model could be left beside the old certificate
@@ -290,7 +297,10 @@ def check(
 @app.command("import", cls=GroupedHelp)
 def import_(
     files: Annotated[
-        list[Path], typer.Argument(help=".mat, .mo, .lin, .mtx, .npz, .h5, .csv, .json, .fmu", readable=False)
+        list[Path],
+        typer.Argument(
+            help=".mat, .mo, .lin, .mtx, .npz, .h5, .csv, .json, .fmu, .sti, .con, .op4, .pch", readable=False
+        ),
     ],
     output: Annotated[
         Path, option("The model file: .json, or .toml for large ones.", "--output", "-o", metavar="MODEL")
@@ -322,6 +332,16 @@ def import_(
     sample_time: Annotated[
         float | None, option("For discrete-time matrices whose file does not say so.", metavar="SECONDS")
     ] = None,
+    load: Annotated[
+        list[str] | None, option("An input on a node, or spread over a set. Repeatable.", metavar="NAME=PLACE.DOF")
+    ] = None,
+    probe: Annotated[
+        list[str] | None, option("An output at a node, or the mean of a set. Repeatable.", metavar="NAME=PLACE.DOF")
+    ] = None,
+    mesh: Annotated[Path | None, option("The deck that names the sets of nodes.", metavar="FILE.inp")] = None,
+    damping: Annotated[
+        str | None, option("Add Rayleigh damping: the ratio, at two frequencies in Hz.", metavar="0.01@100,2000")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Turn other tools' files into a model file."""
@@ -346,6 +366,10 @@ def import_(
             ranges=input_ranges(ranges or []),
             sample_time=sample_time,
             triangles=triangles,
+            loads=places(load or [], "--load"),
+            probes=places(probe or [], "--probe"),
+            mesh=mesh,
+            damping=rayleigh(damping),
             switches=switch_values(switch or []),
         )
         api.save(model, output)

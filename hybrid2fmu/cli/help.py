@@ -5,10 +5,11 @@ from typing import Any
 from typer.core import TyperCommand
 
 _GROUPS = {
-    "Size": "order tolerance",
+    "Size": "order tolerance best_effort",
     "Conditions of the bound": "dwell_time horizon match_dc uncertified",
     "What to take": "modes pick variable inputs outputs states_as_outputs drop_states",
     "What it means": "ranges switch keep_operating_point sample_time triangles parameters",
+    "Finite elements": "load probe mesh damping",
     "Export": "backend fmi platform original_backend original_fmi",
     "Verification": "scenario bound measure pairings seed extra original_kind reduced_kind report "
     "timeout jobs scheduler",

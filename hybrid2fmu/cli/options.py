@@ -125,6 +125,21 @@ def switch_values(texts: list[str]) -> dict[str, list[int]]:
     return found
 
 
+def places(texts: list[str], what: str) -> dict[str, str]:
+    """The values of ``--load`` or ``--probe``."""
+    return pairs(",".join(texts), what, str) if texts else {}
+
+
+def rayleigh(text: str | None) -> tuple[float, float, float] | None:
+    """The value of ``--damping``."""
+    if text is None:
+        return None
+    if not (parts := re.fullmatch("([^@,]+)@([^@,]+),([^@,]+)", text)):
+        raise InputError(f"--damping: cannot read {text!r}. Write RATIO@HZ,HZ, as in 0.01@100,2000.")
+    ratio, low, high = (number(part, "--damping") for part in parts.groups())
+    return ratio, low, high
+
+
 def setting(text: str) -> float:
     """A value of ``--parameters``: a number, true or false."""
     return float(_TRUTHS.get(text.lower(), text))
@@ -169,7 +184,10 @@ class Reducing:
     direct_bound: Annotated[
         bool, option("Measure the error with the greatest care, even with --no-refine.", "--direct-bound")
     ] = False
-    uncertified: Annotated[bool, option("Reduce by best effort, with no bound.", "--uncertified")] = False
+    best_effort: Annotated[
+        bool, option("Choose the size by the error that tests find, and prove what can be proved.", "--best-effort")
+    ] = False
+    uncertified: Annotated[bool, option("Reduce at once, with no bound and no test.", "--uncertified")] = False
     method: Annotated[
         Method | None,
         option("'paper': only the paper's truncation. 'scaled': weigh the signals evenly. Default: the baseline's."),

@@ -81,6 +81,7 @@ def running(as_json: bool, verbose: bool = False) -> Iterator[Outcome]:
             )
             if isinstance(error, CertificationError):
                 outcome.data |= {"certified": False, "error_bound": None, "cause": error.cause}
+                outcome.data |= {} if error.best_bound is None else {"best_bound": error.best_bound}
             elif isinstance(error, CheckError):
                 outcome.data |= {"passed": False, "certified": False}
         except MemoryError:

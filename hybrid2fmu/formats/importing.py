@@ -17,9 +17,13 @@ from hybrid2fmu.formats.foreign.account import Account
 from hybrid2fmu.formats.foreign.assembly import NamedMode, chosen
 from hybrid2fmu.formats.foreign.candidates import Candidate, candidates_in, picked, tell_what_is_left
 from hybrid2fmu.formats.foreign.joining import Selection, members_of, switched_system
+from hybrid2fmu.formats.foreign.letters import structural
+from hybrid2fmu.formats.foreign.ports import Ports
+from hybrid2fmu.formats.foreign.second_order import Rayleigh
 from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.foreign.switched import Plant, named_as_in, with_switches_of_files
 from hybrid2fmu.formats.native.model_file import saved_in
+from hybrid2fmu.formats.readers import calculix
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import checked_seconds
@@ -27,6 +31,7 @@ from hybrid2fmu.writing import PathLike
 
 log = logging.getLogger(__name__)
 
+_ADD_DAMPING = "Add some, as --damping 0.01@100,2000 does: 1 % of critical at those two frequencies in Hz."
 _AZIMUTH = "DOF_GeAz"
 
 
@@ -48,6 +53,10 @@ def import_model(
     sample_time: float | None = None,
     switches: Mapping[str, Sequence[int]] | None = None,
     triangles: str = "",
+    loads: Mapping[str, str] | None = None,
+    probes: Mapping[str, str] | None = None,
+    mesh: PathLike | None = None,
+    damping: tuple[float, float, float] | None = None,
 ) -> HybridModel:
     """Read other tools' files. Each gives one mode or several, and several modes make a switched system.
 
@@ -69,6 +78,10 @@ def import_model(
         switches: The values of an FMU's Integer inputs, by name; its Boolean ones are switches anyway. For other
             files, the switches whose combinations the modes are.
         triangles: "mirror" if a triangular matrix is the stored half of a symmetric one, and "keep" if it is not.
+        loads: The inputs of a finite-element model, by name. Each is at "NODE.DOF", or spread evenly over "SET.DOF".
+        probes: Its outputs, likewise. That of a set is the mean.
+        mesh: The deck of CalculiX or Abaqus that names the sets.
+        damping: Rayleigh damping to add to a structure: the ratio, and the two frequencies in Hz that have it.
 
     Returns:
         The ``HybridModel``.
@@ -83,9 +96,14 @@ def import_model(
     paths, told = _paths(files), Account() if account is None else account
     plant = Plant.among(paths, parameters, switches or {})
     sources = read_sources(paths, plant.parameters if plant else parameters, ranges or {})
+    Ports(loads or {}, probes or {}, None if mesh is None else Path(mesh)).attach(sources)
+    _require_ports(paths, sources)
+    rayleigh = None if damping is None else Rayleigh(damping[0], damping[1:])
+    if rayleigh and not any("damping" in structural(source.variables) for source in sources):
+        variables = ["damping=none", *variables]
     is_absolute = keep_operating_point or bool(plant and plant.switches)
     period = checked_seconds(sample_time, "--sample-time")
-    selection = Selection(inputs, outputs, states_as_outputs, drop_states, is_absolute, period, triangles)
+    selection = Selection(inputs, outputs, states_as_outputs, drop_states, is_absolute, period, triangles, rayleigh)
     is_plain = selection.takes_all and not (modes or pick or variables or switches)
     if is_plain and (whole := _saved_model(sources, told)) is not None:
         return with_ranges(whole if name is None else whole.replace(name=name), ranges)
@@ -99,7 +117,7 @@ def import_model(
         model = plant.with_switches(model, [one.number for one in taken])
     elif switches:
         model = with_switches_of_files(model, switches, [one.system for one in taken])
-    _remark_on(model, taken)
+    _remark_on(model, taken, rayleigh is not None)
     _account_for(sources, found, taken, members, selection, told)
     for line in told.lines() if account is None else ():
         log.info("%s", line)
@@ -125,6 +143,14 @@ def _paths(files: PathLike | Sequence[PathLike]) -> list[Path]:
     return paths
 
 
+def _require_ports(paths: Sequence[Path], sources: Sequence[Source]) -> None:
+    if paths[0].suffix.lower() in calculix.SUFFIXES and not {"B", "C"} <= sources[0].variables.keys():
+        raise InputError(
+            f"{paths[0]}: CalculiX's matrices have no inputs or outputs. Name both, as in --load push=17.3 --probe "
+            "sag=END.3 --mesh deck.inp. After the dot comes the degree of freedom, which is 0 for a temperature."
+        )
+
+
 def _saved_model(sources: Sequence[Source], account: Account) -> HybridModel | None:
     """The whole model, if the one file is a MAT file that we wrote."""
     with located(sources[0].place):
@@ -134,13 +160,13 @@ def _saved_model(sources: Sequence[Source], account: Account) -> HybridModel | N
     return whole
 
 
-def _remark_on(model: HybridModel, taken: Sequence[Candidate]) -> None:
+def _remark_on(model: HybridModel, taken: Sequence[Candidate], is_damped: bool) -> None:
     for one in taken:
         if mode := model.modes.get(one.label):
             log.info("Mode %s: %d states, %d inputs, %d outputs.", one.label, mode.size, *mode.D.shape[::-1])
             sampling.warn_of_other_time(one.label, mode, bool(model.sample_time))
-        if "K" in one.system.matrices and "damping" not in one.system.matrices:
-            log.warning("Mode %s has no damping. A model file can add it: damping = { ratio, at_hz }.", one.label)
+        if "K" in one.system.matrices and "damping" not in one.system.matrices and not is_damped:
+            log.warning("Mode %s has no damping, so no bound can hold for all time. %s", one.label, _ADD_DAMPING)
     if any(len(one.parts) > 1 for one in taken) and _AZIMUTH in (model.modes[model.initial_mode].states or ()):
         log.warning("The rotor's azimuth is still a state, though it is averaged out. Add --drop-states %s.", _AZIMUTH)
     _report_singular(model)
@@ -155,6 +181,9 @@ def _account_for(
     account: Account,
 ) -> None:
     account.taken |= {one.label: one.taken(members[one.label], selection.states_as_outputs) for one in taken}
+    for one in taken if selection.rayleigh else ():
+        own = account.taken[one.label]
+        own["damping"] = "--damping" if own["damping"] == "zero" else f"{own['damping']} and --damping"
     # Files of one run leave the same things unsaid, so the first speaks for them all.
     silent = {id(source) for one in found for source, _ in one.parts[1:]} - {id(one.parts[0][0]) for one in found}
     for source in (source for source in sources if id(source) not in silent):

@@ -13,7 +13,7 @@ from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.units import natural_units
 
 _SPARSE_FROM = 600
-_DEAR_FROM = 8000
+DEAR_FROM = 8000
 
 
 class Response:
@@ -23,7 +23,7 @@ class Response:
         self.mode = mode
         filled = sum((part != 0).sum() for part in (mode.A, mode.E) if part is not None) / mode.size**2
         self.is_sparse = mode.size > _SPARSE_FROM and filled < 0.05
-        self.is_dear = self.is_sparse and mode.size > _DEAR_FROM
+        self.is_dear = self.is_sparse and mode.size > DEAR_FROM
         self._known: dict[float, Array] = {}
 
     @cached_property
@@ -139,8 +139,10 @@ def axis_width(poles: Array) -> float:
     return float(2e-14 * np.abs(poles).max())
 
 
-def is_stable(poles: Array) -> bool:
-    """Whether every pole is clearly in the left half plane."""
+def is_stable(poles: Array, is_discrete: bool = False) -> bool:
+    """Whether every pole is clearly in the left half plane or, in discrete time, within the unit circle."""
+    if is_discrete:
+        return bool(np.abs(poles).max() < 1 - axis_width(np.ones(1)))
     return bool(poles.real.max() < -axis_width(poles))
 
 

@@ -12,6 +12,7 @@ from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model import matrices, names
 from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
+from hybrid2fmu.model.sparse_factors import is_clearly_definite
 
 SAME_PERIOD = 1e-12
 """Sample times that agree to this share, as 0.3 and 3 * 0.1 do, are the same."""
@@ -84,7 +85,7 @@ class Mode(Frozen):
     @cached_property
     def is_singular(self) -> bool:
         """Whether E is singular, so that some equations are algebraic."""
-        return self.E is not None and not matrices.is_invertible(self.E)
+        return self.E is not None and not (is_clearly_definite(self.E) or matrices.is_invertible(self.E))
 
     @cached_property
     def homogeneous(self) -> Mode:

@@ -39,6 +39,7 @@ class ReductionRecord:
     With ``peak_bounds``, no output errs by more than its entry at any instant, while each input stays within its
     entry of ``input_ranges``. The other conditions are the same. ``sample_time`` and ``fires_itself`` are the
     model's. ``early_timer`` is a timer of the model that is shorter than the dwell time, and so voids the claim.
+    ``tested_error`` is the largest gain that a search found, and is no bound.
     ``conditions`` lists all that the bounds rest on, and every sentence about them is made from that list.
     """
 
@@ -70,6 +71,7 @@ class ReductionRecord:
     fires_itself: bool = False
     frame_digest: str = ""
     early_timer: float | None = None
+    tested_error: float | None = None
 
     def sealed(self) -> "ReductionRecord":
         """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
@@ -114,6 +116,14 @@ class ReductionRecord:
             return (
                 f"UNCERTIFIED: the proof needs a dwell time of {self.dwell_time:.12g} s between transitions, and one "
                 f"of the model's own timers can fire after {self.early_timer:.12g} s."
+            )
+        if self.error_bound is None and self.tested_error is not None:
+            runs = f" of up to {self.horizon:.4g} s" if self.horizon else ""
+            runs += f", with transitions at least {self.dwell_time:.12g} s apart" * bool(self.dwell_time)
+            return (
+                "UNCERTIFIED: the error is tested, not proved. The largest ||y - y_reduced|| / ||u|| that a search "
+                f"over inputs and events found is {rounded_up(self.tested_error)}, in runs from rest{runs}. Other "
+                "runs may err more."
             )
         if self.error_bound is None:
             return "UNCERTIFIED: this is a best-effort reduction with no error bound."

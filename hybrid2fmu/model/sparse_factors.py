@@ -8,6 +8,32 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hybrid2fmu.model.matrices import Array, Matrix
+from hybrid2fmu.model.pardiso import Pardiso, is_installed
+
+_PARDISO_FROM = 150_000
+"""With fewer entries than this SuperLU takes a fraction of a second, which is what PARDISO takes to load."""
+
+
+def suits_pardiso(matrix: Matrix) -> bool:
+    """Whether PARDISO is at hand, and worth loading for this matrix."""
+    return bool(matrix.nnz >= _PARDISO_FROM) and is_installed()
+
+
+def definite_factors(matrix: Matrix) -> Any:
+    """Factors of a real matrix whose symmetric part is positive definite. They have ``solve`` and ``nnz``."""
+    if not suits_pardiso(matrix):
+        return diagonal_lu(matrix)
+    return Pardiso(matrix, is_symmetric=not (matrix != matrix.T).nnz)
+
+
+def is_clearly_definite(matrix: Matrix) -> bool:
+    """A quick way to know a large mass matrix invertible. False says nothing."""
+    if not sparse.issparse(matrix) or not suits_pardiso(matrix) or (matrix != matrix.T).nnz:
+        return False
+    try:
+        return Pardiso(matrix, is_symmetric=True).least_pivot() > 1e-8
+    except RuntimeError:
+        return False
 
 
 def diagonal_lu(matrix: Matrix, threshold: float = 0.0, ordering: str = "MMD_AT_PLUS_A") -> Any:

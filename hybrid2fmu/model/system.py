@@ -83,6 +83,8 @@ class HybridModel(Frozen):
         )
         self.guards = self._parsed_guards()
         self._check_interface()
+        if reduction is not None and reduction.tested_error is not None and reduction.digest != self.digest:
+            reduction = replace(reduction, tested_error=None)  # The tests were of another model.
         self.reduction = self._judged(reduction) if reduction is not None and reduction.certified else reduction
 
     def _judged(self, record: ReductionRecord) -> ReductionRecord:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 _MOST_SWEEPS = 200
 _EVEN = 1.2
 """Sums within this factor of one another are even enough, since the factors are rounded to powers of two."""
+_FAINTEST_GAIN = 1e-3
 _STRAY = 1e-6
 """A rate this far below the median may be that of a stray entry, as the root of 1e-15 is."""
 
@@ -42,7 +43,7 @@ def natural_units(flows: Sequence[NDArray[Any]], B: NDArray[Any], C: NDArray[Any
     # Heat that diffuses through all the states is slower than any one of them by the square of their number.
     slowest = rates[rates > _STRAY * rate].min(initial=rate) / len(rates) ** 2
     gains = np.max([_gains(A, B, C, own) for A in (flows[0], *flows[1:][-1:]) for own in (slowest, rate)], axis=0)
-    outputs, inputs = equilibration(gains)
+    outputs, inputs = _port_factors(gains)
     couplings += np.outer(np.abs(B) @ inputs, outputs @ np.abs(C)) / np.sqrt(max(gains.size, 1))
     np.fill_diagonal(couplings, 0)
     units = np.ones(len(couplings))
@@ -53,6 +54,18 @@ def natural_units(flows: Sequence[NDArray[Any]], B: NDArray[Any], C: NDArray[Any
             break
         units *= ratios**0.25  # All states move at once, so each goes only half of its way.
     return powers_of_two(units)
+
+
+def _port_factors(gains: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Factors that even out the outputs and the inputs.
+
+    Where some inputs do not reach some outputs, no factors give equal sums, and the search for them would run off to
+    infinity. So each gain counts as a little at least, once the units are roughly taken out.
+    """
+    rows = _inverse(gains.max(axis=1, initial=0))
+    columns = _inverse((gains * rows[:, None]).max(axis=0, initial=0))
+    outputs, inputs = equilibration(gains * rows[:, None] * columns + _FAINTEST_GAIN)
+    return rows * outputs, columns * inputs
 
 
 def _gains(A: NDArray[Any], B: NDArray[Any], C: NDArray[Any], rate: float) -> NDArray[Any]:

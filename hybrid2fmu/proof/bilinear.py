@@ -11,7 +11,9 @@ from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.system import BallMode, System
 
-KINDS_AFTER = frozenset({"coordinates", "unused", "dead", "split", "weights", "truncation", "measured", "rounding"})
+KINDS_BEFORE = frozenset({"unused", "dead", "split"})
+"""The steps that are plain algebra on the matrices, and so mean the same in discrete time."""
+KINDS_AFTER = KINDS_BEFORE | {"coordinates", "weights", "truncation", "measured", "rounding"}
 """The steps that are exact or rest on a storage function alone. Only their proofs hold for the sampled systems."""
 
 

@@ -20,11 +20,16 @@ class Sum:
     @staticmethod
     def of(*factors: "Array | Ball | Sum") -> "Sum":
         """The product of the factors."""
-        parts = [one if isinstance(one, Sum) else Sum(Ball.of(one), np.abs(Ball.of(one).high)) for one in factors]
+        parts = [one if isinstance(one, Sum) else Sum(Ball.of(one), abs(Ball.of(one).high)) for one in factors]
         value, terms = parts[-1].value, parts[-1].terms
         for part in reversed(parts[:-1]):
             value, terms = part.value @ value, part.terms @ terms
         return Sum(value, terms)
+
+    @property
+    def T(self) -> "Sum":
+        """The transpose."""
+        return Sum(self.value.T, self.terms.T)
 
     def __sub__(self, other: "Sum") -> "Sum":
         return Sum(self.value - other.value, self.terms + other.terms)

@@ -14,8 +14,8 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.allowances import FEWEST_TRANSITIONS, MOST_TRANSITIONS, SPECTRAL
 from hybrid2fmu.proof.system import System
 
-_CANCELLING = frozenset({"descriptor", "dead", "split"})
-_KEEP_THE_TERMS = _CANCELLING | {"bilinear", "index_one", "unused"}
+_CANCELLING = frozenset({"descriptor", "dead", "split", "deflation"})
+_KEEP_THE_TERMS = _CANCELLING - {"deflation"} | {"bilinear", "index_one", "unused"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +104,8 @@ def conclude(links: Sequence[Link], reduced: System, most_transitions: int | Non
         # A step that mixes the states would let large terms hide a small coupling from the test for round-off.
         if link.kind in _CANCELLING and not {one.kind for one in links[:number]} <= _KEEP_THE_TERMS:
             raise CheckError(f"the {link.kind} step comes after one that mixes the model's states.")
+        if number and links[number - 1].system.lasting and link.kind not in ("weights", "projection"):
+            raise CheckError("only a projection may follow a deflation.")
         if link.weights is not None:
             if any(bounds[:number]):
                 raise CheckError("the signals are weighed after a step that has an error.")

@@ -10,12 +10,12 @@ from typing import ClassVar
 import numpy as np
 
 from hybrid2fmu.errors import CheckError
-from hybrid2fmu.model.matrices import Array, Matrix
+from hybrid2fmu.model.matrices import Array, Matrix, is_identity
 from hybrid2fmu.proof.allowances import FORMULA, RESIDUAL_FLOOR, SPARSE_SOLVE, UNIT
 from hybrid2fmu.proof.ball import Ball, rounded_product
 from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.definite import Definite, symmetric_witness, witness
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.proof.measured import storage_gain
 from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
 from hybrid2fmu.proof.system import BallMode, System
@@ -58,6 +58,7 @@ class Galerkin:
     S and T are storage functions for the two residuals. The small matrices may be any: whatever they lack of
     being the exact projection is measured, and added to both residuals. With a ``rate``,
     every mode's energy norm decays that fast and S and T at ``decay``, which also bounds the error's peaks.
+    With a ``gamma`` and a ``rho``, the energy is that of a damped structure.
     """
 
     kind: ClassVar[str] = "projection"
@@ -71,6 +72,8 @@ class Galerkin:
     T: Array
     rate: float = 0.0
     decay: float = 0.0
+    gamma: float = 0.0
+    rho: float = 0.0
 
     def prove(self, system: System, reduced: System) -> Link:
         """The large matrices are needed only for one sparse Cholesky factorisation a mode."""
@@ -78,7 +81,7 @@ class Galerkin:
         if self.weights.shape != (size,) or self.V.ndim != 2 or any(m.A.radius.sum() for m in system.modes.values()):
             raise CheckError(f"the projection is not for the {size} states of the model itself.")
         witness(self.V, (size, self.V.shape[1]), "the basis V")
-        dissipative = Dissipative.of(system, self.weights)
+        dissipative = Dissipative.of(system, self.weights, self.gamma, self.rho)
         return replace(self.link(self.residuals(system, dissipative)), model_round_off=dissipative.round_off)
 
     def link(self, residuals: Residuals) -> Link:
@@ -115,17 +118,19 @@ class Galerkin:
             raise CheckError("the projection's decay must be above 0, and below half of its rate.")
         try:
             for flow in dissipative.sides[0] if self.rate else ():
-                SparseCholesky(flow.loss.matrix - 2 * self.rate * (1 + SPARSE_SOLVE) * dissipative.metric.matrix)
+                most = 2 * self.rate * (1 + SPARSE_SOLVE) * dissipative.spread
+                SparseCholesky(flow.loss.matrix - most * dissipative.metric.matrix)
         except np.linalg.LinAlgError:
             raise CheckError(f"a mode does not lose its energy at the projection's rate {self.rate:.6g}.") from None
 
     def residuals(self, system: System, dissipative: Dissipative) -> Residuals:
         """All that needs the large matrices."""
         self._require_rate(dissipative)
-        V, order, w = self.V, self.V.shape[1], self.weights[:, None]
+        V, order = self.V, self.V.shape[1]
         E = system.modes[system.initial].E
-        HV = w * (V if E is None else rounded_product(E.high, V))
+        HV = _by_rows(dissipative.rows, V.copy() if E is None else rounded_product(E.high, V))
         mass, start = _inner(V, HV), witness(self.start, (order, 1), "the projection's start")
+        turned = V if is_identity(dissipative.rows) else _by_rows(dissipative.rows.T, V.copy())
         has_start = system.start.high.any() or start.any()
         small, forward, backward, seen, lacks = {}, {}, {}, 0.0, {}
         for (k, mode), flow in zip(system.modes.items(), dissipative.sides[0], strict=True):
@@ -134,9 +139,11 @@ class Galerkin:
             B = witness(self.B.get(k), (order, inputs), f"the projection's B_{k}")
             C = witness(self.C.get(k), (outputs, order), f"the projection's C_{k}")
             small[k] = BallMode(mode.name, Ball.of(A), Ball.of(B), Ball.of(C), mode.D)
-            forces = _forces(mode.A.high, V, mode.B.high)
-            forces *= w
+            forces = _by_rows(dissipative.rows, _forces(mode.A.high, V, mode.B.high))
             inside = _inner(V, forces) - mass @ np.hstack([A, B])
+            if lasting := system.lasting:  # The basis counts only with its part outside the lasting states.
+                overlap = _inner(lasting.U, HV)
+                inside -= overlap.T @ (_inner(lasting.U, forces) - overlap @ np.hstack([A, B]))
             lacks[k] = _inner(V, mode.C.high.T).T - C
             lack = Ball.block([[inside], [Ball.block([[lacks[k], np.zeros(mode.D.shape)]])]])
             rates = np.abs(A.diagonal())
@@ -144,13 +151,13 @@ class Galerkin:
             share = (np.diag(left**-0.5) @ lack @ np.diag(right**-0.5)).norm() + RESIDUAL_FLOOR
             forward[k] = _observed(mode.name, A, B, forces, HV, flow.loss, share * right)
             del forces
-            forces = _forces(mode.A.high.T, V if (w == 1).all() else w * V, mode.C.high.T)
+            forces = _forces(mode.A.high.T, turned, mode.C.high.T)
             backward[k] = _observed(mode.name, A.T, C.T, forces, HV, flow.loss, share * left)
             del forces
             if has_start:
                 seen = max(seen, float(np.linalg.norm(_gram(mode.C.high.T.copy(), flow.loss), 2)))
         missing = system.start - Ball.of(V) @ start if has_start else None
-        energy = 0.0 if missing is None else (missing.T @ (dissipative.metric.matrix @ missing.high)).norm()
+        energy = 0.0 if missing is None else (missing.T @ (dissipative.H @ missing.high)).norm()
         ends = {}
         for k, mode in system.modes.items() if self.rate else ():
             whole, unseen = (
@@ -158,9 +165,19 @@ class Galerkin:
                 for columns in (mode.C.high.T, mode.C.high.T - HV @ self.C[k].T)
             )
             ends[k] = _End(lacks[k], unseen + FORMULA * whole, whole * math.sqrt(energy))
-        projected = replace(system, modes=small, start=Ball.of(start))
+        projected = replace(system, modes=small, start=Ball.of(start), lasting=None)
         at_rest = replace(projected, modes=backward, start=Ball.of(0 * start))
         return Residuals(projected, replace(projected, modes=forward), at_rest, math.sqrt(energy * seen), ends)
+
+
+def _by_rows(rows: Matrix, columns: Array) -> Array:
+    """rows · columns to the last digit. It overwrites ``columns``."""
+    if rows.nnz == len(columns) and rows.diagonal().all():
+        columns *= rows.diagonal()[:, None]
+        return columns
+    for at in range(0, columns.shape[1], _COLUMNS):
+        columns[:, at : at + _COLUMNS] = rounded_product(rows, columns[:, at : at + _COLUMNS])
+    return columns
 
 
 def _forces(matrix: Matrix, V: Array, rest: Array) -> Array:

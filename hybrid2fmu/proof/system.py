@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hybrid2fmu.errors import CheckError
+from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.proof.cancellation import Sum
@@ -60,6 +61,16 @@ class Jump:
 
 
 @dataclass(frozen=True, eq=False)
+class Lasting:
+    """States U that do not decay, and that no run of a system enters. See ``Deflation``. ``flows`` are their own A."""
+
+    weights: Array
+    U: Array
+    flows: Mapping[int, Array]
+    rate: float
+
+
+@dataclass(frozen=True, eq=False)
 class System:
     """Modes by their numbers in the model, and a ``start`` column in mode ``initial``.
 
@@ -73,6 +84,7 @@ class System:
     start: Ball
     has_offsets: bool = False
     sample_rate: float = 0.0
+    lasting: Lasting | None = None
 
     @staticmethod
     def of(model: HybridModel, original: HybridModel | None = None) -> System:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hybrid2fmu.errors import CheckError
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.diagnosis.refusals import Diagnosis
 from hybrid2fmu.reduction.gramians.dense import DenseSolver
 from hybrid2fmu.reduction.gramians.dwell import DwellSolver

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,24 +40,34 @@ def pooled(middle: HybridModel, balancings: Mapping[str, Balancing]) -> dict[str
     These are no Gramians of the hybrid model, so no theorem holds for them. They are often much smaller, and
     order the states better; sometimes they give a model that switching makes unstable.
     """
-    shared = groups(balancings)
+    shared, found = groups(balancings), dict[str, Balancing]()
+    for (balancing, names), (P, Q) in zip(shared.items(), summed_gramians(middle, [*shared.values()]), strict=True):
+        floor = _FLOOR * np.diag(balancing.values[: len(P)])
+        found |= dict.fromkeys(names, balance(P + floor, Q + floor))
+    return found
+
+
+def summed_gramians(model: HybridModel, shared: Sequence[Sequence[str]]) -> list[tuple[Array, Array]]:
+    """For each group of modes: the mean of their ordinary Gramians, and what the resets bring in or carry off."""
     own: dict[str, tuple[Array, Array]] = {}
-    for names in shared.values():
-        systems = [(middle.modes[name].A, middle.modes[name].B, middle.modes[name].C) for name in names]
+    for names in shared:
+        systems = [(model.modes[name].A, model.modes[name].B, model.modes[name].C) for name in names]
         if len(names) > 1:
             A, B, C = (np.mean(part, axis=0) for part in zip(*systems, strict=True))
             systems.append((A, B, C))
-        solvers = [(Lyapunov(A), B, C) for A, B, C in systems]
+        # The mean of modes that share no Lyapunov function need not decay.
+        solvers = [(solver, B, C) for A, B, C in systems if (solver := Lyapunov(A)).poles.real.max() < 0]
+        if not solvers:
+            raise np.linalg.LinAlgError("no mode decays")
         P = np.mean([solver.solve(B) for solver, B, _ in solvers], axis=0)
         own |= dict.fromkeys(names, (P, np.mean([solver.adjoint().solve(C.T) for solver, _, C in solvers], axis=0)))
-    found: dict[str, Balancing] = {}
-    for balancing, names in shared.items():
-        floor = _FLOOR * np.diag(balancing.values[: middle.modes[names[0]].size])
-        P, Q = (gramian + floor for gramian in own[names[0]])
-        for step in middle.live_transitions:
+    found = []
+    for names in shared:
+        P, Q = own[names[0]]
+        for step in model.live_transitions:
             if own[step.source] is not own[step.target] or step.reset is not None:
-                M = step.matrix(middle.modes[step.source].size)
+                M = step.matrix(model.modes[step.source].size)
                 P = P + congruence(M, own[step.source][0]) if step.target in names else P
                 Q = Q + congruence(M.T, own[step.target][1]) if step.source in names else Q
-        found |= dict.fromkeys(names, balance(P, Q))
+        found.append((P, Q))
     return found

@@ -6,9 +6,10 @@ from hybrid2fmu import limits
 from hybrid2fmu.errors import CertificationError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.diagnosis.assumptions import failed_assumption
 from hybrid2fmu.reduction.gramians.solution import DwellTime, Solver
-from hybrid2fmu.reduction.large.energy import dissipated_energy
+from hybrid2fmu.reduction.prepare.deflation import deflated
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.prepare.unused import without_unused
 
@@ -69,28 +70,31 @@ def require_dense(model: HybridModel, dwell_time: DwellTime = 0.0) -> None:
     require_affordable(model, seconds, memory, f"That is with the dense solvers. {advice} {smaller}")
 
 
-def _in_use(model: HybridModel) -> HybridModel:
+def _in_use(model: HybridModel) -> Prepared:
     """Without the states that exact zeros cut off, which cost the solvers nothing."""
     if any(step.reset is not None for step in model.live_transitions):
         # The search makes each reset dense. It can find nothing unless some mode alone has such states.
         alone = [HybridModel(model.name, {name: model.modes[name]}) for name in model.reachable]
-        if model.size**2 > limits.ENTRIES or all(_in_use(one).size == one.size for one in alone):
-            return model
-    return without_unused(Prepared.of(model)).model
+        if model.size**2 > limits.ENTRIES or all(_in_use(one).model.size == one.size for one in alone):
+            return Prepared.of(model)
+    return without_unused(Prepared.of(model))
 
 
-def require_a_route(model: HybridModel, solver: Solver, dwell_time: DwellTime) -> None:
-    """Before any dense work, refuse a large model that only the dense solvers take, or warn of their time."""
+def require_a_route(model: HybridModel, solver: Solver, dwell_time: DwellTime) -> Dissipative | None:
+    """Before any dense work, refuse a large model that only the dense solvers take, or warn of their time.
+
+    The result is the energy that the sparse routes would use. While it is held, its factors are not computed again.
+    """
     if model.sample_time is not None:
         require_affordable(
             model, *_dense_cost(model, 0.0), "A sampled model is reduced in dense form. Use a coarser one."
         )
-        return
-    if regular(model).size <= _TOLD_FROM:
-        return
-    left = _in_use(regular(model))
-    if left.size <= _TOLD_FROM or (solver != "clarabel" and dissipated_energy(left) is not None):
-        return
+        return None
+    if regular(model).size <= _TOLD_FROM or (left := (used := _in_use(regular(model))).model).size <= _TOLD_FROM:
+        return None
+    log.info("Looking for an energy that the %s states dissipate.", f"{left.size:,}")
+    if solver != "clarabel" and (energy := deflated(used).energy):
+        return energy
     dwell_time = dwell_time if left.live_transitions else 0.0
     eliminated = " This is said of the model without its algebraic part." * (regular(model) is not model)
     try:
@@ -101,3 +105,4 @@ def require_a_route(model: HybridModel, solver: Solver, dwell_time: DwellTime) -
         seconds, memory = _dense_cost(left, dwell_time)
         estimate = f"about {max(seconds / 60, 1):.0f} min and {memory / 1e9:.1f} GB"
         log.warning("%s%s The dense solvers are used instead, and may need %s.", failure, eliminated, estimate)
+    return None

@@ -105,7 +105,11 @@ def _bounds(model: HybridModel, found: Reduction) -> dict[int, float]:
         )
 
     truncated = next(step["states"] for step in found.record.steps if step["kind"] == "truncation")
-    kept = found.model.size - truncated if any(step["kind"] == "split" for step in found.record.steps) else 0
+    kept = (
+        found.model.size - truncated
+        if any(step["kind"] in ("split", "deflation") for step in found.record.steps)
+        else 0
+    )
     allowance = max(0.0, (found.error_bound or 0) - paper(truncated))
     share = 1 + TRANSITIONS_SHARE * bool(found.record.most_transitions)
     return {kept + order: share * paper(order) + allowance for order in range(1, max(usable) + 1)}

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid2fmu.certificate.check import TRANSITIONS_SHARE
 from hybrid2fmu.errors import CertificationError, CheckError, InputError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.scenario import Scenario
@@ -29,16 +30,22 @@ from hybrid2fmu.reduction.options import Method, Options
 from hybrid2fmu.reduction.orders import Goal, requested_orders
 from hybrid2fmu.reduction.peaks.limits import by_ranges, checked_limits, limited
 from hybrid2fmu.reduction.plan import plan
+from hybrid2fmu.reduction.prepare.deflation import deflated
 from hybrid2fmu.reduction.prepare.exact import exactly_reduced
 from hybrid2fmu.reduction.prepare.horizon import best_discounted
 from hybrid2fmu.reduction.prepare.prepared import Prepared
-from hybrid2fmu.reduction.prepare.projection import projected
+from hybrid2fmu.reduction.prepare.projection import projected, sketched
 from hybrid2fmu.reduction.prepare.sampled import reworded
 from hybrid2fmu.reduction.recording import recorded
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.search import Search
-from hybrid2fmu.reduction.uncertified import best_effort
+from hybrid2fmu.reduction.tested.best_effort import run_length, tested_alone, tested_reduction
+from hybrid2fmu.reduction.tested.condensing import condensed
+from hybrid2fmu.reduction.uncertified import unproved
 from hybrid2fmu.threads import limited_threads
+
+_QUICKLY_TESTED = 300
+"""Up to this many states, finding what best effort would give takes no longer than the proof has."""
 
 
 def reduce(
@@ -55,6 +62,7 @@ def reduce(
     gramians: Mapping[str, tuple[Any, Any]] | None = None,
     method: Method = "auto",
     horizon: float | None = None,
+    best_effort: bool = False,
 ) -> Reduction:
     """Reduce a model, with a proof that ‖y − ŷ‖ ≤ error_bound · ‖u‖.
 
@@ -72,10 +80,12 @@ def reduce(
         dwell_time: The least time between transitions that the bound needs to cover, or "auto" to find one.
         match_dc: Whether to make each mode's steady-state gain exact.
         direct_bound: Whether to measure the error with the greatest care, even if ``refine`` is False.
-        uncertified: Whether to reduce by best effort, with no bound.
+        uncertified: Whether to reduce at once, with no bound and no test.
         gramians: Your own (P, Q) for each reachable mode. They are checked like ours.
         method: "scaled" weighs the signals by their gains. "paper" keeps to the paper's truncation.
         horizon: The longest run, in seconds, that the bound needs to cover. The modes then need not be stable.
+        best_effort: Whether to choose the order by the error that a search over inputs and events finds. The result is
+            ``certified`` only if the tolerance is proved as well.
 
     Returns:
         A ``Reduction``, with the reduced model, its bounds and its certificate.
@@ -92,6 +102,11 @@ def reduce(
     require_model(model)
     if order is not None and tolerance is not None:
         raise InputError("give an order or a tolerance, not both.")
+    if best_effort and (uncertified or gramians is not None or isinstance(tolerance, Mapping) or dwell_time == "auto"):
+        raise InputError(
+            "best effort takes an order or a bare tolerance, and a dwell time in seconds. Leave out uncertified, your "
+            "own Gramians, limits on the peak errors and the dwell time 'auto'."
+        )
     limits = None
     if isinstance(tolerance, Mapping):
         if uncertified or gramians is not None:
@@ -112,24 +127,33 @@ def reduce(
         if uncertified:
             if tolerance is not None or dwell_time or direct_bound or horizon or gramians is not None:
                 raise InputError("an uncertified reduction has no bound. Give only an order, and match-dc if wanted.")
-            return _with_guards(model, best_effort(plain, asked, match_dc))
+            return _with_guards(model, unproved(plain, asked, match_dc))
         if gramians is not None:
             return _with_guards(model, _with_given(plain, gramians, asked, tolerance, options))
+        if best_effort and not deflated(Prepared.of(plain)).kept and (small := condensed(plain)):
+            return _with_guards(model, _tested_in_place_of(plain, *small, asked, tolerance, options))
         obstacle = ""
         try:
-            require_a_route(plain, solver, dwell_time)
-            prepared = exactly_reduced(plain, only_if_needed=method == "paper")
+            _factors_in_use = require_a_route(plain, solver, dwell_time)
+            prepared = sketched(exactly_reduced(plain, only_if_needed=method == "paper"), options)
             obstacle = prepared.obstacle
+            if best_effort:
+                return _with_guards(model, _tested(prepared, asked, tolerance, options))
             if limits:
                 prepared, goal = limited(prepared, limits, watched, options)
             elif asked is not None and options.method == "auto" and (weighted := by_ranges(prepared)):
                 prepared, goal = for_orders(weighted, asked)
             else:
                 prepared, goal = aimed(prepared, asked, tolerance, options)
+            aim = goal
             prepared, goal = projected(prepared, goal, options)
             if horizon is not None:
                 prepared = best_discounted(prepared, horizon, partial(_rank, goal, options))
-            return _with_guards(model, run(plan(prepared, options), prepared, goal, options))
+            reduction = run(plan(prepared, options), prepared, goal, options)
+            if aim.orders is None and aim.limits is None:
+                _require_tolerance(reduction, aim.tolerance)
+                reduction = _with_what_tests_would_give(reduction, prepared, goal, options)
+            return _with_guards(model, reduction)
         except CertificationError as error:
             if model.sample_time:
                 error = reworded(model, error)
@@ -138,6 +162,68 @@ def reduce(
                 growing = error.scenario
                 error.scenario = Scenario(growing.time, growing.inputs[:, :-1], growing.events, growing.name)
             raise error from None
+
+
+def _tested(
+    prepared: Prepared, asked: Mapping[str, int] | None, tolerance: float | None, options: Options, proves: bool = True
+) -> Reduction:
+    """A model that does not decay has the gains that show within a run."""
+    horizon = options.horizon or (None if decays(prepared) else run_length(prepared))
+    options = replace(options, horizon=horizon)
+    prepared, aim = aimed(prepared, asked, tolerance, options)
+    # The tests need a dense model, which the paper's own route for a large one would not give.
+    prepared, goal = projected(prepared, aim, replace(options, method="auto"))
+    if not proves:
+        return tested_alone(prepared, goal, options)
+    return tested_reduction(prepared, goal, options, aim.tolerance if aim.orders is None else None)
+
+
+def _tested_in_place_of(
+    large: HybridModel,
+    small: HybridModel,
+    error: float,
+    asked: Mapping[str, int] | None,
+    tolerance: float | None,
+    options: Options,
+) -> Reduction:
+    """The tests are against the ``small`` model. What is proved of that says nothing of the large one."""
+    found = _tested(exactly_reduced(small, only_if_needed=False), asked, tolerance, options, proves=False)
+    record = replace(found.record, original_digest=large.digest, tested_error=(found.tested_error or 0.0) + error)
+    note = (
+        f"The modes share no energy, so the tests were against their projection on {small.size} states. Its own error "
+        f"was found for each mode alone, as about {error:.2g}, and is part of the tested error."
+    )
+    return Reduction(found.model.replace(reduction=record), record, [*found.notes, note], None, found.mode_bounds)
+
+
+def _require_tolerance(reduction: Reduction, tolerance: float) -> None:
+    if (bound := reduction.error_bound or 0.0) > tolerance * (1 + TRANSITIONS_SHARE):
+        size, step = reduction.model.size, max(reduction.record.steps, key=lambda step: step["bound"])
+        raise CertificationError(
+            f"The tolerance {tolerance:.4g} is not met. The best that was proved has {size} states, and most of its "
+            f"bound comes from the {step['kind']} step. {reduction.record.statement()} To take that, give --order "
+            f"{size}. Else --best-effort gives a model whose error is tested, not proved.",
+            "tolerance_not_met",
+            best_bound=bound,
+        )
+
+
+def _with_what_tests_would_give(reduction: Reduction, prepared: Prepared, goal: Goal, options: Options) -> Reduction:
+    """Where the proof needs every state, the user is told what would be gained without it."""
+    original = prepared.original
+    if any(reduction.orders[name] < original.modes[name].size for name in original.reachable):
+        return reduction
+    advice = "--best-effort may keep fewer, with an error that is tested, not proved."
+    if original.size <= _QUICKLY_TESTED and not prepared.shift:
+        found = tested_alone(prepared, goal, replace(options, dwell_time=reduction.record.dwell_time))
+        advice = "--best-effort would keep them all too."
+        if sum(found.orders.values()) < sum(reduction.orders.values()):
+            advice = (
+                f"--best-effort keeps {found.model.size}, with an error of {found.tested_error:.3g} that is tested, "
+                "not proved."
+            )
+    note = f"The tolerance {goal.tolerance:.4g} allows no reduction: every state is kept. {advice}"
+    return replace(reduction, notes=[*reduction.notes, note])
 
 
 def _with_guards(model: HybridModel, reduction: Reduction) -> Reduction:

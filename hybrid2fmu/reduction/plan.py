@@ -8,7 +8,7 @@ from enum import Enum
 import numpy as np
 
 from hybrid2fmu.errors import CertificationError
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.costs import inequality_sizes, require_affordable, require_dense
 from hybrid2fmu.reduction.gramians import sdp
 from hybrid2fmu.reduction.gramians.low_rank import LARGEST_BASIS
@@ -69,7 +69,8 @@ class Attempt:
 def plan(prepared: Prepared, options: Options) -> list[Attempt]:
     """The attempts for this model. CertificationError if it is too large for all of them."""
     model = prepared.model
-    if model.size > SPARSE_FROM and options.solver not in ("clarabel", "interior") and (energy := prepared.energy):
+    is_large = model.size > SPARSE_FROM and options.solver not in ("clarabel", "interior")
+    if is_large and (energy := prepared.energy) and energy.is_plain:
         # It holds ten copies of its basis, and each vector takes a few solves with each mode.
         seconds, memory = (
             1e-7 * model.size**2 * len(model.reachable),

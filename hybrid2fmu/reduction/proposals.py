@@ -107,7 +107,7 @@ class Proposer:
         try:
             if (1 + effort.accuracy) * lower < best.bound and lower <= needed:
                 candidate = self._candidate(self._middle_orders(self.expected_error, effort), False, lower)
-                best = min(best, self._measured(candidate, best.bound, effort), key=lambda one: one.bound)
+                best = min(best, self.measured(candidate, best.bound, effort), key=lambda one: one.bound)
         except Stalled as failure:
             return [self._unmeasured(str(failure))]
         if other_candidates and not self.is_projected and self._probe < _WORTH_A_TRY * self.lower_bound:
@@ -115,7 +115,7 @@ class Proposer:
             lower, quick = max(self._probe, _POOLED_GAIN * best.bound), replace(effort, most_unknowns=QUICK_UNKNOWNS)
             with suppress(Stalled):
                 candidate = self._candidate(self._middle_orders(lower, quick), True, lower)
-                best = min(best, self._measured(candidate, best.bound, quick), key=lambda one: one.bound)
+                best = min(best, self.measured(candidate, best.bound, quick), key=lambda one: one.bound)
         return [best] if best is self.paper else [best, self.paper]
 
     def _unmeasured(self, reason: str) -> Proposal:
@@ -206,7 +206,8 @@ class Proposer:
             middle, reduced, bases, values, error_bound(found.balancings, widths, found.certificate.jump_gain), lower
         )
 
-    def _measured(self, candidate: Candidate, ceiling: float, effort: Effort) -> Proposal:
+    def measured(self, candidate: Candidate, ceiling: float, effort: Effort) -> Proposal:
+        """The candidate with a storage function for its error. Stalled if none is found."""
         log.info(
             "Measuring the error, which is at least %.4g; the bound is %.4g so far.", candidate.lower_bound, ceiling
         )

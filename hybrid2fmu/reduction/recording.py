@@ -95,6 +95,9 @@ def _lower_bound(prepared: Prepared, proved: Proved) -> float | None:
         return None
     log.info("Measuring the error of each mode alone.")
     claim, stage = proved.claim, prepared.physical or prepared
+    if stage.sketch and prepared.is_projected:
+        return _lower_bound_by_projection(prepared, proved, stage)
+    stage = replace(stage, sketch=None) if stage.sketch else stage
     is_plain = all(step.kind == "coordinates" for step in stage.steps)
     if is_plain:
         model, reduced = prepared.original, proved.reduced
@@ -115,6 +118,15 @@ def _lower_bound(prepared: Prepared, proved: Proved) -> float | None:
     if lower > claim.bound and (is_plain or lower > 2 * claim.bound + _ROUNDED_STAGE * _largest_value(proved)):
         raise CheckError(f"a mode errs by {lower:.6g}, which contradicts the bound {claim.bound:.6g}.")
     return lower if lower <= claim.bound else None
+
+
+def _lower_bound_by_projection(prepared: Prepared, proved: Proved, stage: Prepared) -> float | None:
+    """The error from the projected model, less the projection's own. That takes no solve with the large model."""
+    pair = [prepared.restored(model, stage) for model in (prepared.model, proved.proposal.reduced)]
+    model, reduced = map(_without_last_input, pair) if prepared.original.has_offsets else pair
+    lower = lower_bound.confirmed({name: Response(model.modes[name]) for name in model.reachable}, reduced)
+    lower = max(0.0, lower - sum(link.gain for link in prepared.links))
+    return lower if lower <= proved.claim.bound else None
 
 
 def _largest_value(proved: Proved) -> float:
@@ -139,14 +151,9 @@ def _notes(search: Search, proved: Proved, lower: float | None) -> Iterator[str]
         if goal.orders is not None and order < goal.orders[name]:
             order, asked = (count + search.prepared.kept.get(name, 0) for count in (order, goal.orders[name]))
             yield f"Mode {name!r} keeps {order} states, not {asked}: the other singular values are round-off."
-    amount = f" {goal.tolerance:.4g}" * (goal.limits is None)
-    if goal.orders is None and all(
-        proved.reduced.modes[name].size == model.modes[name].size for name in model.reachable
-    ):
-        yield (
-            f"The tolerance{amount} allows no reduction: every state is kept. "
-            "Run inspect to see the bound at each order."
-        )
+    is_whole = all(proved.reduced.modes[name].size == model.modes[name].size for name in model.reachable)
+    if goal.limits is not None and is_whole:
+        yield "The tolerance allows no reduction: every state is kept. Run inspect to see the bound at each order."
     rounding = sum(link.gain for link in proved.links if link.kind == "rounding")
     if rounding > 0.01 * proved.claim.bound:
         yield f"Rounding the reduced matrices makes up {rounding:.2g} of the bound."

@@ -19,6 +19,15 @@ class Reduction:
     notes: list[str]
     certificate: Certificate | None = field(default=None, repr=False)
     """What proves the bound. None for an uncertified reduction."""
+    mode_bounds: Mapping[str, float | None] | None = None
+    """After ``best_effort``, each mode's proven L2 bound from rest and with no transition, or None if it has none."""
+    switched_bound: float | None = None
+    """After ``best_effort``, a proven L2 bound that misses the tolerance. One of the ``notes`` has its conditions."""
+
+    @property
+    def tested_error(self) -> float | None:
+        """After ``best_effort``, the largest L2 gain that the tests found. It is no bound."""
+        return self.record.tested_error
 
     @property
     def error_bound(self) -> float | None:
@@ -63,4 +72,4 @@ class Reduction:
         """What ``reduce --json`` prints."""
         table = {key: value for key, value in self.record.as_dict().items() if not key.endswith(("digest", "seal"))}
         words = {"statement": self.record.statement(), "conditions": self.record.conditions(self.model.units)}
-        return table | words | {"notes": self.notes}
+        return table | words | {key: getattr(self, key) for key in ("mode_bounds", "switched_bound", "notes")}

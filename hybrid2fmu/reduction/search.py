@@ -133,6 +133,8 @@ class Search:
             if name not in model.routes and not self.prepared.original.sample_time:
                 alone = HybridModel(model.name, {name: mode})
                 energy = dissipated_energy(alone) if mode.size > SPARSE_FROM else None
+                if energy and not energy.is_plain:
+                    continue
                 if energy or is_stable(Response(mode).all_poles()):
                     solver = LowRankSolver(alone, energy) if energy else DenseSolver(alone, LyapunovEquations)
                     with suppress(Stalled):

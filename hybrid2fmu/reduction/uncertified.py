@@ -1,4 +1,4 @@
-"""A best-effort reduction with no bound, for models that have no certificate.
+"""``--uncertified``: a quick reduction that is neither proved nor tested.
 
 The part of each mode that does not decay is kept whole. The rest is balanced and truncated, with the
 states that jumps bring in counted as further inputs, and those they carry off as further outputs.
@@ -19,7 +19,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.algebra import Lyapunov, congruence
 from hybrid2fmu.reduction.balancing import balance
 from hybrid2fmu.reduction.costs import require_dense
-from hybrid2fmu.reduction.prepare.sampled import in_continuous_time
+from hybrid2fmu.reduction.prepare.sampled import as_given, in_continuous_time
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.truncation import project
 
@@ -43,9 +43,9 @@ class Split:
         return min(max(asked, self.whole, 1), self.V.shape[1])
 
 
-def best_effort(model: HybridModel, asked: Mapping[str, int] | None, match_dc: bool) -> Reduction:
+def unproved(model: HybridModel, asked: Mapping[str, int] | None, match_dc: bool) -> Reduction:
     """Reduce to the orders asked for, or to what each mode's singular values suggest."""
-    prepared = in_continuous_time(model if model.sample_time else regular(model))
+    prepared = in_continuous_time(as_given(model if model.sample_time else regular(model)))
     model = prepared.model
     require_dense(model)
     splits = _split_modes(model)

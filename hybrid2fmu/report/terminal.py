@@ -94,7 +94,9 @@ def show_summary(
     """What ``build`` has made, in plain words."""
     record, units = reduction.record, {one.name: f" {one.unit}".rstrip() for one in model.outputs}
     lines = {"States": f"{model.size:,} reduced to {reduction.model.size:,}"}
-    if record.error_bound is None:
+    if record.error_bound is None and record.tested_error is not None:
+        lines["Error"] = f"tested, not proved: the largest L2 norm found is {rounded_up(record.tested_error)} * ||u||"
+    elif record.error_bound is None:
         cause = "a timer of the model breaks the dwell time" if record.early_timer else "the reduction is uncertified"
         lines["Error"] = f"not proven, since {cause}"
     elif record.peak_bounds:

@@ -7,7 +7,8 @@ from scipy import linalg, sparse
 import hybrid2fmu as h
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.proof.ball import Ball, solve
-from hybrid2fmu.proof.factored import Dissipative, FactoredGramians
+from hybrid2fmu.proof.dissipative import Dissipative
+from hybrid2fmu.proof.factored import FactoredGramians, least_shift
 from hybrid2fmu.proof.projection import Basis, project
 from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
 from hybrid2fmu.proof.system import System
@@ -39,7 +40,7 @@ def test_factored_gramians_agree_with_their_dense_form(rank):
     A, H, B = mode.A.high.toarray(), mode.E.high.toarray(), mode.B.high
     Z, Y = np.random.default_rng(1).normal(size=(2, 30, rank))
     dissipative = Dissipative.of(whole, weights)
-    epsilon, delta = dissipative.least_shift(0, Z), dissipative.least_shift(1, Y)
+    epsilon, delta = least_shift(dissipative, 0, Z), least_shift(dissipative, 1, Y)
     half = A @ Z @ Z.T @ H
     assert epsilon == pytest.approx(linalg.eigvalsh(half + half.T + B @ B.T, -2 * A)[-1])
     proved = FactoredGramians(weights, Z, 2 * epsilon, Y, 2 * delta).prove(whole, 0.0)
@@ -65,7 +66,7 @@ def test_nothing_is_reused_for_a_factor_that_has_changed():
     whole, weights = system(), np.ones(30)
     Z, Y = np.random.default_rng(1).normal(size=(2, 30, 4))
     held = Dissipative.of(whole, weights)
-    gramians = FactoredGramians(weights, Z, 2 * held.least_shift(0, Z), Y, 2 * held.least_shift(1, Y))
+    gramians = FactoredGramians(weights, Z, 2 * least_shift(held, 0, Z), Y, 2 * least_shift(held, 1, Y))
     before = gramians.prove(whole, 0.0).balanced[1].values[0]
     Y *= 0.9
     assert gramians.prove(whole, 0.0).balanced[1].values[0] < before

@@ -160,11 +160,14 @@ def assemble(
     states_as_outputs: bool = False,
     keep_operating_point: bool = False,
     sample_time: float | None = None,
+    rayleigh: second_order.Rayleigh | None = None,
 ) -> NamedMode:
     """The mode of a system, with its signals, its start and its operating point."""
+    if rayleigh and "K" not in system.matrices:
+        raise InputError("--damping is for a structure with a mass and a stiffness, and this is none. Leave it out.")
     if "K" in system.matrices:
         second_order.require_continuous(sample_time)
-        system = replace(system, matrices=second_order.first_order(system), sources={}, triangles="keep")
+        system = replace(system, matrices=second_order.first_order(system, rayleigh), sources={}, triangles="keep")
     parts, headings = _matrices(system, states_as_outputs)
     parts, titles = aligned(parts, headings)
     said, is_sampled = titles | dict(system.lists), bool(sample_time or system.sampling)

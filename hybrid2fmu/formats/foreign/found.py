@@ -12,11 +12,9 @@ from hybrid2fmu.formats.foreign.marks import Marks, Scope, strings
 from hybrid2fmu.formats.foreign.matching import Headings
 from hybrid2fmu.formats.foreign.sampling import Sampling
 from hybrid2fmu.formats.foreign.sums import evaluated, terms_of
-from hybrid2fmu.formats.readers.variables import Variables, is_numeric, walk
+from hybrid2fmu.formats.readers.variables import HEADINGS, Variables, is_numeric, walk
 from hybrid2fmu.model.matrices import Array
 
-HEADINGS = " headings"
-"""The key of the row and column names, by variable, of one-matrix files that were put together."""
 NONE = "none"
 """In place of a variable's name: do not take this matrix from the file."""
 

@@ -17,6 +17,7 @@ from hybrid2fmu.formats.foreign.assembly import (
     switchable,
 )
 from hybrid2fmu.formats.foreign.candidates import Candidate
+from hybrid2fmu.formats.foreign.second_order import Rayleigh
 from hybrid2fmu.formats.readers.variables import shortened
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
@@ -35,6 +36,7 @@ class Selection:
     is_absolute: bool = False
     sample_time: float | None = None
     triangles: str = ""
+    rayleigh: Rayleigh | None = None
 
     @property
     def takes_all(self) -> bool:
@@ -49,7 +51,9 @@ def members_of(taken: Sequence[Candidate], selection: Selection) -> dict[str, Na
     for one in taken:
         with located(one.system.place):
             system = replace(one.system, triangles=selection.triangles)
-            named = assemble(system, selection.states_as_outputs, selection.is_absolute, selection.sample_time)
+            named = assemble(
+                system, selection.states_as_outputs, selection.is_absolute, selection.sample_time, selection.rayleigh
+            )
             if selection.states_as_outputs and selection.drop_states and not outputs:
                 outputs = [named.outputs[state].name for state in _kept_states(named.mode, selection.drop_states)]
             members[one.label] = _fitted(named, members, selection.inputs, outputs)

@@ -9,7 +9,9 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.readers.variables import Damaged, Variables, is_numeric
 
 _DISCRETE_AFFIXES = ("d", "dt", "disc", "discrete", "z")
-DAMPING = r"[cde]|[cd]_?[dv]|.*(damp|dmp).*"
+NASTRAN_SET = "(aa|dd|ff|gg|hh|ll|xx)x?"
+"""What follows K, M or B in the name of one of Nastran's matrices. Its B is the damping."""
+DAMPING = rf"[cde]|[cd]_?[dv]|.*(damp|dmp).*|b{NASTRAN_SET}"
 _COMSOL_MASSES = ("Mc", "MC", "M")
 
 
@@ -151,7 +153,7 @@ def has_discrete_twin(node: Variables, name: str) -> bool:
 
 def structural(node: Variables) -> dict[str, str]:
     """The square matrices of one size that are named as a mass, a stiffness and a damping matrix."""
-    patterns = {"mass": r"m|.*mass.*", "stiffness": r"k|.*stif.*", "damping": DAMPING}
+    patterns = {"mass": f"m({NASTRAN_SET})?|.*mass.*", "stiffness": f"k({NASTRAN_SET})?|.*stif.*", "damping": DAMPING}
     found: dict[str, str] = {}
     for role, pattern in patterns.items():
         for name in sorted(node):

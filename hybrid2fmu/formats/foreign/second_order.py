@@ -18,7 +18,8 @@ log = logging.getLogger(__name__)
 
 KEYS = ("M", "K", "damping", "C_velocity")
 """The matrices that only a second-order model has."""
-_FIXED = 1e30
+FIXED = 1e30
+"""A stiffness above this holds its degree of freedom still, as Abaqus marks a support."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Rayleigh:
 
     ratio: float
     at_hz: tuple[float, float]
+
+    def __post_init__(self) -> None:
+        if len(self.at_hz) != 2 or not all(0 < number < math.inf for number in (self.ratio, *self.at_hz)):
+            raise InputError("the damping needs a ratio and two frequencies, all above zero, as in 0.01@100,2000.")
 
     def matrix(self, M: Matrix, K: Matrix) -> Matrix:
         """The ratio of a vibration at ω is (a / ω + b ω) / 2."""
@@ -47,7 +52,7 @@ def first_order(system: System, rayleigh: Rayleigh | None = None) -> dict[str, M
     full = parts["K"].shape[0]
     require_shape(parts["K"], (full, full), "K", "it is square")
     parts = doubts.whole_matrices(_by_labels(parts, system.headings), "M", ["K", "damping"], system.triangles)
-    is_free = parts["K"].diagonal() <= _FIXED
+    is_free = parts["K"].diagonal() <= FIXED
     size = int(is_free.sum())
     if not size:
         raise InputError("every diagonal entry of K is over 1e30, which marks a fixed node. Rescale the model.")
@@ -56,7 +61,8 @@ def first_order(system: System, rayleigh: Rayleigh | None = None) -> dict[str, M
     is_sparse = any(sparse.issparse(parts.get(key)) for key in KEYS[:3])
     square = {key: _free(_free(parts[key], key, is_free, 0), key, is_free, 1) for key in KEYS[:3] if key in parts}
     M, K = sparse.csr_array(square["M"]), sparse.csr_array(square["K"])
-    damping = rayleigh.matrix(M, K) if rayleigh else sparse.csr_array(square.get("damping", (size, size)))
+    damping = sparse.csr_array(square.get("damping", (size, size)))
+    damping = damping + rayleigh.matrix(M, K) if rayleigh else damping
     identity = sparse.csr_array(sparse.identity(size))
     found = {"E": sparse.block_diag([identity, M], "csr"), "A": sparse.bmat([[None, identity], [-K, -damping]], "csr")}
     for matrix in found.values():

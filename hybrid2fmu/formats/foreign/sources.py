@@ -7,11 +7,13 @@ from pathlib import Path
 
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.fmu.ranges import Ranges
-from hybrid2fmu.formats.foreign.found import HEADINGS, headings, only_matrix
+from hybrid2fmu.formats.foreign.found import headings, only_matrix
 from hybrid2fmu.formats.foreign.letters import groups
+from hybrid2fmu.formats.readers import calculix
 from hybrid2fmu.formats.readers.data_files import read_variables
 from hybrid2fmu.formats.readers.matrix_text import shared_decimal
-from hybrid2fmu.formats.readers.variables import NOTE, Variables
+from hybrid2fmu.formats.readers.variables import HEADINGS, NOTE, Variables
+from hybrid2fmu.formats.tables.text import require_file
 
 
 @dataclass
@@ -47,8 +49,17 @@ def read_sources(paths: Sequence[Path], parameters: Sequence[Mapping[str, float]
     """A source for each file, for each linearisation of an FMU, and for each folder of one-matrix files."""
     sources: list[Source] = []
     folders: dict[Path, list[tuple[Path, str, Variables]]] = {}
-    stems, decimal = Counter(path.stem for path in paths), shared_decimal(paths)
+    is_part = [path.suffix.lower() in calculix.SUFFIXES for path in paths]
+    wholes = {path.with_suffix("") if own else path: path.stem for path, own in zip(paths, is_part, strict=True)}
+    stems, decimal = Counter(wholes.values()), shared_decimal(paths)
+    exports: set[Path] = set()
     for path in paths:
+        if path.suffix.lower() in calculix.SUFFIXES:  # Any file of an export stands for all three.
+            with located(path):
+                require_file(path)
+            if (export := path.resolve().with_suffix("")) in exports:
+                continue
+            exports.add(export)
         with located(path):
             if path.suffix.lower() == ".fmu":
                 from hybrid2fmu.formats.fmu.linearise import linearise

@@ -105,7 +105,7 @@ def _require_whole(names: Mapping[str, str], letters: Mapping[str, str]) -> None
     if missing := [key for key in "MK" if key not in names]:
         raise InputError(f"a second-order model needs M and K. Name it with --variable {missing[0]}=NAME.")
     M, K = names["M"], names["K"]
-    is_plain = re.search("mass", M, re.I) and re.search("stif", K, re.I)
+    is_plain = re.search(f"mass|m{naming.NASTRAN_SET}$", M, re.I) and re.search(f"stif|k{naming.NASTRAN_SET}$", K, re.I)
     if not (is_plain or "damping" in names or letters.keys() & {"M", "K", "damping"}):
         raise InputError(
             f"{M} and {K} come with no damping matrix. For M q'' + K q = B u, use --variable damping=none. For "
@@ -113,9 +113,8 @@ def _require_whole(names: Mapping[str, str], letters: Mapping[str, str]) -> None
         )
     if "B" not in names and "B" not in letters:
         raise InputError(
-            f"{M} and {K} are a second-order model with no B, so no input. Give the files B.csv, with a column of "
-            "forces for each input, and C.csv, with a row for each output, too. Or use --variable B=identity "
-            "--variable C=identity, and choose degrees of freedom by number with --inputs and --outputs. "
-            'For Rayleigh damping, write a model file whose mode has M = { file = "..." }, K, B '
-            "and C likewise, and damping = { ratio = 0.01, at_hz = [1, 100] }."
+            f"{M} and {K} are a second-order model with no B, so no input. Name the places with --load NAME=NODE.DOF "
+            "and --probe NAME=NODE.DOF, or by the number of a row if the file names no nodes. Or give the files B.csv, "
+            "with a column of forces for each input, and C.csv, with a row for each output. Or use --variable "
+            "B=identity --variable C=identity, and choose degrees of freedom by number with --inputs and --outputs."
         )

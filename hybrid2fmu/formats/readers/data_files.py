@@ -5,10 +5,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.readers import dymola
+from hybrid2fmu.formats.readers import calculix, dymola
 from hybrid2fmu.formats.readers.abaqus import read_abaqus
 from hybrid2fmu.formats.readers.matlab import read_mat
 from hybrid2fmu.formats.readers.matrix_text import read_json, read_matrix
+from hybrid2fmu.formats.readers.nastran import read_op4, read_punch
 from hybrid2fmu.formats.readers.npz import read_npz
 from hybrid2fmu.formats.readers.octave_text import read_octave_text
 from hybrid2fmu.formats.readers.openfast import read_lin
@@ -28,7 +29,9 @@ _BY_SUFFIX: dict[str, _Reader] = {
     ".mo": read_linearized,
     ".json": read_json,
     ".lin": read_lin,
-}
+    ".op4": read_op4,
+    ".pch": read_punch,
+} | dict.fromkeys(calculix.SUFFIXES, calculix.read_calculix)
 _BY_TEXT: dict[str, _Reader] = {
     r"\A\s*Linearized model:": read_lin,
     r"^[ \t]*[#%] name: .*\n[ \t]*[#%] type: ": read_octave_text,
@@ -43,6 +46,7 @@ _REFUSED = {
     ".py": "Scripts are never run. Run it, and save the matrices with numpy.savez.",
     ".jl": "Scripts are never run. Run it, and save the matrices as a .mat file with MAT.jl.",
     ".slx": "Linearise it in Simulink, and save the result as a .mat file.",
+    ".inp": "A deck has no matrices. Run CalculiX or Abaqus on it, and give the deck with --mesh.",
     ".toml": "It is a model file already.",
 }
 

@@ -48,6 +48,8 @@ def read_mat(path: Path) -> Variables:
 def _inspect_store(raw: bytes, order: str) -> None:
     """The properties of all objects are in one array of bytes, which is laid out like a MAT file itself."""
     budget, offset = Budget(), struct.unpack_from(order + "Q", raw, 116)[0]
+    if raw[116:124] in (bytes(8), b" " * 8):  # There is none, as the objects of old versions are saved in place.
+        return
     kind, body = next(_elements(memoryview(raw)[offset:], order, padded=False))
     if kind == _COMPRESSED:
         kind, body = next(_elements(_inflate(body, order, budget), order))

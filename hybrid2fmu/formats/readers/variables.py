@@ -16,6 +16,8 @@ Variables: TypeAlias = dict[str, Any]
 MOST_LISTED = 12
 ROW_NAMES, COLUMN_NAMES = " row_names", " column_names"
 """The keys of the remarks that label the only matrix of a file."""
+HEADINGS = " headings"
+"""The key of the row and column names, by variable, where there are several matrices."""
 NOTE = " note"
 """The key of a remark that a reader has for the user. No file's variable can have this name."""
 OFFSETS = {"x": "x_op", "dx": "xdot_op", "u": "u_op", "y": "y_op"}

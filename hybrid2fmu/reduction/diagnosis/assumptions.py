@@ -176,9 +176,10 @@ def _no_loss(modes: dict[str, Mode], failing: dict[str, Matrix], H: Matrix) -> F
             return Failure(needs, found, "Give those states a loss of their own.")
         return Failure(
             needs,
-            f"{found}, as for the positions of a second-order model, such as a lightly damped structure",
-            "Keep only the vibration modes in the band of interest, in the tool that made the model; the bound is "
-            "then against that smaller model.",
+            f"{found}, as for the positions of a second-order model. A structure has a route of its own, if its M, K "
+            "and damping are symmetric and positive definite, and only the damping differs between the modes",
+            "If it has no damping, import it with --damping. If it is free, or its stiffness switches, use "
+            "--best-effort.",
         )
     rate, direction = _fastest_growth((K + K.T) / 2, H)
     if not rate:

@@ -8,7 +8,7 @@ import numpy as np
 from hybrid2fmu.errors import CertificationError, CheckError
 from hybrid2fmu.model.frequency import axis_width, is_stable
 from hybrid2fmu.model.matrices import Array, is_invertible
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.diagnosis.eigenvalues import stays_within
 from hybrid2fmu.reduction.diagnosis.growth import Growth, GrowthSearch
 from hybrid2fmu.reduction.diagnosis.remedies import Remedies
@@ -18,7 +18,7 @@ from hybrid2fmu.reduction.orders import Goal
 from hybrid2fmu.reduction.plan import Attempt
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 
-_UNCERTIFIED = "--uncertified gives a best-effort reduction with no bound."
+_BEST_EFFORT = "--best-effort gives a model whose error is tested, not proved."
 _MOST_FAULTS = 4
 
 
@@ -61,7 +61,7 @@ class Diagnosis:
             raise CertificationError(
                 f"Proved unstable: the resets of the cycle {', '.join(map(str, growth.transitions))} amplify the state "
                 f"by {growth.factor:.4g} each time round, so the inequalities are infeasible for events that may come "
-                f"at any time. {self._remedy()} Else {_UNCERTIFIED}",
+                f"at any time. {self._remedy()} Else {_BEST_EFFORT}",
                 "unstable",
                 self._growth.scenario(growth, 0.0),
             )
@@ -77,7 +77,7 @@ class Diagnosis:
                 f"the likely cause. Try {other}, or remove the fastest dynamics from the model first.",
                 "solver_failure",
             )
-        remedy = f"{self._remedy()} Else {_UNCERTIFIED}"
+        remedy = f"{self._remedy()} Else {_BEST_EFFORT}"
         if self.dwell_time != "auto" and (growth := self._growth.periodic(self.dwell_time)):
             return CertificationError(
                 f"Proved unstable: repeating {growth} multiplies the state by {growth.factor:.4g} each period, so the "
@@ -121,7 +121,7 @@ def _require_stable_modes(search: GrowthSearch, remedies: Remedies) -> None:
                 f"None found: mode {name!r} is too ill-conditioned for double precision to tell whether it is stable. "
                 f"Round-off alone could give the eigenvalue {pole:.3g} that was computed. Give the mode in better "
                 "coordinates: physical states or a modal form, not a companion form. If it has a chain of "
-                f"integrators, try --horizon SECONDS; else {_UNCERTIFIED}"
+                f"integrators, try --horizon SECONDS; else {_BEST_EFFORT}"
             )
         if pole.real > 100 * width:
             text = f"{pole.real:.6g}" + (f" ± {abs(pole.imag):.6g}j" if pole.imag else "")
@@ -131,7 +131,7 @@ def _require_stable_modes(search: GrowthSearch, remedies: Remedies) -> None:
             raise CertificationError(
                 f"None found: the poles of mode {name!r} span from {pole.real:.2g} to {np.abs(own).max():.2g}, which "
                 f"is too stiff for double precision. Remove the fastest dynamics, or try --horizon SECONDS. "
-                f"Else {_UNCERTIFIED}"
+                f"Else {_BEST_EFFORT}"
             )
         else:
             fastest = np.abs(on_axis.imag).max()
@@ -156,7 +156,7 @@ def _require_stable_modes(search: GrowthSearch, remedies: Remedies) -> None:
         remedy += remedies.for_lasting_poles(worst, not search.amplifying_resets())
         raise CertificationError(
             f"{verdict}: {'; '.join(faults)}. A bound for all time needs every reachable mode to be stable. {remedy} "
-            f"Else {_UNCERTIFIED}",
+            f"Else {_BEST_EFFORT}",
             "unstable" if grows else "no_gramians",
         )
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from hybrid2fmu.model.frequency import time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.diagnosis.participation import advice_on_states
 from hybrid2fmu.reduction.gramians.dense import DenseSolver
 from hybrid2fmu.reduction.gramians.dwell import DwellSolver
@@ -103,15 +103,14 @@ class Remedies:
         return None
 
     def _dwell_time(self, goal: Goal, refused: float) -> float | None:
-        if self._work(True) > _CHEAP_DWELL_WORK:
-            return None
         solver = DwellSolver(self._solver("auto"), "auto", -self._growth, has_tame_resets=False)
         with suppress(Stalled):
-            shortest = solver.shortest(goal)
-            for dwell_time in (shortest, 2 * shortest, 4 * shortest):
-                if dwell_time > refused and solver.allows(dwell_time, goal):
-                    return dwell_time
-        return None
+            if self._work(True) <= _CHEAP_DWELL_WORK:
+                shortest = solver.shortest(goal)
+                for dwell_time in (shortest, 2 * shortest, 4 * shortest):
+                    if dwell_time > refused and solver.allows(dwell_time, goal):
+                        return dwell_time
+        return solver.assured(refused)
 
 
 def _rounded_down(seconds: float) -> float:

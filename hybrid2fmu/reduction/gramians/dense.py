@@ -18,6 +18,7 @@ from hybrid2fmu.reduction.gramians.solution import Solution
 from hybrid2fmu.reduction.inequalities.equalities import eliminate
 from hybrid2fmu.reduction.inequalities.problem import BrokeDown, Gramians, Problem, Stalled, formulate
 from hybrid2fmu.reduction.inequalities.scaling import equilibrate
+from hybrid2fmu.reduction.interior.feasibility import own_functions
 from hybrid2fmu.reduction.orders import Goal, groups
 from hybrid2fmu.threads import in_parallel
 
@@ -98,10 +99,12 @@ class DenseSolver:
         """A strictly feasible point of each side. The inverse of one side's serves the other, round-off allowing."""
         try:
             first, second = self._sides
-            X = first.lyapunov_function()
+            X = (self.jump_gain > 1 and own_functions(first.side)) or first.lyapunov_function()
             Y = second.side.averaged([np.linalg.inv(matrix) for matrix in X])
             is_inverse = not first.side.is_lyapunov and second.side.has_slack(Y)
-            return X, Y if is_inverse else second.lyapunov_function()
+            return X, Y if is_inverse else (
+                self.jump_gain > 1 and own_functions(second.side)
+            ) or second.lyapunov_function()
         except Stalled as failure:
             return failure
         except np.linalg.LinAlgError as error:

@@ -7,9 +7,10 @@ from dataclasses import replace
 from functools import lru_cache
 
 from hybrid2fmu.digits import rounded_up
-from hybrid2fmu.reduction.gramians.dense import DenseSolver
+from hybrid2fmu.reduction.gramians.dense import DenseSolver, stated
 from hybrid2fmu.reduction.gramians.solution import DwellTime, Solution
 from hybrid2fmu.reduction.inequalities.problem import Stalled
+from hybrid2fmu.reduction.interior.feasibility import own_functions
 from hybrid2fmu.reduction.orders import Goal
 
 log = logging.getLogger(__name__)
@@ -35,7 +36,7 @@ class DwellSolver:
         self.plain, self.dwell_time, self.slowest = plain, dwell_time, slowest
         self.has_tame_resets, self.is_sought, model = has_tame_resets, dwell_time == "auto", plain.model
         self.is_small = (len(model.reachable) + len(model.live_transitions)) * model.size**3 < _SMALL_WORK
-        self._logit = 0.0
+        self._logit, self._best_logits = 0.0, dict[float, float]()
         self._solver = lru_cache(maxsize=32 if self.is_small else 2)(self._new_solver)
 
     def solve(self, goal: Goal, refine: bool | None) -> Solution:
@@ -56,6 +57,15 @@ class DwellSolver:
         """Whether a search that is given this dwell time finds Gramians."""
         return any(self._rank(dwell_time, logit, goal)[0] < math.inf for logit in _FIRST_TRIES)
 
+    def assured(self, above: float) -> float | None:
+        """A dwell time at which each mode's own Lyapunov function will do. Each try is one equation for each mode."""
+        for doublings in range(-2, _MOST_DOUBLINGS):
+            if (dwell_time := float(rounded_up(2**doublings / self.slowest, 1))) > above:
+                solver = self._new_solver(dwell_time, _FIRST_TRIES[0])
+                if own_functions(stated(solver.model, solver.decay, solver.jump_gain)):
+                    return dwell_time
+        return None
+
     def _new_solver(self, dwell_time: float, logit: float) -> DenseSolver:
         decay = min(self.slowest, _LARGEST_LOG_GAIN / (2 * dwell_time)) / (1 + math.exp(-logit))
         gain = math.exp(2 * decay * dwell_time * (1 - 1e-9))  # The proof rounds the dwell time up.
@@ -70,6 +80,8 @@ class DwellSolver:
 
     def _best(self, dwell_time: float, goal: Goal, refine: bool | None) -> list[Solution]:
         """The best solution for this dwell time, if any, by a pattern search from the first α that works."""
+        if not self.is_small and (known := self._best_logits.get(dwell_time)) is not None:
+            return [replace(self._solver(dwell_time, known).solve(goal, refine), dwell_time=dwell_time)]
         tried: dict[float, tuple[float, float]] = {}
 
         def rank(logit: float) -> tuple[float, float]:
@@ -84,6 +96,7 @@ class DwellSolver:
         while stride > 0.1 and len(tried) < budget:
             better = next((logit for logit in (centre - stride, centre + stride) if rank(logit) < rank(centre)), None)
             centre, stride = (centre, stride / 2) if better is None else (better, stride)
+        self._best_logits[dwell_time] = centre
         return [replace(self._solver(dwell_time, centre).solve(goal, refine), dwell_time=dwell_time)]
 
     def shortest(self, goal: Goal) -> float:

@@ -16,7 +16,8 @@ from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.sparse_factors import diagonal_lu
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.proof.factored import Dissipative, FactoredGramians
+from hybrid2fmu.proof.dissipative import Dissipative
+from hybrid2fmu.proof.factored import FactoredGramians, least_shift, span_of
 from hybrid2fmu.proof.gramians import Balanced
 from hybrid2fmu.reduction.algebra import is_symmetric, symmetric
 from hybrid2fmu.reduction.balancing import ROUND_OFF, Balancing
@@ -174,7 +175,7 @@ class _Balancing(Balancing):
     """The columns are made when they are asked for, as a plain truncation needs few of them."""
 
     def __init__(self, system: Dissipative, gramians: FactoredGramians) -> None:
-        self._shared: Balanced = system.span(gramians).balanced()
+        self._shared: Balanced = span_of(system, gramians).balanced()
         vars(self)["values"] = self._shared.values
 
     def _leading(self, order: int) -> tuple[Array, Array]:
@@ -224,7 +225,7 @@ def _solve(model: HybridModel, system: Dissipative, goal: Goal, refine: bool) ->
             weight = _weight(system, guide, side, order, power, np.sqrt(shifts[1 - side] / shifts[side]))
             factor = (P_space, Q_space)[side].fine(shifts[side], slack, weight)
             # The shift comes from the check itself, so the result is proved as it stands.
-            return factor, max(1.001 * system.least_shift(side, factor), 1e-3 * shifts[side])
+            return factor, max(1.001 * least_shift(system, side, factor), 1e-3 * shifts[side])
 
         (Z, epsilon), (Y, delta) = in_parallel(size, finish)
         found.append(solution(FactoredGramians(system.weights, Z, epsilon, Y, delta)))

@@ -48,6 +48,13 @@ def lyapunov_function(side: Problem, most_factorised: int = MOST_FACTORISED) -> 
     return side.averaged(path.X, side.precision)
 
 
+def own_functions(side: Problem) -> Gramians | None:
+    """Each mode's own Lyapunov function, if these meet the jumps too. Under a long enough dwell time they do."""
+    if any(flow.lyapunov.poles.real.max() >= 0 for flow in side.flows):
+        return None
+    return X if side.has_slack(X := _guess(side)) else None
+
+
 def _guess(side: Problem) -> Gramians:
     """The mean of the flows' own Lyapunov functions, each near the identity if the states are well chosen."""
     own: list[list[Array]] = [[] for _ in side.sizes]

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.model.matrices import Array, Matrix
-from hybrid2fmu.model.sparse_factors import diagonal_lu
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.model.sparse_factors import definite_factors
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.algebra import symmetric
 from hybrid2fmu.reduction.large.reach import Excitations
 from hybrid2fmu.threads import checkpoint, in_parallel
@@ -29,51 +29,75 @@ class Wanted:
     sizes: Array
 
 
+def new_directions(columns: Array, known: Array, metric: Matrix) -> Array:
+    """An orthonormal basis of what ``columns`` add to the orthonormal ``known`` ones."""
+    lengths = np.sqrt(np.einsum("ij,ij->j", columns, metric @ columns))
+    new = columns[:, lengths > 0] / lengths[lengths > 0]
+    for least in (1e-13, 0.1):
+        for _ in range(2):
+            new = new - known @ (known.T @ (metric @ new))
+        values, vectors = np.linalg.eigh(new.T @ (metric @ new))
+        new = new @ (vectors[:, values > least] / np.sqrt(values[values > least]))
+    return np.asarray(new)
+
+
 class Basis:
     """V with Vᵀ H V = I. Side 0 is the system itself, and side 1 its transpose."""
 
     def __init__(self, system: Dissipative, start: Array) -> None:
-        self.system, self.H = system, system.metric.matrix
+        self.system, self.H = system, system.H
         matrices = [flow.K for flow in system.sides[0]]
         self.mean = sparse.csr_array(sum(matrices) / len(matrices))
         self.V = np.zeros((len(start), 0))
         self.A = [np.zeros((0, 0)) for _ in system.sides[0]]
-        self.grow(start[:, None])
-        for flows in system.sides:
-            self.grow(np.hstack([flow.loss.solve(flow.B) for flow in flows]))
-            self.grow(system.metric.solve(np.hstack([flow.B for flow in flows])))
-        slowest = min(np.linalg.eigvalsh(-symmetric(A))[0] for A in self.A)
-        fastest = max((abs(flow.K).sum(axis=1) / self.H.diagonal()).max() for flow in system.sides[0]) / 3
+        for columns in self._first_columns(start):
+            self.grow(columns)
+        slowest, fastest = self._rates()
         count = int(np.clip(np.log10(fastest / slowest) + 1, 2, _MOST_SHIFTS))
         self.shifts = np.geomspace(slowest, max(fastest, 10 * slowest), count)
         self._factors: dict[tuple[int, int], Any] = {}
-        self._is_shared = False
+
+    def _first_columns(self, start: Array) -> list[Array]:
+        """The start, and the slowest and the fastest answer to each input and each output."""
+        columns = [start[:, None]]
+        for flows in self.system.sides:
+            columns.append(np.hstack([flow.loss.solve(flow.B) for flow in flows]))
+            columns.append(self.system.metric.solve(np.hstack([flow.B for flow in flows])))
+        return columns
+
+    def _rates(self) -> tuple[float, float]:
+        """About the slowest and the fastest."""
+        slowest = min(np.linalg.eigvalsh(-symmetric(A))[0] for A in self.A)
+        return slowest, max((abs(flow.K).sum(axis=1) / self.H.diagonal()).max() for flow in self.system.sides[0]) / 3
 
     def factorise(self) -> None:
         """Factorise at each shift, for each mode or for their mean, unless the factors are there."""
         if self._factors:
             return
-        matrices, count = [flow.K for flow in self.system.sides[0]], len(self.shifts)
-        first = self._factorised(self.shifts[0], self.mean)
-        is_shared = self._is_shared = first.nnz * count * len(matrices) > _MOST_ENTRIES
-        keys = [(shift, mode) for shift in range(count) for mode in ([0] if is_shared else range(len(matrices)))]
+        modes, count = len(self.A), len(self.shifts)
+        first = self._factorised(self.shifts[0], None)
+        is_shared = modes == 1 or first.nnz * count * modes > _MOST_ENTRIES
+        keys = [(shift, mode) for shift in range(count) for mode in ([0] if is_shared else range(modes))]
 
         def factorise(half: int) -> dict[tuple[int, int], Any]:
-            return {
-                (shift, mode): self._factorised(self.shifts[shift], self.mean if is_shared else matrices[mode])
-                for shift, mode in keys[is_shared + half :: 2]
-            }
+            found = {}
+            for shift, mode in keys[is_shared + half :: 2]:
+                checkpoint(f"factorising at the rate {self.shifts[shift]:.2g}")
+                found[shift, mode] = self._factorised(self.shifts[shift], None if is_shared else mode)
+            return found
 
         self._factors = {(0, 0): first} | operator.or_(*in_parallel(len(self.V), factorise))
 
     def make_room(self) -> None:
         """Drop the factors of a very large model before a proof, which is the peak of memory and usually the end."""
-        if self._is_shared:
+        if sum(factors.nnz for factors in self._factors.values()) > _MOST_ENTRIES:
             self._factors = {}
 
-    def _factorised(self, shift: float, K: Matrix) -> Any:
-        checkpoint(f"factorising at the rate {shift:.2g}")
-        return diagonal_lu(shift * self.H - K)
+    def _factorised(self, shift: float, mode: int | None) -> Any:
+        """For one mode, or for their mean. The shift is counted from the fastest growth of a lasting state."""
+        if lasting := self.system.lasting:
+            shift += max(0.0, *(np.linalg.eigvalsh(symmetric(A))[-1] for A in lasting.flows.values()))
+        return definite_factors(shift * self.H - (self.mean if mode is None else self.system.sides[0][mode].K))
 
     @property
     def size(self) -> int:
@@ -88,13 +112,8 @@ class Basis:
 
     def grow(self, columns: Array) -> None:
         """Add what is new in ``columns``."""
-        lengths = np.sqrt(np.einsum("ij,ij->j", columns, self.H @ columns))
-        new = columns[:, lengths > 0] / lengths[lengths > 0]
-        for least in (1e-13, 0.1):
-            for _ in range(2):
-                new = new - self.V @ (self.V.T @ (self.H @ new))
-            values, vectors = np.linalg.eigh(new.T @ (self.H @ new))
-            new = new @ (vectors[:, values > least] / np.sqrt(values[values > least]))
+        lasting = self.system.lasting
+        new = new_directions(columns, np.hstack([lasting.U, self.V]) if lasting else self.V, self.H)
         old, self.V = self.V, np.hstack([self.V, new])
         for number, flow in enumerate(self.system.sides[0]):
             rows = (flow.K.T @ new).T @ old
@@ -125,6 +144,8 @@ class Basis:
 
     def _new_in(self, columns: Array, sizes: Array) -> Wanted:
         """Rank them in the norm of the losses: in that of H they look alike, and growth stalls."""
+        if lasting := self.system.lasting:
+            columns = columns - lasting.U @ (lasting.U.T @ (self.H @ columns))
         loss = -(self.mean + self.mean.T)
         inner = -2 * symmetric(np.mean(self.A, axis=0))
         new = columns - self.V @ np.linalg.solve(inner, self.V.T @ (loss @ columns))

@@ -1,21 +1,32 @@
 """Find the energy that all modes of a large sparse model dissipate. Both routes for such models rest on it."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from hybrid2fmu.errors import CheckError
-from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.matrices import Array, Matrix
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.dissipative import Dissipative
+from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
+from hybrid2fmu.proof.structure import Structure
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.inequalities.scaling import couplings, fit_logs
+from hybrid2fmu.threads import checkpoint
 
 SPARSE_FROM = 600
 """Up to this many states the dense solvers take seconds, and give tighter bounds."""
+PROJECTED_FROM = 1200
+"""Below this the low-rank solver is as quick, and gives the paper's own Gramians. But it gives no peak bounds."""
+_RATIO_ROOM = 2.0
+"""The ratios of a structure's matrices are found roughly, and the proof must be able to confirm them."""
+_LARGEST_RHO = 0.5
+"""The proof gives up about this share of the losses, for the sake of block diagonal ones."""
 FULLEST = 0.05
 """With a larger share of its entries filled, a matrix has dense factors."""
 _WIDEST_LOG = 100
@@ -32,12 +43,39 @@ def row_weights(mode: Mode) -> Iterator[Array]:
             yield np.exp(-2 * logs) / diagonal
 
 
-def dissipated_energy(model: HybridModel) -> Dissipative | None:
-    """The model with its energy, if it is sparse, has identity resets and dissipates one."""
+def suits_the_sparse_routes(model: HybridModel) -> bool:
+    """Whether it is sparse, and has identity resets."""
     mode = model.modes[model.initial_mode]
-    if (mode.A != 0).sum() > FULLEST * mode.size**2 or any(step.reset is not None for step in model.live_transitions):
+    has_resets = any(step.reset is not None for step in model.live_transitions)
+    return bool((mode.A != 0).sum() <= FULLEST * mode.size**2) and not has_resets
+
+
+def dissipated_energy(model: HybridModel) -> Dissipative | None:
+    """The model with its energy, if it suits the sparse routes and dissipates one."""
+    if not suits_the_sparse_routes(model):
         return None
-    for weights in row_weights(mode):
+    system = System.of(model)
+    with suppress(CheckError, np.linalg.LinAlgError):
+        if model.size > PROJECTED_FROM:
+            return Dissipative.of(system, np.ones(model.size), *_coupling(Structure.of(system)))
+    for weights in row_weights(model.modes[model.initial_mode]):
         with suppress(CheckError):
-            return Dissipative.of(System.of(model), weights)
+            return Dissipative.of(system, weights)
     return None
+
+
+def _coupling(structure: Structure) -> tuple[float, float]:
+    """The γ and ρ of a structure's energy. A larger γ makes the positions lose more, and the velocities less."""
+    M, K = structure.M, structure.K
+    weakest = 1 / max(_largest_ratio(M, D) for D in structure.dampings)
+    lag = _RATIO_ROOM * max(_largest_ratio(D, K) for D in structure.dampings)
+    gamma = 2.0 ** math.floor(math.log2(min(weakest / _RATIO_ROOM, _LARGEST_RHO**2 / lag)))
+    return gamma, math.sqrt(gamma * lag)
+
+
+def _largest_ratio(matrix: Matrix, metric: Matrix) -> float:
+    """About the largest xᵀ matrix x / xᵀ metric x. LinAlgError if ``metric`` is not positive definite."""
+    checkpoint("measuring the structure's damping")
+    inverse = LinearOperator(metric.shape, SparseCholesky.of(metric).solve, dtype=float)
+    start = np.random.default_rng(0).normal(size=metric.shape[0])
+    return float(eigsh(matrix, 1, metric, Minv=inverse, v0=start, tol=0.02, return_eigenvectors=False)[0])

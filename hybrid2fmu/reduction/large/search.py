@@ -11,12 +11,13 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.chain import Link
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.proof.galerkin import Galerkin
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.algebra import congruence
 from hybrid2fmu.reduction.large.basis import Basis, Wanted
 from hybrid2fmu.reduction.large.gains import residual_storage
+from hybrid2fmu.reduction.large.paired import PairedBasis
 from hybrid2fmu.reduction.large.reach import Reach
 from hybrid2fmu.threads import in_parallel, limited_threads
 
@@ -39,12 +40,13 @@ _PROGRESS = 0.8
 """A proof that is not below this share of the one before shows that more vectors do not help."""
 _NEAR = 6.0
 """An aim that is only a guide counts as met within this factor."""
+_SKETCH_ROUNDS = 2
 _PATIENCE = 4
 """The growth has stalled if this many rounds do not halve the estimate."""
 
 
 class ProjectionSearch:
-    """``aim`` gives the error to reach, from the search so far."""
+    """``aim`` gives the error to reach, from the search so far. A ``basis`` may be left by ``sketch``."""
 
     def __init__(
         self,
@@ -53,10 +55,12 @@ class ProjectionSearch:
         aim: Callable[["ProjectionSearch"], float],
         for_peaks: bool,
         is_quick: bool,
+        basis: Basis | None = None,
     ) -> None:
         self.system, self.dissipative, self.aim = system, dissipative, aim
         self.began, self.bound = time.monotonic(), math.inf
-        self.basis = Basis(dissipative, system.start.high.ravel())
+        self.basis = basis or (PairedBasis if dissipative.structure else Basis)(dissipative, system.start.high.ravel())
+        self.basis.system = dissipative  # The signals may have been weighed since.
         self.rate = self._slowest_rate() if for_peaks else 0.0
         self.decay = _DECAY * self.rate
         self.reaches = Reach(is_quick), Reach(is_quick)
@@ -96,9 +100,18 @@ class ProjectionSearch:
                     ratio = _RATIO_ROOM * link.gain / (estimates[-1] or 1)
                 self._grow(wanted, _growth(sizes, estimates, aim / ratio))
 
+    def sketch(self) -> Basis:
+        """A basis after the first few rounds, which is enough to tell the model's gains."""
+        with limited_threads(len(self.basis.V), share=2):
+            self.basis.factorise()
+            for _ in range(_SKETCH_ROUNDS):
+                log.info("Sketching the model's gains with %d vectors.", self.basis.size)
+                self._grow(in_parallel(len(self.basis.V), self._wanted), _MOST_GROWTH)
+        return self.basis
+
     def _slowest_rate(self) -> float:
         """Just below the least rate at which a mode's energy norm decays, by inverse iteration."""
-        rates, H = [], self.basis.H
+        rates, H = [], self.dissipative.spread * self.dissipative.metric.matrix
         for flow in self.dissipative.sides[0]:
             inverse = LinearOperator(H.shape, flow.loss.solve, dtype=float)
             start = np.random.default_rng(0).normal(size=H.shape[0])
@@ -125,7 +138,7 @@ class ProjectionSearch:
 
     def _grow(self, wanted: tuple[Wanted, Wanted], growth: float) -> None:
         """The bound is a product, so the new columns go to the side where they lower that most."""
-        count = min(max(_FEWEST_NEW, int(growth * self.basis.size)), LARGEST_BASIS - self.basis.size)
+        count = min(max(_FEWEST_NEW, int(growth * self.basis.size)), max(LARGEST_BASIS - self.basis.size, 0))
         left = [np.pad(own.sizes, (0, count + 1), mode="edge")[: count + 1] + _UNSEEN * own.sizes[0] for own in wanted]
         first = int(np.argmin(left[0] * left[1][::-1]))
         self.basis.grow(np.hstack([wanted[0].columns[:, :first], wanted[1].columns[:, : count - first]]))
@@ -140,6 +153,7 @@ class ProjectionSearch:
         B, C = {k: V.T @ flow.B for k, flow in flows.items()}, {k: flow.B.T @ V for k, flow in adjoints.items()}
         start = V.T @ (basis.H @ self.system.start.high)
         step = Galerkin(self.dissipative.weights, V, A, B, C, start, nothing, nothing, self.rate, self.decay)
+        step = replace(step, gamma=self.dissipative.gamma, rho=self.dissipative.rho)
         residuals = step.residuals(self.system, self.dissipative)
         self._report("to be proved")
 

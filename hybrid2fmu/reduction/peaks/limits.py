@@ -157,5 +157,7 @@ def _missed(model: HybridModel, limits: Array, bounds: Array, what: str) -> Cert
     worst = int(np.argmax(bounds / limits))
     return CertificationError(
         f"None found: the limit of {model.outputs[worst].name!r} is {limits[worst]:.4g}, and {what} "
-        f"{bounds[worst]:.4g}. Raise the limit, or narrow the inputs' ranges."
+        f"{bounds[worst]:.4g}. Raise the limit, or narrow the inputs' ranges.",
+        "tolerance_not_met",
+        best_bound=float(bounds[worst]),
     )

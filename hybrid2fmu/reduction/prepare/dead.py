@@ -27,7 +27,7 @@ def without_dead(prepared: Prepared) -> Prepared:
         groups = [[model.numbers[name] for name in names] for names in shared_groups(model)]
         system = prepared.system.transposed() if is_unreachable else prepared.system
         start = prepared.system.start.high.T * is_unreachable
-        V, gone = _unseen(system, groups, start, round_off_of(prepared))
+        V, gone = _unseen(system, groups, start, round_off_of(prepared), prepared.is_discrete)
         if any(map(len, gone.values())):
             with suppress(CheckError):
                 step = Dead(V, gone, float(is_unreachable), round_off_of(prepared))
@@ -37,7 +37,7 @@ def without_dead(prepared: Prepared) -> Prepared:
 
 
 def _unseen(
-    system: System, groups: list[list[int]], start: Array, round_off: float
+    system: System, groups: list[list[int]], start: Array, round_off: float, is_discrete: bool
 ) -> tuple[dict[int, Array], dict[int, Array]]:
     """Shrink each group's lasting subspace until the modes and the resets keep it, and no output sees it."""
     flows = {k: mode.explicit.A.high for k, mode in system.modes.items()}
@@ -45,7 +45,7 @@ def _unseen(
     units = {group[0]: units_of(system, group)[:, None] for group in groups}
     scales = {k: units[home[k]] for k in flows}
     natural = {k: in_units(system.flow(k), own.ravel()) for k, own in units.items()}
-    spaces = {k: lasting_subspace(A)[0] for k, A in natural.items()}
+    spaces = {k: lasting_subspace(A, is_discrete)[0] for k, A in natural.items()}
     maps = [(k, k, A) for k, A in flows.items()]
     maps += [
         (jump.source, jump.target, system.matrix(jump).high)

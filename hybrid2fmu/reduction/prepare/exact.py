@@ -7,10 +7,12 @@ import numpy as np
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import is_stable
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.reduction.large.energy import PROJECTED_FROM
 from hybrid2fmu.reduction.prepare import descriptor
 from hybrid2fmu.reduction.prepare.dead import without_dead
+from hybrid2fmu.reduction.prepare.deflation import deflated
 from hybrid2fmu.reduction.prepare.prepared import Prepared
-from hybrid2fmu.reduction.prepare.sampled import in_continuous_time
+from hybrid2fmu.reduction.prepare.sampled import as_given, in_continuous_time
 from hybrid2fmu.reduction.prepare.split import with_lasting_poles_split
 from hybrid2fmu.reduction.prepare.unused import without_unused
 
@@ -23,7 +25,7 @@ def exactly_reduced(model: HybridModel, only_if_needed: bool) -> Prepared:
 
     ``only_if_needed`` leaves a model whose modes are stable as it is, dead states and all.
     """
-    prepared = in_continuous_time(model)
+    prepared = as_given(model)
     if steps := descriptor.steps_for(model):
         for step in steps:
             prepared = prepared.then(step)
@@ -34,16 +36,20 @@ def exactly_reduced(model: HybridModel, only_if_needed: bool) -> Prepared:
         prepared = replace(prepared, names=names).noting(f"E is singular. The algebraic part was eliminated: {left}.")
     if not (only_if_needed and _is_stable(prepared)):
         prepared = without_unused(prepared)
+    if not model.sample_time and (rest := deflated(prepared)) is not prepared:
+        return rest
     for step_for_lasting_poles in (without_dead, with_lasting_poles_split):
         if prepared.model.size <= _LARGEST_SPLIT and not _is_stable(prepared):
             prepared = step_for_lasting_poles(prepared)
-    return prepared
+    return in_continuous_time(prepared)
 
 
 def _is_stable(prepared: Prepared) -> bool:
     """Of a large sparse mode only the slowest poles are looked at. The Gramian search refuses any other."""
+    if prepared.is_discrete:
+        flows = (mode.explicit.A.high for mode in prepared.system.modes.values())
+        return all(is_stable(np.linalg.eigvals(A), is_discrete=True) for A in flows)
+    if prepared.model.size > PROJECTED_FROM and prepared.energy:
+        return True
     is_small = prepared.model.size <= _ALL_POLES_UP_TO
-    # A sampled model's poles are no more exact than the last digits of its sample rate.
-    rate = [-prepared.system.sample_rate] * bool(prepared.system.sample_rate)
-    found = (each.all_poles() if is_small else each.poles for each in prepared.responses.values())
-    return all(is_stable(np.append(poles, rate)) for poles in found)
+    return all(is_stable(each.all_poles() if is_small else each.poles) for each in prepared.responses.values())

@@ -17,8 +17,9 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.chain import Link, Step, follow
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.proof.system import BallMode, System
+from hybrid2fmu.reduction.large.basis import Basis
 from hybrid2fmu.reduction.large.energy import dissipated_energy
 
 Restore = Callable[[System], System]
@@ -46,6 +47,8 @@ class Prepared:
     """What each step proved, but for any change to the reduced system."""
     gramians: tuple[Array, Array] | None = None
     """A P and a Q for all modes of ``system``, which a projection finds on its way."""
+    sketch: Basis | None = None
+    """The beginnings of a large model's projection. Its responses are then those of the small model."""
     obstacle: str = ""
     """Why the poles that do not decay could not be split off, for a refusal to tell."""
 
@@ -67,6 +70,11 @@ class Prepared:
     def is_projected(self) -> bool:
         """Whether a large model was projected on the way."""
         return any(step.kind == "projection" for step in self.steps)
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether ``system`` is sampled, and not yet mapped to continuous time."""
+        return bool(self.original.sample_time) and not self.system.sample_rate
 
     def noting(self, note: str) -> Prepared:
         """With one more thing to tell the user."""
@@ -92,12 +100,21 @@ class Prepared:
     def energy(self) -> Dissipative | None:
         """What the sparse routes need. Their proofs are for matrices that are known exactly, as a file's are."""
         is_exact = not any(mode.A.radius.sum() for mode in self.system.modes.values())
+        if is_exact and (lasting := self.system.lasting):
+            return Dissipative.of(self.system, lasting.weights)
+        if is_exact and self.sketch and (known := self.sketch.system):
+            return Dissipative.of(self.system, known.weights, known.gamma, known.rho)
         return dissipated_energy(self.model) if is_exact else None
 
     @cached_property
     def responses(self) -> dict[str, Response]:
         """The frequency response of each reachable mode of ``model``."""
-        return {name: Response(self.model.modes[name]) for name in self.model.reachable}
+        modes = {name: self.model.modes[name] for name in self.model.reachable}
+        if basis := self.sketch:
+            left = basis.system.rows.T @ basis.V
+            pairs = zip(modes.items(), basis.A, strict=True)
+            modes = {name: Mode(A, left.T @ mode.B, mode.C @ basis.V, mode.D) for (name, mode), A in pairs}
+        return {name: Response(mode) for name, mode in modes.items()}
 
     def restored(self, reduced: HybridModel, since: Prepared | None = None) -> HybridModel:
         """A reduced ``model`` as a reduced original, or as a reduction of the earlier stage ``since``."""

@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 
-from hybrid2fmu.proof.factored import Dissipative
+from hybrid2fmu.model.frequency import DEAR_FROM
+from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.balancing import balancing_bases
-from hybrid2fmu.reduction.large.energy import SPARSE_FROM
+from hybrid2fmu.reduction.large.energy import PROJECTED_FROM, SPARSE_FROM
 from hybrid2fmu.reduction.large.search import LARGEST_BASIS, ProjectionSearch
 from hybrid2fmu.reduction.options import Options
 from hybrid2fmu.reduction.orders import Goal
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 
-PROJECTED_FROM = 1200
-"""Below this the low-rank solver is as quick, and gives the paper's own Gramians. But it gives no peak bounds."""
 _LARGEST_LOW_RANK = 25_000
 _SHARE = 0.45
 """The share of a tolerance that the projection may take."""
@@ -25,23 +24,31 @@ def _has_ranges(prepared: Prepared) -> bool:
     return all(signal.range for signal in prepared.original.inputs)
 
 
+def sketched(prepared: Prepared, options: Options) -> Prepared:
+    """With a small model to take the gains from, where the large one's are dear or it has none."""
+    if prepared.model.size <= PROJECTED_FROM or options.solver == "clarabel" or not (energy := prepared.energy):
+        return prepared
+    if energy.is_plain and (options.method == "paper" or prepared.model.size <= DEAR_FROM):
+        return prepared
+    return replace(prepared, sketch=ProjectionSearch(prepared.system, energy, lambda _: 0.0, False, True).sketch())
+
+
 def _dissipative(prepared: Prepared, goal: Goal, options: Options) -> Dissipative | None:
     """The model's energy, if the model is for this step."""
     model = prepared.model
     least = min(SPARSE_FROM, PROJECTED_FROM) if _has_ranges(prepared) else PROJECTED_FROM
-    if model.size <= least or options.method == "paper" or options.solver == "clarabel":
+    if model.size <= least or options.solver == "clarabel" or not (energy := prepared.energy):
         return None
     # The basis begins with a few columns for each signal, and needs several for each state that is kept.
     needed = max([2 * (len(model.inputs) + len(model.outputs)), *(goal.orders or {}).values()])
-    if 2 * needed > LARGEST_BASIS and model.size <= _LARGEST_LOW_RANK:
-        return None
-    return prepared.energy
+    is_too_wide = 2 * needed > LARGEST_BASIS and model.size <= _LARGEST_LOW_RANK
+    return None if energy.is_plain and (options.method == "paper" or is_too_wide) else energy
 
 
 def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepared, Goal]:
     """The small model and what is left of the goal; or both as they were, if the model is not for this step."""
     if (system := _dissipative(prepared, goal, options)) is None:
-        return prepared, goal
+        return replace(prepared, sketch=None) if prepared.sketch else prepared, goal
 
     has_ranges = _has_ranges(prepared)
 
@@ -52,19 +59,16 @@ def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepare
         return _SHARE * goal.tolerance / (1.0 if goal.limits is None else search.peak_ratio())
 
     step, link, gramians, reason = ProjectionSearch(
-        prepared.system, system, aim, has_ranges, not (options.measures or has_ranges)
+        prepared.system, system, aim, has_ranges, not (options.measures or has_ranges), prepared.sketch
     ).run(goal.orders is None)
     smaller = prepared.then(step, link=replace(link, model_round_off=system.round_off))
-    smaller = replace(smaller, names={}, physical=prepared.physical or prepared, gramians=gramians)
+    smaller = replace(smaller, names={}, physical=prepared.physical or prepared, gramians=gramians, sketch=None)
     # If the projection takes up the tolerance, there is no point in being far more exact after it.
     rest = max(goal.tolerance - link.gain, _SHARE * link.gain)
     if reason:
-        missed = " The tolerance may not be met." * (
-            goal.orders is None and goal.limits is None and link.gain + rest > goal.tolerance
-        )
         smaller = smaller.noting(
             f"The projection on {step.V.shape[1]} vectors adds {link.gain:.3g} to the bound, more than was aimed "
-            f"for: {reason}.{missed}"
+            f"for: {reason}."
         )
     if goal.limits is not None:
         return smaller, goal

@@ -14,21 +14,25 @@ from hybrid2fmu.proof.system import BallMode, System
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 
 
-def in_continuous_time(model: HybridModel) -> Prepared:
-    """The model before any step or, if it is sampled, after the bilinear one."""
-    prepared = Prepared.of(model)
-    if (sample_time := model.sample_time) is None:
-        return prepared
-    if any(mode.is_singular for mode in model.modes.values()):
+def as_given(model: HybridModel) -> Prepared:
+    """The model before any step."""
+    if model.sample_time and any(mode.is_singular for mode in model.modes.values()):
         raise InputError("a sampled model needs an invertible E. Eliminate its algebraic equations.")
+    return Prepared.of(model)
+
+
+def in_continuous_time(prepared: Prepared) -> Prepared:
+    """After the bilinear step, if the model is sampled."""
+    if (sample_time := prepared.original.sample_time) is None:
+        return prepared
     try:
-        if not any(has_pole_at_minus_one(model.modes[name].explicit[0]) for name in model.reachable):
+        if not any(has_pole_at_minus_one(mode.explicit.A.high) for mode in prepared.system.modes.values()):
             return prepared.then(Bilinear(sample_time), partial(_restored, sample_time))
     except CheckError:
         pass
     raise CertificationError(
-        "None found: a mode has a pole at -1, so a state changes sign at every sample and never decays. The proof has "
-        "no way to keep such a state. Damp it, or leave it out of the model."
+        "None found: a mode has a pole at -1, so a state changes sign at every sample and never decays. It cannot be "
+        "kept whole in every mode. Damp it, or leave it out of the model."
     )
 
 
@@ -45,17 +49,17 @@ def _restored(sample_time: float, reduced: System) -> System:
 
 def reworded(model: HybridModel, error: CertificationError) -> CertificationError:
     """The solvers' reasons and remedies are about the continuous twin, whose growth proves nothing of the model."""
-    if error.cause == "too_large" or "pole at -1" in str(error):
+    if error.cause in ("too_large", "solver_failure", "tolerance_not_met") or "pole at -1" in str(error):
         return error
     radii = {name: np.abs(np.linalg.eigvals(model.modes[name].explicit[0])).max() for name in model.reachable}
     name = max(radii, key=lambda name: radii[name])
     if radii[name] >= 1 - 1e-12:
         return CertificationError(
             f"Mode {name!r} has a pole of size {radii[name]:.6g}, which does not decay, and it cannot be kept whole in "
-            "every mode. Stabilise the mode, or use --uncertified.",
+            "every mode. Stabilise the mode, or use --best-effort.",
             "unstable" if radii[name] > 1 + 1e-12 else "none_found",
         )
     return CertificationError(
         "None found: every mode decays, but the solvers found no Gramians for all switching. A dwell time is not "
-        "offered in discrete time. Reduce each mode alone, or use --uncertified."
+        "offered in discrete time. Reduce each mode alone, or use --best-effort."
     )

@@ -31,14 +31,14 @@ def with_lasting_poles_split(prepared: Prepared) -> Prepared:
         if (step := _proposed(prepared)) is None:
             return prepared
         remainder, lasting = step.remainder(system), _lasting_part(system, step)
-        step.prove(system, _joined(lasting, remainder))
+        step.prove(system, joined(lasting, remainder))
     except CheckError as refusal:
         return replace(prepared, obstacle=f"The poles that do not decay cannot be split off: {refusal}")
-    if not all(is_stable(np.linalg.eigvals(mode.A.high)) for mode in remainder.modes.values()):
+    if not all(is_stable(np.linalg.eigvals(mode.A.high), prepared.is_discrete) for mode in remainder.modes.values()):
         return prepared
     kept = {mode.name: len(step.gone[k]) for k, mode in system.modes.items()}
-    split = prepared.then(step, partial(_joined, lasting), Link(step.kind, remainder))
-    return replace(split, kept=kept, names={}).noting(_note(lasting))
+    split = prepared.then(step, partial(joined, lasting), Link(step.kind, remainder))
+    return replace(split, kept=kept, names={}).noting(note_on(lasting))
 
 
 def _proposed(prepared: Prepared) -> Split | None:
@@ -49,7 +49,9 @@ def _proposed(prepared: Prepared) -> Split | None:
         group = [model.numbers[name] for name in names]
         units = units_of(system, group)
         flows = [in_units(system.flow(k), units) for k in group]
-        A, (right, left) = max(((A, lasting_subspace(A)) for A in flows), key=lambda found: found[1][0].shape[1])
+        A, (right, left) = max(
+            ((A, lasting_subspace(A, prepared.is_discrete)) for A in flows), key=lambda found: found[1][0].shape[1]
+        )
         if not (0 < right.shape[1] < len(right) and (np.abs(left.T) @ np.abs(right)).max() < _WORST_CONDITION):
             return None
         right, rows = echelon(A, right, round_off)
@@ -62,13 +64,13 @@ def _proposed(prepared: Prepared) -> Split | None:
 
 def _dual(left: Array, V: Array) -> Array:
     """The basis W of the span of ``left`` with Wᵀ V = I."""
-    overlap = Ball.of(_without_noise(Sum.of(V.T, left)))
+    overlap = Ball.of(without_noise(Sum.of(V.T, left)))
     inverse = solve(overlap, Ball.of(np.eye(V.shape[1])))
     sizes = np.abs(inverse.high)
-    return _without_noise(Sum.of(left, Sum(inverse, sizes @ np.abs(overlap.high) @ sizes)))
+    return without_noise(Sum.of(left, Sum(inverse, sizes @ np.abs(overlap.high) @ sizes)))
 
 
-def _without_noise(total: Sum) -> Array:
+def without_noise(total: Sum) -> Array:
     """An entry whose terms cancel to the last digit is zero. As noise it would make an integrator grow or decay."""
     return np.where(np.abs(total.value.high) > _ROUNDING * total.terms, total.value.high, 0.0)
 
@@ -77,7 +79,7 @@ def _lasting_part(system: System, step: Split) -> System:
     """The system for the states Wᵀ x, rounded as the reduced file will hold it."""
 
     def product(*factors: Array | Ball | Sum) -> Ball:
-        return Ball.of(_without_noise(Sum.of(*factors)))
+        return Ball.of(without_noise(Sum.of(*factors)))
 
     modes, jumps = {}, []
     for k, mode in system.modes.items():
@@ -93,7 +95,7 @@ def _lasting_part(system: System, step: Split) -> System:
     return replace(system, modes=modes, jumps=jumps, start=product(step.W[system.initial].T, system.start))
 
 
-def _joined(lasting: System, rest: System) -> System:
+def joined(lasting: System, rest: System) -> System:
     """The two side by side, the lasting states first."""
 
     def diagonal(first: Ball, second: Ball) -> Ball:
@@ -117,7 +119,8 @@ def _joined(lasting: System, rest: System) -> System:
     return replace(rest, modes=modes, jumps=jumps, start=Ball.block([[lasting.start], [rest.start]]))
 
 
-def _note(lasting: System) -> str:
+def note_on(lasting: System) -> str:
+    """What to tell the user of the part that is kept whole."""
     mode = lasting.modes[lasting.initial]
     poles = sorted(np.linalg.eigvals(mode.A.high), key=lambda pole: -pole.real)
     listed = [f"{p.real:.6g}" + f" ± {p.imag:.6g}j" * bool(p.imag) for p in poles if p.imag >= 0]

@@ -23,7 +23,7 @@ _PATTERNS = 3
 
 def round_off_of(prepared: Prepared) -> float:
     """The share of its terms that counts as zero. Entries that were computed from the file's have lost more digits."""
-    is_as_given = all(step.kind == "unused" for step in prepared.steps)
+    is_as_given = all(step.kind == "unused" for step in prepared.steps) and not prepared.is_discrete
     has_mass_matrix = any(mode.E for mode in prepared.system.modes.values())
     return LAST_DIGITS if is_as_given and not has_mass_matrix else MODEL_ROUND_OFF
 
@@ -41,18 +41,19 @@ def in_units(A: Sum, units: Array) -> Sum:
     return Sum(Ball.of(A.value.high * factors), A.terms * factors)
 
 
-def lasting_subspace(A: Sum) -> tuple[Array, Array]:
+def lasting_subspace(A: Sum, is_discrete: bool = False) -> tuple[Array, Array]:
     """Right and left bases for the poles that do not decay, by an ordered Schur form. A is in natural units.
 
     Round-off splits a repeated pole on the axis, and its parts must stay together. So a pole counts as lasting if a
-    change in the last digits of A could move it to the axis.
+    change in the last digits of A could move it to the axis. In discrete time the unit circle stands for the axis.
     """
     T, U = linalg.schur(A.value.high)
     triangle, noise = linalg.rsf2csf(T, U)[0], LAST_DIGITS * np.linalg.norm(A.terms, 1)
     poles, is_lasting = triangle.diagonal(), np.zeros(len(T), bool)
-    for index in np.argsort(-poles.real):
-        way_to_the_axis = poles[index] - poles[index].real * np.array([0.5, 1.0])
-        if poles[index].real < -noise and any(clearance(triangle, point) > noise for point in way_to_the_axis):
+    growths, outwards = (abs(poles) - 1, np.exp(1j * np.angle(poles))) if is_discrete else (poles.real, 0 * poles + 1)
+    for index in np.argsort(-growths):
+        way_to_the_axis = poles[index] - growths[index] * outwards[index] * np.array([0.5, 1.0])
+        if growths[index] < -noise and any(clearance(triangle, point) > noise for point in way_to_the_axis):
             break
         is_lasting[index] = True
     T, U, _, _, count, *_ = linalg.lapack.dtrsen(is_lasting, T, U, job="N")
