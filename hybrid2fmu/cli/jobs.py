@@ -113,8 +113,9 @@ def build(
     from hybrid2fmu.verification.verifying import require_amounts
 
     exports = _runnable(exports[0]), _runnable(exports[1])
-    for options, kind in zip(exports, (verifying.original_kind, verifying.reduced_kind), strict=True):
-        require_exportable(model, **options.arguments())
+    kinds = verifying.original_kind, verifying.reduced_kind
+    for one, options, kind in zip((model, None), exports, kinds, strict=True):
+        require_exportable(one, **options.arguments())
         if kind == "me" and options.backend != Backend.C:
             raise InputError("only --backend c has Model Exchange. Use it, or leave the kind out.")
     require_amounts(bound=verifying.bound, atol=verifying.atol, rtol=verifying.rtol, timeout=verifying.timeout)
@@ -152,6 +153,14 @@ def build(
     if reduction.certificate is None:
         (folder / "certificate.npz").unlink(missing_ok=True)
     return reduction, verdict
+
+
+def needs_sparse_steps(model: "api.HybridModel") -> bool:
+    """Whether only a C FMU can run it."""
+    from hybrid2fmu.model.descriptor import regular
+    from hybrid2fmu.model.sparse_stepping import is_large
+
+    return is_large(regular(model))
 
 
 def _runnable(options: Exporting) -> Exporting:

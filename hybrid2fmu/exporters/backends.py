@@ -70,9 +70,12 @@ def export(
 
 
 def require_exportable(
-    model: HybridModel, backend: str, fmi: int, platforms: Sequence[str], name: str | None
+    model: HybridModel | None, backend: str, fmi: int, platforms: Sequence[str], name: str | None
 ) -> list[Platform]:
-    """Refuse what ``export`` would refuse, before any long work; return the platforms to compile for."""
+    """Refuse what ``export`` would refuse, before any long work; return the platforms to compile for.
+
+    Without a model, only the options are tested.
+    """
     if backend not in get_args(Backend):
         raise unknown("backend", backend, get_args(Backend))
     if name is not None and (name != names.identifier(names.require_text(name, "--name"))):
@@ -81,10 +84,10 @@ def require_exportable(
         raise InputError(f"there is no FMI version {fmi}. Use 2 or 3.")
     if backend != "c" and (fmi != 2 or platforms):
         raise InputError(f"the {backend} backend has no choice of FMI version or platform. Use --backend c for that.")
-    size = regular(model).size
-    if model.sample_time:
+    size = regular(model).size if model else 0
+    if model and model.sample_time:
         limits.require(size, limits.DENSE_STATES, "states in a sampled export", "Reduce the model first.")
-    elif backend != "c":
+    elif model and backend != "c":
         most = limits.GUARDED_STATES if model.fires_itself else limits.DENSE_STATES
         remedy = "Use --backend c, or reduce the model first."
         limits.require(size, most, f"states in an export by the {backend} backend", remedy)

@@ -1,6 +1,7 @@
 """Intel's PARDISO, through pypardiso. On a mesh in three dimensions it factorises ten times as fast as SuperLU."""
 
 import ctypes
+import logging
 import threading
 import weakref
 from functools import cache
@@ -10,6 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.model.matrices import Array, Matrix
+
+log = logging.getLogger(__name__)
 
 _POSITIVE_DEFINITE, _GENERAL = 2, 11
 _FACTORISE, _SOLVE, _FORWARD = 12, 33, 331
@@ -49,6 +52,7 @@ class Pardiso:
         settings = [_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _KEEP_PIVOTS]
         self._solver.iparm[settings] = 1, _NESTED_DISSECTION, 30, 1
         weakref.finalize(self, self._solver.free_memory, everything=True)
+        log.debug("factorising a matrix of %s rows", f"{matrix.shape[0]:,}")
         self._call(_FACTORISE, np.zeros(matrix.shape[0]))
         self.nnz = int(self._solver.iparm[17])
 

@@ -14,7 +14,7 @@ from hybrid2fmu.reduction.algebra import symmetric
 from hybrid2fmu.reduction.large.reach import Excitations
 from hybrid2fmu.threads import checkpoint, in_parallel
 
-_MOST_SHIFTS = 8
+_FEWEST_SHIFTS, _MOST_SHIFTS = 4, 8
 _FEWEST_DIRECTIONS = 6
 _WORTH_A_SOLVE = 0.05
 _MOST_ENTRIES = 6e7
@@ -74,8 +74,10 @@ class Basis:
         """Factorise at each shift, for each mode or for their mean, unless the factors are there."""
         if self._factors:
             return
-        modes, count = len(self.A), len(self.shifts)
         first = self._factorised(self.shifts[0], None)
+        # Where the factors are the bulk of the memory, fewer shifts and a few more vectors cost less.
+        modes, count = len(self.A), min(len(self.shifts), max(_FEWEST_SHIFTS, int(2 * _MOST_ENTRIES / first.nnz)))
+        self.shifts = np.geomspace(self.shifts[0], self.shifts[-1], count)
         is_shared = modes == 1 or first.nnz * count * modes > _MOST_ENTRIES
         keys = [(shift, mode) for shift in range(count) for mode in ([0] if is_shared else range(modes))]
 
