@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hybrid2fmu.formats.objects import from_state_space, to_control, to_scipy
     from hybrid2fmu.formats.tables.scenario_file import load_scenario, save_scenario
     from hybrid2fmu.model.mode import Mode
+    from hybrid2fmu.model.parameters import Parameter
     from hybrid2fmu.model.record import ReductionRecord
     from hybrid2fmu.model.scenario import Scenario
     from hybrid2fmu.model.signals import Signal
@@ -54,6 +55,7 @@ _HOMES = {
     "formats.tables.scenario_file": "load_scenario save_scenario",
     "model.mode": "Mode",
     "model.system": "HybridModel",
+    "model.parameters": "Parameter",
     "model.signals": "Signal",
     "model.switches": "Switch",
     "model.transitions": "Transition",
@@ -79,6 +81,7 @@ __all__ = [
     "HybridModel",
     "InputError",
     "Mode",
+    "Parameter",
     "Reduction",
     "ReductionRecord",
     "Scenario",

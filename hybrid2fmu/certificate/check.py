@@ -14,6 +14,7 @@ from hybrid2fmu.certificate.peaks import PeakClaim, Ranges, Stage
 from hybrid2fmu.certificate.rounding import rounding_link
 from hybrid2fmu.errors import CheckError, InputError
 from hybrid2fmu.model import frame
+from hybrid2fmu.model.corners import at_corners, record_for_corners, record_from_corners
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.proof.allowances import ASYMMETRY
@@ -127,6 +128,8 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         )
     if claimed is None or claimed.error_bound is None:
         raise CheckError("the reduced model records no bound: it is uncertified, or not a reduced model.")
+    if model.parameters or reduced.parameters:
+        return _checked_by_corners(model, reduced, claimed, certificate)
     with limited_threads(model.size):
         links, goal = prove(model, reduced, certificate, claimed.match_dc)
         peaks = prove_peaks(model, claimed.input_ranges, certificate, links, goal) if claimed.peak_bounds else None
@@ -166,6 +169,26 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         early_timer=None,
     )
     sealed = reduced.with_record(record).reduction
+    assert sealed is not None
+    return sealed
+
+
+def _checked_by_corners(
+    model: HybridModel, reduced: HybridModel, claimed: ReductionRecord, certificate: Certificate
+) -> ReductionRecord:
+    """Both models are laid out anew, with identity resets between their corners, and the certificate must fit those."""
+    if differences := frame.differences(model, reduced):
+        raise CheckError(f"the two models differ in {differences[0]}.")
+    if list(map(list, claimed.parameter_ranges.values())) != [[one.min, one.max] for one in model.parameters]:
+        raise CheckError("the recorded parameter_ranges are not those of the model's parameters.")
+    corners = at_corners(reduced).replace(reduction=record_for_corners(reduced, claimed))
+    proved = check(at_corners(model), corners, certificate)
+    if proved.dwell_time or proved.most_transitions:
+        raise CheckError(
+            "the bound needs a dwell time or a limit on the transitions, so it does not cover the values between "
+            "the parameters' corners."
+        )
+    sealed = reduced.with_record(record_from_corners(model, proved)).reduction
     assert sealed is not None
     return sealed
 

@@ -27,6 +27,7 @@ from hybrid2fmu.cli.options import (
     Switches,
     Verbose,
     Verifying,
+    grid_values,
     input_ranges,
     listed,
     mapping,
@@ -289,6 +290,7 @@ def check(
             "model_round_off",
             "peak_bounds",
             "input_ranges",
+            "parameter_ranges",
         )
         outcome.data = {"passed": True, "statement": record.statement()} | {key: getattr(record, key) for key in keys}
         outcome.data["conditions"] = record.conditions(original.units)
@@ -341,6 +343,9 @@ def import_(
     probe: Annotated[
         list[str] | None, option("An output at a node, or the mean of a set. Repeatable.", metavar="NAME=PLACE.DOF")
     ] = None,
+    at: Annotated[
+        list[str] | None, option("The modes are points of one, at these values of a parameter.", metavar="NAME=9,15,21")
+    ] = None,
     mesh: Annotated[Path | None, option("The deck that names the sets of nodes.", metavar="FILE.inp")] = None,
     damping: Annotated[
         str | None, option("Add Rayleigh damping: the ratio, at two frequencies in Hz.", metavar="0.01@100,2000")
@@ -372,6 +377,7 @@ def import_(
             loads=places(load or [], "--load"),
             probes=places(probe or [], "--probe"),
             mesh=mesh,
+            at=grid_values(at or []),
             damping=rayleigh(damping),
             switches=switch_values(switch or []),
         )
@@ -379,6 +385,7 @@ def import_(
         outcome.data = {"file": str(output), "modes": {label: mode.size for label, mode in model.modes.items()}}
         outcome.data |= {side: [signal.name for signal in getattr(model, side)] for side in ("inputs", "outputs")}
         outcome.data["switches"] = {one.name: list(one.values) for one in model.switches or ()}
+        outcome.data["parameters"] = {one.name: list(one.levels) for one in model.parameters}
         outcome.data |= {"taken": account.taken, "unused": account.unused}
         if not as_json:
             terminal.show_signals(model)

@@ -8,7 +8,7 @@ _GROUPS = {
     "Size": "order tolerance best_effort",
     "Conditions of the bound": "dwell_time horizon match_dc uncertified",
     "What to take": "modes pick variable inputs outputs states_as_outputs drop_states",
-    "What it means": "ranges switch keep_operating_point sample_time triangles parameters",
+    "What it means": "ranges switch keep_operating_point sample_time triangles parameters at",
     "Finite elements": "load probe mesh damping",
     "Export": "backend fmi platform original_backend original_fmi",
     "Verification": "scenario bound measure pairings seed extra original_kind reduced_kind report "

@@ -125,6 +125,17 @@ def switch_values(texts: list[str]) -> dict[str, list[int]]:
     return found
 
 
+def grid_values(texts: list[str]) -> dict[str, list[float]]:
+    """The values of ``--at``."""
+    found = {}
+    for text in texts:
+        name, _, values = (part.strip() for part in text.rpartition("="))
+        if not name or name in found:
+            raise InputError(f"--at: cannot read {text!r}. Write NAME=9,15,21, once for each parameter.")
+        found[name] = [number(word, "--at") for word in listed([values])]
+    return found
+
+
 def places(texts: list[str], what: str) -> dict[str, str]:
     """The values of ``--load`` or ``--probe``."""
     return pairs(",".join(texts), what, str) if texts else {}

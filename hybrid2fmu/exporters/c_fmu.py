@@ -7,6 +7,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,7 @@ from hybrid2fmu import limits
 from hybrid2fmu.errors import located
 from hybrid2fmu.exporters.compiler import Platform, compile_libraries
 from hybrid2fmu.exporters.description import Description
-from hybrid2fmu.exporters.elimination import BACKWARD_ERROR, elimination
+from hybrid2fmu.exporters.elimination import BACKWARD_ERROR, eliminations
 from hybrid2fmu.exporters.openmodelica import REAL_TRIGGERS, wrapper
 from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.exporters.reference import reference_result
@@ -27,7 +28,7 @@ from hybrid2fmu.model.stepping import TERMS, Flow, balancing_scale
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
-_CORE = ("kernel.h", "instance.h", "ranges.h", "events.h", "stepping.h", "variables.h", "snapshot.h")
+_CORE = ("kernel.h", "instance.h", "parameters.h", "ranges.h", "events.h", "stepping.h", "variables.h", "snapshot.h")
 _CACHE_BYTES = 2**29
 _INTEGRATOR = {
     "TOLERANCE": sparse_stepping.TOLERANCE,
@@ -74,6 +75,18 @@ def _table(matrix: Matrix) -> Table:
     return Table(*(_listed(part.tolist()) for part in (rows.indptr, rows.indices, rows.data)))
 
 
+def _on_one_pattern(matrices: Sequence[Matrix]) -> list[Matrix]:
+    """Each with an entry wherever any of them has one, so that only their values differ."""
+    rows = [sparse.csr_array(matrix) for matrix in matrices]
+    if len(rows) == 1:
+        return rows
+    pattern = sparse.csr_array(sum(map(abs, rows)))
+    pattern.sort_indices()
+    places = pattern.tocoo().coords
+    values = [own[places] if pattern.nnz else pattern.data for own in rows]
+    return [sparse.csr_array((own, pattern.indices, pattern.indptr), pattern.shape) for own in values]
+
+
 def _stepping_files(description: Description) -> list[str]:
     prefix = "sparse_" * description.is_large
     if description.model.sample_time:
@@ -102,17 +115,25 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform], name: str
     main = f"fmi{fmi}.c"
     sources = {file: verbatim(f"c/{file}") for file in (*_CORE, *_stepping_files(description), main)}
     guid = fingerprint({**members, **sources, "name": description.identifier})
-    tables, scales, plans = {}, [], []
-    for number, mode in enumerate(description.linear_modes, 1):
-        tables[f"dynamics_{number}"] = _table(sparse.hstack([sparse.csr_array(mode.A), sparse.csr_array(mode.B)]))
-        tables[f"readout_{number}"] = _table(np.hstack([mode.C, mode.D]))
+    tables, scales, plans, blends = {}, [], [], []
+    for number, (mode, corners) in enumerate(zip(description.linear_modes, description.linear_corners, strict=True), 1):
+        dynamics = _on_one_pattern(
+            [sparse.hstack([sparse.csr_array(one.A), sparse.csr_array(one.B)]) for one in corners]
+        )
+        readouts = _on_one_pattern([np.hstack([one.C, one.D]) for one in corners])
+        tables[f"dynamics_{number}"], tables[f"readout_{number}"] = _table(dynamics[0]), _table(readouts[0])
+        values = [[ours.data, theirs.data] for ours, theirs in zip(dynamics, readouts, strict=True)]
         if mode.E is not None:
             tables[f"mass_{number}"] = _table(mode.E)
         if description.is_large:
             with located(f"mode {list(model.modes)[number - 1]!r}"):
-                plans.append(elimination(mode, description.stop_time / 100))
+                own = eliminations(corners, description.stop_time / 100)
+            plans.append(own[0])
+            values = [[*parts, plan.values] for parts, plan in zip(values, own, strict=True)]
         else:
             scales.append(_listed(balancing_scale(mode.explicit[0]).tolist()))
+        if model.parameters:
+            blends.append((sum(map(len, values[0])), _listed(np.concatenate([*chain(*values)]).tolist())))
     for number, step in enumerate(model.transitions, 1):
         if step.reset is not None:
             tables[f"reset_{number}"] = _table(step.reset)
@@ -130,7 +151,8 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform], name: str
         tables=tables,
         scales=scales,
         plans=[{key: _listed(part.tolist()) for key, part in vars(plan).items()} for plan in plans],
-        longest_steps=_listed(min(longest_step(mode), 1e300) for mode in description.linear_modes if plans),
+        longest_steps=_listed(min(1e300, *map(longest_step, own)) for own in description.linear_corners if plans),
+        blends=blends,
         constants=_constants(description),
         shortest_steps=shortest,
         levels=_levels(description, min(shortest)) if shortest else 0,

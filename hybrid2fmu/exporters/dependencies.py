@@ -8,6 +8,7 @@ from scipy import sparse
 
 from hybrid2fmu.exporters.description import Description, Variable
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.mode import Mode
 
 _MOST_LISTED = 1_000_000
 """Longer lists of the derivatives' dependencies are left out, which means that they depend on everything."""
@@ -24,13 +25,15 @@ class Unknown:
 
 def output_unknowns(d: Description) -> list[Unknown]:
     """In Co-Simulation alone an event acts only in the next step, so no output depends on it at once."""
-    modes, triggers = d.model.modes.values(), _triggers(d)
+    modes, triggers = _corners(d), _triggers(d)
     resets = any(step.reset is not None for step in d.model.transitions)
     reads = np.any([np.pad(mode.C != 0, ((0, 0), (0, d.model.size - mode.size))) for mode in modes], axis=0)
     unknowns = []
-    rows = [np.hstack([mode.C, mode.D]) for mode in d.linear_modes]
+    rows = [np.hstack([mode.C, mode.D]) for own in d.linear_corners for mode in own]
+    readouts = [[np.hstack([mode.C, mode.D]) for mode in own] for own in d.linear_corners]
     for number, (variable, fed, read) in enumerate(zip(d.outputs, _feeds(d), reads, strict=True)):
-        direct = _chosen(d.inputs, fed)
+        varies = any(not np.array_equal(own[0][number], one[number]) for own in readouts for one in own)
+        direct = _chosen(d.inputs, fed) + [parameter.reference for parameter in d.parameters if varies]
         # A switch keeps the state. Naming it for an output that no mode reads otherwise would make a controller that
         # drives it from this output look like an algebraic loop.
         is_steady = d.switches and not resets and all(np.array_equal(rows[0][number], one[number]) for one in rows)
@@ -45,7 +48,7 @@ def derivative_unknowns(d: Description) -> list[Unknown]:
     """Solving with E is taken to fill a mode's matrices."""
     size, inputs = len(d.states), len(d.inputs)
     pattern = sparse.csr_array((size, inputs + size), dtype=bool)
-    for mode in d.model.modes.values() if size else ():
+    for mode in _corners(d) if size else ():
         own = sparse.hstack([sparse.csr_array(mode.B != 0), sparse.csr_array(mode.A != 0)], format="csr")
         if mode.E is not None and sparse.csr_array(mode.E != 0).nnz > np.count_nonzero(mode.E.diagonal()):
             own = sparse.csr_array(np.ones(own.shape, bool))
@@ -54,6 +57,7 @@ def derivative_unknowns(d: Description) -> list[Unknown]:
     if pattern.nnz > _MOST_LISTED:
         return [Unknown(variable, None, None) for variable in d.derivatives]
     knowns, triggers = np.array([variable.reference for variable in d.inputs + d.states]), _triggers(d)
+    triggers += [variable.reference for variable in d.parameters]
     rows = (knowns[columns].tolist() for columns in np.split(pattern.indices, pattern.indptr[1:-1]))
     listed = [sorted({*row, *triggers}) for row in rows]
     return [Unknown(variable, own, own) for variable, own in zip(d.derivatives, listed, strict=False)]
@@ -66,8 +70,12 @@ def indicator_unknowns(d: Description) -> list[Unknown]:
     return [Unknown(variable, listed, listed) for variable in d.indicators]
 
 
+def _corners(d: Description) -> list[Mode]:
+    return [corner for mode in d.model.modes.values() for corner in mode.corners or [mode]]
+
+
 def _feeds(d: Description) -> Array:
-    return np.asarray(np.any([mode.D != 0 for mode in d.model.modes.values()], axis=0))
+    return np.asarray(np.any([mode.D != 0 for mode in _corners(d)], axis=0))
 
 
 def _triggers(d: Description) -> list[int]:

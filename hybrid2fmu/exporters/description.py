@@ -124,6 +124,8 @@ class Description:
             self.interface.append(
                 Variable(next(references), names.GUARDS_SWITCH, "parameter", text, type="Boolean", start=True)
             )
+        self.parameters = [real(one.signal, "input", one.start) for one in model.parameters]
+        self.interface += self.parameters
         self.rules, self.time_unit = rules_of(model), time_unit(model)
         stem = self.unused_name("x")
         nominals = self.nominals() if with_states and not (self.is_large or model.sample_time) else []
@@ -172,6 +174,12 @@ class Description:
         """The modes, with one more input that is held at 1 if any of them has an offset."""
         modes = self.model.modes.values()
         return [mode.homogeneous for mode in modes] if self.model.has_offsets else list(modes)
+
+    @property
+    def linear_corners(self) -> list[list[Mode]]:
+        """For each mode, the same of its corners. Without parameters a mode is its own only corner."""
+        modes = [mode.corners or [mode] for mode in self.model.modes.values()]
+        return [[one.homogeneous if self.model.has_offsets else one for one in own] for own in modes]
 
     def nominals(self) -> list[float]:
         """How large each state gets under unit inputs, but at most 1. Solvers take their absolute tolerance from it."""

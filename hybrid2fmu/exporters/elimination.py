@@ -1,5 +1,6 @@
 """The order and the pattern in which a large C FMU factorises E − τA, without pivoting."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,15 +28,15 @@ class Elimination:
     values: Array
 
 
-def elimination(mode: Mode, time: float) -> Elimination:
-    """Plan the factorisation. Refuse a mode that needs pivots for τ = 0 or τ = ``time``."""
-    E, A = pencil(mode)
-    size = mode.size
-    links = sparse.csr_array(abs(E) + abs(A) + abs(E.T) + abs(A.T) + sparse.identity(size) != 0).astype(float)
+def eliminations(corners: Sequence[Mode], time: float) -> list[Elimination]:
+    """One plan for each of a mode's corners, on one pattern. Refuse one that needs pivots for τ = 0 or ``time``."""
+    E, flows, size = pencil(corners[0])[0], [pencil(corner)[1] for corner in corners], corners[0].size
+    filled = abs(E) + sum(map(abs, flows))
+    links = sparse.csr_array(filled + filled.T + sparse.identity(size) != 0).astype(float)
     dominant = sparse.csc_array(links + size * sparse.identity(size))
     order = np.argsort(diagonal_lu(dominant).perm_c)
-    E, A, links = (matrix[order][:, order] for matrix in (E, A, links))
-    if not (_needs_no_pivots(E) and _needs_no_pivots(E - time * A)):
+    E, links, *flows = (matrix[order][:, order] for matrix in (E, links, *flows))
+    if not (_needs_no_pivots(E) and all(_needs_no_pivots(E - time * A) for A in flows)):
         raise InputError(
             "E − τA cannot be factorised accurately on its diagonal, which the C FMU of a large model needs. "
             "Order the equations so that equation k is that of state k, or reduce the model first."
@@ -43,8 +44,9 @@ def elimination(mode: Mode, time: float) -> Elimination:
     lower = sparse.csr_array(sparse.tril(links))
     parents, counts = _tree(lower)
     rows, columns = np.repeat(np.arange(size), np.diff(lower.indptr)), lower.indices
-    values = np.column_stack([E[rows, columns], A[rows, columns], E[columns, rows], A[columns, rows]])
-    return Elimination(order, np.array(parents), np.cumsum([0, *counts]), lower.indptr, columns, values.ravel())
+    pattern = order, np.array(parents), np.cumsum([0, *counts]), lower.indptr, columns
+    entries = ([E[rows, columns], A[rows, columns], E[columns, rows], A[columns, rows]] for A in flows)
+    return [Elimination(*pattern, np.column_stack(own).ravel()) for own in entries]
 
 
 def _needs_no_pivots(matrix: Matrix) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -9,8 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.exporters.description import Description, Variable
-from hybrid2fmu.exporters.modelica_terms import Products, Slice, by_mode, is_sparse, sum_of
+from hybrid2fmu.exporters.modelica_terms import Products, Slice, blend_of, by_mode, is_sparse, sum_of
 from hybrid2fmu.model import names
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.parameters import Parameter
 from hybrid2fmu.model.run import MOST_IDLE, TIMER_SLACK, Rule
 from hybrid2fmu.rendering import render
 from hybrid2fmu.si_units import modelica_unit
@@ -26,7 +29,7 @@ threshold of a guard on an input is therefore moved by this share, which is more
 _SAME_INSTANT = 1e-9
 """Events this close, as a share of the model's unit of time or of its sample time, differ only by round-off."""
 _OWN_NAMES = """x u k after asked seen due own idle start take_event take_events settled ready moved tick again
-    sampled chosen Mode active mode_start x_start steady_start
+    sampled chosen Mode active mode_start x_start steady_start share
     RealInput RealOutput IntegerInput IntegerOutput BooleanInput"""
 
 
@@ -51,7 +54,7 @@ def modelica_text(description: Description, has_optional_ports: bool = False) ->
     """
     d, model, size = description, description.model, description.model.size
     n = SimpleNamespace(**{name: d.unused_name(name) for name in _OWN_NAMES.split()})
-    products, in_function = Products(d.unused_name), Products(d.unused_name)
+    products, in_function = Products(d.unused_name, n.share), Products(d.unused_name, n.share)
     resets = {
         number: in_function.one(f"reset_{number}", step.reset, (size, size), Slice("state"))
         for number, step in enumerate(model.transitions, 1)
@@ -64,7 +67,7 @@ def modelica_text(description: Description, has_optional_ports: bool = False) ->
         text = "A change to true fires the event"
         events = [replace(one, type="Boolean", description=text) for one in d.counters] + d.select
         optional = {one: _Optional(*map(d.unused_name, (f"use_{one.name}", f"{one.name}_in"))) for one in events}
-    ports = [*d.inputs, *d.outputs, *events, *d.switches]
+    ports = [*d.inputs, *d.parameters, *d.outputs, *events, *d.switches]
     ports += [one for one in (d.mode, d.discrete_output) if one.causality == "output"]
     first_mode = f"Integer({n.mode_start})" if len(model.modes) > 1 and not d.switches else str(d.initial_mode + 1)
     hidden = {d.identifier, *(variable.name for variable in d.interface)}
@@ -90,12 +93,26 @@ def modelica_text(description: Description, has_optional_ports: bool = False) ->
         resets=resets,
         reset_constants=in_function.constants,
         rules=rules,
+        shares=_shares(d, "." if {"min", "max", "noEvent"} & hidden else ""),
         held=[d.unused_name(f"held_{k}") for k in range(1, len(d.outputs) + 1)],
         guarded_inputs=_guarded_inputs(d, n),
         same_instant=_SAME_INSTANT,
         most_repeats=MOST_REPEATS,
         most_idle=MOST_IDLE,
     )
+
+
+def _shares(description: Description, scope: str) -> list[str]:
+    """The share of each corner, as a product of a tent for each parameter. The tents at the ends stay level beyond."""
+
+    def tent(parameter: Parameter, at: int) -> str:
+        levels, sides = parameter.levels, []
+        for other in (levels[index] for index in (at - 1, at + 1) if 0 <= index < len(levels)):
+            sides.append(f"({parameter.name} - ({other!r})) / ({levels[at] - other!r})")
+        return f"{scope}max(0.0, {scope}min({sides[0]}, {sides[1] if len(sides) > 1 else 1.0}))"
+
+    tents = [[tent(one, at) for at in range(len(one.levels))] for one in description.model.parameters]
+    return [f"{scope}noEvent({' * '.join(own)})" for own in product(*tents) if own]
 
 
 def _counted(port: Variable, optional: Mapping[Variable, _Optional]) -> str:
@@ -137,13 +154,15 @@ def _equations(description: Description, n: SimpleNamespace, products: Products,
         (f"integer({n.ready}[1])", Slice(n.ready, 1)) if model.sample_time else (description.mode.name, Slice(n.x))
     )
     keeps_mass = not model.sample_time and any(one.E is not None and is_sparse(one.E) for one in modes)
-    A, B = zip(*((one.A, one.B) if keeps_mass or one.E is None else one.explicit for one in modes), strict=True)
+    corners = description.linear_corners
+    pairs = [[(one.A, one.B) if keeps_mass or one.E is None else one.explicit for one in own] for own in corners]
+    A, B = ([[pair[side] for pair in own] for own in pairs] for side in (0, 1))
     left = f"der({n.x})"
     if keeps_mass:
         padding = [[sparse.identity(size - one.size)] * (one.size < size) for one in modes]
         masses = [sparse.identity(one.size) if one.E is None else one.E for one in modes]
         masses = [sparse.block_diag([E, *rest]) for E, rest in zip(masses, padding, strict=True)]
-        left = products.by_mode("E", masses, (size, size), Slice(n.x, wrap="der({})"), mode)
+        left = products.by_mode("E", [[E] for E in masses], (size, size), Slice(n.x, wrap="der({})"), mode)
     right = [
         products.by_mode("A", A, (size, size), x, mode),
         products.by_mode("B", B, (size, inputs), Slice(n.u), mode),
@@ -151,14 +170,17 @@ def _equations(description: Description, n: SimpleNamespace, products: Products,
     # Term by term, an output names only the inputs that feed through to it, and the mode only if that matters to it.
     # A tool finds algebraic loops by those names.
     read = [x.entry(k) for k in range(size)] + [f"{n.u}[{k + 1}]" for k in range(inputs)]
-    rows = [np.hstack([one.C, np.zeros((outputs, size - one.size)), one.D]) for one in modes]
     first = [f"{n.x_start}[{k + 1}]" for k in range(size)] + [f"({u!r})" for u in [*description.input_starts, 1.0]]
 
-    def sums(terms: Sequence[str], mode: str) -> list[str]:
-        return [by_mode([sum_of(own[row].tolist(), terms) for own in rows], mode) for row in range(outputs)]
+    def sums(corners: Sequence[Sequence[Mode]], terms: Sequence[str], mode: str) -> list[str]:
+        rows = [[np.hstack([one.C, np.zeros((outputs, size - one.size)), one.D]) for one in own] for own in corners]
+        return [
+            by_mode([blend_of([sum_of(one[row].tolist(), terms) for one in own], n.share) for own in rows], mode)
+            for row in range(outputs)
+        ]
 
-    found: dict[str, object] = {"left": left, "right": "\n    + ".join(right), "outputs": sums(read, mode)}
-    return found | {"first_outputs": sums(first[: size + inputs], first_mode)}
+    found: dict[str, object] = {"left": left, "right": "\n    + ".join(right), "outputs": sums(corners, read, mode)}
+    return found | {"first_outputs": sums([[one] for one in modes], first[: size + inputs], first_mode)}
 
 
 def _condition(description: Description, n: SimpleNamespace, mode: int, rule: Rule, carried: int) -> str:

@@ -49,6 +49,8 @@ def _bindings(d: Description) -> dict[str, str]:
         start, swing = signal.start_value, abs(signal.start_value) / 10 or 1.0
         ends = signal.range or (signal.nearest(start - swing), signal.nearest(start + swing))
         bindings[signal.name] = staged([ends[(stage // 2 + number + 1) % 2] for stage in range(_STAGES)])
+    for one in model.parameters:
+        bindings[one.name] = f"({one.min!r}) + {one.max - one.min!r} * time / {d.stop_time!r}"
     walk: list[Transition] = []
     while len(walk) < _STAGES - 1 and (exits := model.exits(walk[-1].target if walk else model.initial_mode)):
         walk.append(exits[len(walk) % len(exits)])

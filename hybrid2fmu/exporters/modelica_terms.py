@@ -67,12 +67,19 @@ def by_mode(texts: Sequence[str], mode: str) -> str:
     return f"({branches}{last})" if others else last
 
 
+def blend_of(texts: Sequence[str], shares: str) -> str:
+    """The sum of each corner's text times its entry of ``shares``; or just the text, if all have the same."""
+    if len(set(texts)) == 1:
+        return texts[0]
+    return "(" + "\n      + ".join(f"{shares}[{number}] * ({text})" for number, text in enumerate(texts, 1)) + ")"
+
+
 class Products:
     """Writes products, and collects the ``constants`` that they need. Matrices are padded with zeros to a shape."""
 
-    def __init__(self, unused_name: Callable[[str], str]) -> None:
+    def __init__(self, unused_name: Callable[[str], str], shares: str) -> None:
         self.constants: list[Constant] = []
-        self._unused_name = unused_name
+        self._unused_name, self._shares = unused_name, shares
 
     def one(self, name: str, matrix: Matrix, shape: tuple[int, int], vector: Slice) -> str:
         """``matrix * vector``."""
@@ -87,15 +94,22 @@ class Products:
         ]
         return "{\n      " + ",\n      ".join(sums) + "}"
 
-    def by_mode(self, letter: str, matrices: Sequence[Matrix], shape: tuple[int, int], vector: Slice, mode: str) -> str:
-        """The product with the active mode's matrix. Modes that share a matrix share its text."""
+    def by_mode(
+        self, letter: str, matrices: Sequence[Sequence[Matrix]], shape: tuple[int, int], vector: Slice, mode: str
+    ) -> str:
+        """The product with the blend of the active mode's corners. Those that share a matrix share its text."""
         written: dict[bytes, str] = {}
-        texts = []
-        for number, matrix in enumerate(matrices, 1):
+
+        def text(matrix: Matrix, name: str) -> str:
             if (key := np.array(sparse.find(_padded(matrix, shape))).tobytes()) not in written:
-                written[key] = self.one(f"{letter}_{number}", matrix, shape, vector)
-            texts.append(written[key])
-        return by_mode(texts, mode)
+                written[key] = self.one(name, matrix, shape, vector)
+            return written[key]
+
+        texts = [
+            [text(matrix, f"{letter}_{number}" + f"_{corner}" * (len(own) > 1)) for corner, matrix in enumerate(own, 1)]
+            for number, own in enumerate(matrices, 1)
+        ]
+        return by_mode([blend_of(own, self._shares) for own in texts], mode)
 
 
 def _padded(matrix: Matrix, shape: tuple[int, int]) -> sparse.csr_array:

@@ -21,7 +21,7 @@ from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.formats.native.embedded import MATRICES, embed
 from hybrid2fmu.formats.native.model_writer import with_references
 from hybrid2fmu.formats.readers.npz import npz_bytes
-from hybrid2fmu.model import crossing, run, stepping
+from hybrid2fmu.model import blending, crossing, run, stepping
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
@@ -35,7 +35,7 @@ def python_fmu(model: HybridModel, name: str | None) -> Members:
     description = Description(model, name=name)
     members = embed(model)
     matrices = MATRICES
-    if description.model is not model or model.has_offsets:
+    if description.model is not model or model.has_offsets or model.parameters:
         matrices = "resources/running.npz"
         members[matrices] = _running_matrices(description.model)
     runtime = {
@@ -46,6 +46,8 @@ def python_fmu(model: HybridModel, name: str | None) -> Members:
     if model.fires_itself or model.sample_time:
         runtime |= {"own_steps.py": verbatim("python/own_steps.py"), "run.py": _copied(run)}
         runtime |= {"crossing.py": _copied(crossing)}
+    if model.parameters:
+        runtime |= {"parameters.py": verbatim("python/parameters.py"), "blending.py": _copied(blending)}
     guid = fingerprint({**members, **runtime, "name": description.identifier})
     # pythonfmu imports by bare name, so two FMUs in one process need two names.
     module = f"fmu_{guid.hex}"
@@ -74,10 +76,17 @@ def _copied(module: ModuleType) -> str:
 
 
 def _running_matrices(model: HybridModel) -> bytes:
-    """The matrices to step with, where those of the model as given will not do. Offsets lead B and D."""
+    """The matrices to step with, where those of the model as given will not do. Offsets lead B and D.
+
+    With parameters, the corners of all modes are numbered through as if they were modes.
+    """
     arrays = dict(with_references(model, "")[1])
-    if model.has_offsets:
-        for number, mode in enumerate(model.modes.values(), 1):
+    if model.parameters:
+        arrays = {name: matrix for name, matrix in arrays.items() if name.startswith("reset_")}
+    corners = [corner for mode in model.modes.values() for corner in mode.corners or [mode]]
+    for number, mode in enumerate(corners, 1):
+        arrays |= {f"{key}_{number}": part for key in "ABCDE" if (part := getattr(mode, key)) is not None}
+        if model.has_offsets:
             arrays[f"B_{number}"] = np.column_stack([mode.offset, mode.B])
             arrays[f"D_{number}"] = np.column_stack([mode.output_offset, mode.D])
     return npz_bytes(arrays)

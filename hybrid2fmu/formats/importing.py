@@ -16,6 +16,7 @@ from hybrid2fmu.formats.foreign import sampling
 from hybrid2fmu.formats.foreign.account import Account
 from hybrid2fmu.formats.foreign.assembly import NamedMode, chosen
 from hybrid2fmu.formats.foreign.candidates import Candidate, candidates_in, picked, tell_what_is_left
+from hybrid2fmu.formats.foreign.gridding import Grid
 from hybrid2fmu.formats.foreign.joining import Selection, members_of, switched_system
 from hybrid2fmu.formats.foreign.letters import structural
 from hybrid2fmu.formats.foreign.ports import Ports
@@ -57,6 +58,7 @@ def import_model(
     probes: Mapping[str, str] | None = None,
     mesh: PathLike | None = None,
     damping: tuple[float, float, float] | None = None,
+    at: Mapping[str, Sequence[float]] | None = None,
 ) -> HybridModel:
     """Read other tools' files. Each gives one mode or several, and several modes make a switched system.
 
@@ -82,6 +84,8 @@ def import_model(
         probes: Its outputs, likewise. That of a set is the mean.
         mesh: The deck of CalculiX or Abaqus that names the sets.
         damping: Rayleigh damping to add to a structure: the ratio, and the two frequencies in Hz that have it.
+        at: The values of parameters at which the modes that are found are the points of one mode. An FMU is
+            linearised at each. A factor of a sum in ``variables`` that has a name and a range is a parameter too.
 
     Returns:
         The ``HybridModel``.
@@ -94,6 +98,14 @@ def import_model(
         model = h.import_model(files, modes=["free", "braced"], ranges={"wind": (-50, 50)})
     """
     paths, told = _paths(files), Account() if account is None else account
+    factors = Grid.of_factors(variables, ranges or {})
+    if (grid := Grid(at) if at else factors) and (switches or (at and factors) or len(parameters) > 1 or modes):
+        raise InputError(
+            "parameters come from --at or from a sum, and give one mode. For more, write a model file with points."
+        )
+    ranges = {name: ends for name, ends in (ranges or {}).items() if not (factors and name in factors.values)}
+    if grid and not factors and [path.suffix.lower() for path in paths] == [".fmu"]:
+        parameters = [{**next(iter(parameters), {}), **point} for point in grid.points()]
     plant = Plant.among(paths, parameters, switches or {})
     sources = read_sources(paths, plant.parameters if plant else parameters, ranges or {})
     Ports(loads or {}, probes or {}, None if mesh is None else Path(mesh)).attach(sources)
@@ -104,13 +116,13 @@ def import_model(
     is_absolute = keep_operating_point or bool(plant and plant.switches)
     period = checked_seconds(sample_time, "--sample-time")
     selection = Selection(inputs, outputs, states_as_outputs, drop_states, is_absolute, period, triangles, rayleigh)
-    is_plain = selection.takes_all and not (modes or pick or variables or switches)
+    is_plain = selection.takes_all and not (modes or pick or variables or switches or grid)
     if is_plain and (whole := _saved_model(sources, told)) is not None:
         return with_ranges(whole if name is None else whole.replace(name=name), ranges)
-    found = candidates_in(sources, variables, is_absolute)
+    found = _at_each_point(sources, factors, variables) if factors else candidates_in(sources, variables, is_absolute)
     if plant and plant.switches:
         found = [replace(one, label=label) for one, label in zip(found, plant.labels, strict=True)]
-    taken = picked(found, pick, modes)
+    taken = picked(found, pick or (range(1, len(found) + 1) if grid else ()), modes)
     members = members_of(taken, selection)
     model = with_ranges(switched_system(name or paths[0].stem, members, drop_states), ranges)
     if plant and plant.switches:
@@ -118,6 +130,7 @@ def import_model(
     elif switches:
         model = with_switches_of_files(model, switches, [one.system for one in taken])
     _remark_on(model, taken, rayleigh is not None)
+    model = grid.joined(model, is_absolute) if grid else model
     _account_for(sources, found, taken, members, selection, told)
     for line in told.lines() if account is None else ():
         log.info("%s", line)
@@ -141,6 +154,13 @@ def _paths(files: PathLike | Sequence[PathLike]) -> list[Path]:
         beside = (paths[0].with_suffix(f".{letter}") for letter in ("BCDE" if paths[0].suffix == ".A" else "bcde"))
         paths += [path for path in beside if path.is_file()]
     return paths
+
+
+def _at_each_point(sources: Sequence[Source], grid: Grid, options: Sequence[str]) -> list[Candidate]:
+    found = [candidates_in(sources, own, is_absolute=False) for own in grid.substituted(options)]
+    if any(len(own) != 1 for own in found):
+        raise InputError("a sum with parameters must give one mode. Choose one with --variable NAME.")
+    return [replace(own, number=number, label=f"point{number + 1}") for number, (own,) in enumerate(found)]
 
 
 def _require_ports(paths: Sequence[Path], sources: Sequence[Source]) -> None:

@@ -20,6 +20,8 @@ class Claim(Protocol):
     @property
     def input_ranges(self) -> Mapping[str, Sequence[float]]: ...
     @property
+    def parameter_ranges(self) -> Mapping[str, Sequence[float]]: ...
+    @property
     def sample_time(self) -> float | None: ...
     @property
     def dwell_time(self) -> float: ...
@@ -56,13 +58,22 @@ def conditions_of(claim: Claim, units: Mapping[str, str]) -> list[Condition]:
     else:
         found = [Condition("inputs", "any inputs", ("l2",))]
     if claim.input_ranges:
-        ranges = [
-            f"{name} from {low:.12g} to {high:.12g} {units.get(name, '')}".rstrip()
-            for name, (low, high) in claim.input_ranges.items()
-        ]
-        found.append(Condition("ranges", f"any inputs within their ranges ({listed(ranges)})", ("peak",)))
+        ranges = _in_words(claim.input_ranges, units)
+        found.append(Condition("ranges", f"any inputs within their ranges ({ranges})", ("peak",)))
     both = ("l2", "peak") if claim.input_ranges else ("l2",)
+    if claim.parameter_ranges:
+        ranges = _in_words(claim.parameter_ranges, units)
+        found.append(Condition("parameters", f"any course of the parameters within their ranges ({ranges})", both))
     return found + [Condition(kind, text, both) for kind, text in _shared(claim)]
+
+
+def _in_words(ranges: Mapping[str, Sequence[float]], units: Mapping[str, str]) -> str:
+    return listed(
+        [
+            f"{name} from {low:.12g} to {high:.12g} {units.get(name, '')}".rstrip()
+            for name, (low, high) in ranges.items()
+        ]
+    )
 
 
 def _shared(claim: Claim) -> Iterator[tuple[str, str]]:

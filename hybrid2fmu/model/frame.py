@@ -14,7 +14,7 @@ from typing import Any
 _PARTS = {"modes", "transitions", "inputs", "outputs"}
 _LABELS = {"name", "description", "states", "start", "reduction", "fmu_name", "switches"}
 """No bound depends on these. What the switches choose is in the model's ``when``."""
-_PROVED = {*"ABCDE", "offset", "output_offset", "reset", "initial_state", "sample_time"}
+_PROVED = {*"ABCDE", "offset", "output_offset", "reset", "initial_state", "sample_time", "corners"}
 _PROVED |= {"events", "initial_mode", "output", "source", "event", "target"}
 """The proof compares these itself, and the model's own digest holds them."""
 _RANGES = {"min", "max"}
@@ -52,6 +52,8 @@ def _entries(model: Any) -> Iterator[tuple[tuple[object, ...] | None, str, str]]
                 meaning = value
                 if field == "when":
                     meaning = (model.switching if part is model else model.guards[part.source, part.event]).meaning
+                if field == "parameters":
+                    meaning = value = [(one.levels, one.unit) for one in value]
                 yield (place, field, meaning), f"'{field}' of {words}", repr(value)
 
 

@@ -32,6 +32,8 @@ class Mode(Frozen):
 
     A and E may be sparse, and E may be singular. A vector is taken as a column for B and as a row for C.
     ``states`` names the states. A sampled model's modes have its ``sample_time``, and take it into any other model.
+    In a model with parameters, ``corners`` is this mode at each corner of their grid, with the last one counting
+    fastest. Its own matrices are then those at the parameters' start values.
     """
 
     def __init__(
@@ -46,7 +48,11 @@ class Mode(Frozen):
         offset: Matrix = None,
         output_offset: Matrix = None,
         sample_time: float | None = None,
+        corners: Sequence[Mode] = (),
     ) -> None:
+        if not all(isinstance(corner, Mode) and not corner.corners for corner in corners):
+            raise InputError("corners must list plain modes, one for each corner of the parameters' grid.")
+        self.corners: tuple[Mode, ...] = tuple(corners)
         self.sample_time = sample_time
         self.A: Matrix = as_matrix(A, "A")
         self.size: int = self.A.shape[0]
@@ -70,17 +76,22 @@ class Mode(Frozen):
         self.output_offset = checked_vector(output_offset, outputs, "output_offset", "one for each row of C")
 
     def replace(self, **changes: Any) -> Mode:
-        """A copy with some constructor arguments changed. The names of the states go if their number changes."""
+        """A copy with some constructor arguments changed. The names of the states go if their number changes.
+
+        The corners go if a matrix changes, since they would overrule it.
+        """
         kept = {key: getattr(self, key) for key in (*"ABCDE", "output", "sample_time")}
         if self.states is not None and ("A" not in changes or as_matrix(changes["A"], "A").shape[0] == self.size):
             kept["states"] = self.states
         kept |= {key: getattr(self, key) for key in ("offset", "output_offset") if getattr(self, key).any()}
+        if changes.keys() <= {"output", "states", "sample_time"}:
+            kept["corners"] = self.corners
         return Mode(**kept | changes)
 
     @property
     def has_offsets(self) -> bool:
         """Whether the mode moves, or gives an output, with no state and no input."""
-        return bool(self.offset.any() or self.output_offset.any())
+        return bool(self.offset.any() or self.output_offset.any()) or any(c.has_offsets for c in self.corners)
 
     @cached_property
     def is_singular(self) -> bool:

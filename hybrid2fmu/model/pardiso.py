@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 _POSITIVE_DEFINITE, _GENERAL = 2, 11
 _FACTORISE, _SOLVE, _FORWARD = 12, 33, 331
-_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _TRANSPOSED, _KEEP_PIVOTS = 0, 1, 9, 11, 55
+_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _TRANSPOSED, _FILL, _KEEP_PIVOTS = 0, 1, 9, 11, 17, 55
 """Places in PARDISO's array of settings."""
 _NESTED_DISSECTION = 2
 
@@ -49,12 +49,12 @@ class Pardiso:
             raise RuntimeError("a diagonal entry is not positive")
         self._is_symmetric, self._lock = is_symmetric, threading.Lock()
         self._solver = _library().PyPardisoSolver(_POSITIVE_DEFINITE if is_symmetric else _GENERAL)
-        settings = [_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _KEEP_PIVOTS]
-        self._solver.iparm[settings] = 1, _NESTED_DISSECTION, 30, 1
+        settings = [_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _FILL, _KEEP_PIVOTS]
+        self._solver.iparm[settings] = 1, _NESTED_DISSECTION, 30, -1, 1
         weakref.finalize(self, self._solver.free_memory, everything=True)
         log.debug("factorising a matrix of %s rows", f"{matrix.shape[0]:,}")
         self._call(_FACTORISE, np.zeros(matrix.shape[0]))
-        self.nnz = int(self._solver.iparm[17])
+        self.nnz = int(self._solver.iparm[_FILL])
 
     def _call(self, phase: int, columns: Array, is_transposed: bool = False) -> Array:
         if not columns.size:

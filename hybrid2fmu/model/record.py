@@ -72,6 +72,7 @@ class ReductionRecord:
     frame_digest: str = ""
     early_timer: float | None = None
     tested_error: float | None = None
+    parameter_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def sealed(self) -> "ReductionRecord":
         """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
@@ -79,6 +80,7 @@ class ReductionRecord:
         stated["output_bounds"] = list(self.output_bounds.values())
         stated["peak_bounds"] = list((self.peak_bounds or {}).values())
         stated["input_ranges"] = [list(ends) for ends in self.input_ranges.values()]
+        stated["parameter_ranges"] = [list(ends) for ends in self.parameter_ranges.values()]
         text = repr([(key, _canonical(value)) for key, value in stated.items() if value])
         return replace(self, seal=hashlib.sha256(text.encode()).hexdigest())
 

@@ -20,7 +20,13 @@ def twin(model: HybridModel) -> HybridModel:
         inverse = np.linalg.inv(A + one * (1 + _CLEARANCE * has_pole_at_minus_one(A)))
         B, D = inverse @ B, linear.D - linear.C @ inverse @ B
         parts = 2 / sample_time * inverse @ (A - one), 2 / sample_time * B[:, :-1], 2 * linear.C @ inverse, D[:, :-1]
-        return Mode(*parts, output=mode.output, offset=2 / sample_time * B[:, -1], output_offset=D[:, -1])
+        return Mode(
+            *parts,
+            output=mode.output,
+            offset=2 / sample_time * B[:, -1],
+            output_offset=D[:, -1],
+            corners=list(map(mapped, mode.corners)),
+        )
 
     return model.replace(
         modes={name: mapped(mode) for name, mode in model.modes.items()}, sample_time=None, reduction=None

@@ -17,6 +17,7 @@ class Scenario:
 
     ``inputs`` has a column for each input of the model, in the model's order. Rows may repeat a time.
     ``shown`` lists the rows that a simulation reports, where one row of a file fired several events.
+    ``parameters`` has a column for each parameter of the model, held as the inputs are. None is their start.
     """
 
     def __init__(
@@ -26,10 +27,12 @@ class Scenario:
         events: Sequence[str] | None = None,
         name: str = "scenario",
         shown: Sequence[int] | None = None,
+        parameters: ArrayLike | None = None,
     ) -> None:
         try:
             self.time: Array = np.array(time, dtype=np.float64)
             values = np.array(inputs, dtype=np.float64)
+            self.parameters: Array | None = None if parameters is None else np.array(parameters, dtype=np.float64)
         except (TypeError, ValueError):
             raise InputError(f"{name}: time and inputs must be arrays of real numbers.") from None
         self.inputs: Array = values[:, None] if values.ndim == 1 else values
@@ -40,16 +43,23 @@ class Scenario:
         if self.time.ndim != 1 or self.inputs.ndim != 2 or not 0 < rows == len(self.inputs) == len(self.events):
             raise InputError(f"{name}: give time, inputs and events the same number of rows, at least one.")
         finite = np.isfinite(self.time) & np.isfinite(self.inputs).all(axis=1)
+        if self.parameters is not None:
+            if self.parameters.ndim not in (1, 2) or len(self.parameters) != rows:
+                raise InputError(f"{name}: give the parameters a row for each time.")
+            self.parameters = self.parameters.reshape(rows, -1)
+            finite &= np.isfinite(self.parameters).all(axis=1)
         if not finite.all():
             raise InputError(f"{name}: row {np.argmin(finite) + 1} holds NaN or infinity. Give finite numbers.")
         if (backwards := np.flatnonzero(np.diff(self.time) < 0)).size:
             raise InputError(f"{name}: time runs backwards at row {backwards[0] + 2}. Sort the rows by time.")
 
-    def require_fit(self, inputs: int, events: Sequence[str]) -> None:
+    def require_fit(self, inputs: int, events: Sequence[str], parameters: int = 0) -> None:
         """Refuse to drive a model with another number of inputs, or without one of these events."""
         with located(self.name):
             if self.inputs.shape[1] != inputs:
                 raise InputError(f"it has {self.inputs.shape[1]} input columns. The model needs {inputs}.")
+            if self.parameters is not None and (count := self.parameters.shape[1]) != parameters:
+                raise InputError(f"it has {count} columns of parameters. The model has {parameters}.")
             for event in sorted(set(self.events) - {"", *events}):
                 raise unknown("event", event, events)
 
@@ -69,6 +79,9 @@ class Scenario:
             np.insert(np.array(self.events, object), before + 1, "").tolist(),
             self.name,
             np.flatnonzero(np.insert(is_shown, before + 1, True)).tolist(),
+            None
+            if self.parameters is None
+            else np.insert(self.parameters, before + 1, self.parameters[before], axis=0),
         )
 
     @property

@@ -1,8 +1,11 @@
 """The reference simulator: exact, or with error control for a large model."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +20,11 @@ from hybrid2fmu.model.sparse_crossing import SparseCourse
 from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.model.stepping import Flow
 from hybrid2fmu.model.system import HybridModel
+
+log = logging.getLogger(__name__)
+
+_REMEMBERED = 8
+"""The values of the parameters that keep their exponentials."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +67,15 @@ def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:
 
 def simulate_within(model: HybridModel, scenario: Scenario, most_transitions: float) -> Trajectory:
     """``simulate``, for a caller that would rather have an InputError than wait for more transitions than these."""
-    scenario.require_fit(len(model.inputs), model.events)
+    scenario.require_fit(len(model.inputs), model.events, len(model.parameters))
     model = regular(model)
     inputs, times, names = scenario.inputs, scenario.time.tolist(), list(model.modes)
     if model.has_offsets:
         inputs = np.column_stack([inputs, np.ones(len(inputs))])
-    machine, now, width = _machine(model), times[0], inputs.shape[1]
+    machine, now, width = _machine(model, model.has_offsets), times[0], inputs.shape[1]
+    settings = _clamped(model, scenario)
+    machine_at = lru_cache(_REMEMBERED)(lambda values: _machine(model.at(values), model.has_offsets))
+    estimate = 0.0
     run = Run(machine, names.index(model.initial_mode), np.concatenate([model.initial_state, inputs[0]]), now)
     run.most_in_step = int(min(run.most_in_step, most_transitions))
     events = {event: number for number, event in enumerate(model.events)}
@@ -78,6 +89,8 @@ def simulate_within(model: HybridModel, scenario: Scenario, most_transitions: fl
                 if event:
                     run.take(events[event], time)
                 run.vector[-width:] = held
+                if settings:
+                    estimate, run.machine = max(estimate, _estimate(run.machine)), machine_at(settings[row])
                 if run.has_guards and times[row + 1 : row + 2] != [time]:
                     run.settle(time)
                     if len(run.taken) > most_transitions:
@@ -95,13 +108,29 @@ def simulate_within(model: HybridModel, scenario: Scenario, most_transitions: fl
         outputs[shown],
         modes,
         [moore[name] for name in modes],
-        max((course.error for course in machine.courses if isinstance(course, SparseCourse)), default=0.0),
+        max(estimate, _estimate(run.machine)),
         [(time, model.events[event]) for time, event in run.taken],
     )
 
 
-def _machine(model: HybridModel) -> Machine:
-    linear = {name: mode.homogeneous if model.has_offsets else mode for name, mode in model.modes.items()}
+def _clamped(model: HybridModel, scenario: Scenario) -> list[tuple[float, ...]]:
+    """The parameters' values in each row, if the scenario gives any."""
+    if scenario.parameters is None or not model.parameters:
+        return []
+    values = np.clip(scenario.parameters, *np.transpose([(one.min, one.max) for one in model.parameters]))
+    for one in compress(model.parameters, (values != scenario.parameters).any(axis=0)):
+        log.warning(
+            "The parameter %s leaves its range from %g to %g. The nearest end is used.", one.name, one.min, one.max
+        )
+    return list(map(tuple, values.tolist()))
+
+
+def _estimate(machine: Machine) -> float:
+    return max((course.error for course in machine.courses if isinstance(course, SparseCourse)), default=0.0)
+
+
+def _machine(model: HybridModel, has_offsets: bool) -> Machine:
+    linear = {name: mode.homogeneous if has_offsets else mode for name, mode in model.modes.items()}
     rules = rules_of(model)
 
     def course(name: str, own: list[Rule]) -> DenseCourse | SparseCourse | None:

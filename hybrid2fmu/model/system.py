@@ -19,6 +19,7 @@ from hybrid2fmu.model import frame, guards, names
 from hybrid2fmu.model.edits import fits_its_values
 from hybrid2fmu.model.matrices import Matrix, require_shape
 from hybrid2fmu.model.mode import SAME_PERIOD, Frozen, Mode, checked_vector
+from hybrid2fmu.model.parameters import Parameter, at_start, blended
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.signals import INPUT_KEYS, Signal
 from hybrid2fmu.model.switches import Choices, Switch, Switching
@@ -34,6 +35,8 @@ class HybridModel(Frozen):
 
     With ``switches``, exports take those inputs in place of events, and ``when`` gives each mode's values of them,
     as in ``{"aired": {"window": True}}``. With an empty list, exports have no inputs and outputs but the Real ones.
+
+    With ``parameters``, every mode has ``corners``, and is their blend at the parameters' present values.
     """
 
     def __init__(
@@ -53,8 +56,13 @@ class HybridModel(Frozen):
         sample_time: float | None = None,
         switches: Sequence[Switch] | None = None,
         when: Choices | None = None,
+        parameters: Sequence[Parameter] = (),
     ) -> None:
-        self.sample_time = _common_period(_checked_modes(modes), checked_seconds(sample_time, "sample_time"))
+        if not all(isinstance(one, Parameter) for one in parameters):
+            raise InputError("parameters must list parameters, as in Parameter('pump', 0, 1).")
+        self.parameters = tuple(parameters)
+        modes = _at_start(_checked_modes(modes), self.parameters)
+        self.sample_time = _common_period(modes, checked_seconds(sample_time, "sample_time"))
         self.name = names.require_text(name, "name")
         self.description = names.require_text(description, "description")
         if not name.strip():
@@ -138,6 +146,9 @@ class HybridModel(Frozen):
                 if getattr(signal, key) is not None:
                     raise InputError(f"outputs: {signal.name!r} has a {key}, which only an input takes. Remove it.")
         variables = [signal.name for signal in self.inputs + self.outputs]
+        if self.parameters and self.fires_itself:
+            raise InputError("a model with parameters cannot have guards or timers. Send those events from outside.")
+        variables += [one.name for one in self.parameters]
         variables += [switch.name for switch in self.switches or ()]
         variables += [names.EVENT_PREFIX + event for event in self.events]
         variables += ["select"] * (self.switched and not self.switching)
@@ -167,6 +178,7 @@ class HybridModel(Frozen):
                 f"initial_mode is {self.initial_mode!r}, but the switches start in {start!r}. Leave initial_mode out."
             )
         exported = [signal.fmu_name or signal.name for signal in self.inputs + self.outputs]
+        exported += [one.name for one in self.parameters]
         exported += [switch.fmu_name or switch.name for switch in switching.switches]
         if twice := [name for name, count in Counter(exported).items() if count > 1]:
             raise InputError(f"{twice[0]!r} is the name of two variables of the FMU. Change one fmu_name.")
@@ -174,13 +186,32 @@ class HybridModel(Frozen):
     def replace(self, **changes: Any) -> HybridModel:
         """A copy with some constructor arguments changed."""
         keys = ["name", "modes", "transitions", "inputs", "outputs", "events", "initial_mode"]
-        keys += ["initial_state", "description", "switched", "reduction", "sample_time", "switches", "when"]
+        keys += [
+            "initial_state",
+            "description",
+            "switched",
+            "reduction",
+            "sample_time",
+            "switches",
+            "when",
+            "parameters",
+        ]
         arguments = {key: getattr(self, key) for key in keys}
         if not self.initial_state.any():
             arguments["initial_state"] = None
         if "sample_time" in changes:  # This overrules the time that the modes have brought.
             changes = changes | {"modes": _with_period(changes.get("modes", self.modes), None)}
         return HybridModel(**arguments | changes)
+
+    def at(self, values: Sequence[float]) -> HybridModel:
+        """The model without parameters that this one is at these values of them. Each is clamped to its range."""
+        if len(values) != len(self.parameters) or not np.isfinite(values).all():
+            raise InputError(f"give a finite value for each of the {len(self.parameters)} parameters.")
+        levels, modes = [one.levels for one in self.parameters], dict(self.modes)
+        for name, mode in self.modes.items() if self.parameters else ():
+            labels = {"output": mode.output, "states": mode.states, "sample_time": mode.sample_time}
+            modes[name] = blended(mode.corners, levels, values).replace(**labels)
+        return self.replace(modes=modes, parameters=(), reduction=None)
 
     @cached_property
     def numbers(self) -> Mapping[str, int]:
@@ -252,7 +283,10 @@ class HybridModel(Frozen):
     @property
     def units(self) -> dict[str, str]:
         """The unit of each input and output, by name."""
-        return {signal.name: signal.unit for signal in self.inputs + self.outputs}
+        return {
+            signal.name: signal.unit
+            for signal in (*self.inputs, *self.outputs, *(one.signal for one in self.parameters))
+        }
 
     @property
     def has_offsets(self) -> bool:
@@ -274,9 +308,12 @@ class HybridModel(Frozen):
         digest = hashlib.sha256(repr((number[self.initial_mode], table, moore)).encode())
         if self.sample_time is not None:
             digest.update(self.sample_time.hex().encode())
-        parts = [getattr(mode, key) for mode in self.modes.values() for key in "ABCDE"]
+        if self.parameters:
+            digest.update(repr([one.levels for one in self.parameters]).encode())
+        modes = [corner for mode in self.modes.values() for corner in mode.corners or [mode]]
+        parts = [getattr(mode, key) for mode in modes for key in "ABCDE"]
         if self.has_offsets:
-            parts += [vector[None] for mode in self.modes.values() for vector in (mode.offset, mode.output_offset)]
+            parts += [vector[None] for mode in modes for vector in (mode.offset, mode.output_offset)]
         for part in (*parts, *(step.reset for step in steps), self.initial_state[None]):
             digest.update(repr(None if part is None else tuple(map(int, part.shape))).encode())
             if part is not None:
@@ -311,6 +348,14 @@ def _checked_modes(modes: Mapping[str, Mode]) -> dict[str, Mode]:
             require_shape(mode.B, (mode.size, inputs), "B", f"every mode has the inputs of {first!r}")
             require_shape(mode.C, (outputs, mode.size), "C", f"every mode has the outputs of {first!r}")
     return dict(modes)
+
+
+def _at_start(modes: Mapping[str, Mode], parameters: Sequence[Parameter]) -> dict[str, Mode]:
+    found = {}
+    for name, mode in modes.items():
+        with located(f"modes.{name}"):
+            found[name] = at_start(mode, parameters)
+    return found
 
 
 def _common_period(modes: Mapping[str, Mode], stated: float | None) -> float | None:

@@ -16,11 +16,13 @@ import numpy as np
 
 from hybrid2fmu.certificate.check import TRANSITIONS_SHARE
 from hybrid2fmu.errors import CertificationError, CheckError, InputError
+from hybrid2fmu.model.corners import by_corner
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.reduction.aims import aimed, decays, for_orders
 from hybrid2fmu.reduction.attempts import proved_by, run, solver_for
+from hybrid2fmu.reduction.blends import through_corners
 from hybrid2fmu.reduction.costs import require_a_route
 from hybrid2fmu.reduction.diagnosis.refusals import Diagnosis
 from hybrid2fmu.reduction.gramians.given import GivenGramians
@@ -100,6 +102,21 @@ def reduce(
         print(reduction.error_bound, reduction.peak_bounds)
     """
     require_model(model)
+    if model.parameters:
+        if dwell_time or gramians is not None:
+            raise InputError(
+                "a parameter may change at any rate, so its model takes no dwell time or Gramians of your own. Leave "
+                "that out."
+            )
+        order = by_corner(model, requested_orders(model, order)) if order is not None else None
+        choices: dict[str, Any] = {
+            "solver": solver,
+            "refine": refine,
+            "match_dc": match_dc,
+            "direct_bound": direct_bound,
+        }
+        choices |= {"uncertified": uncertified, "method": method, "horizon": horizon, "best_effort": best_effort}
+        return through_corners(model, lambda corners: reduce(corners, order, tolerance=tolerance, **choices))
     if order is not None and tolerance is not None:
         raise InputError("give an order or a tolerance, not both.")
     if best_effort and (uncertified or gramians is not None or isinstance(tolerance, Mapping) or dwell_time == "auto"):

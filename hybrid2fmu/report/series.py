@@ -58,13 +58,15 @@ def series(bench: Bench, trace: Trace) -> Series:
         return sorted(np.argsort(-np.abs(values).max(axis=0), kind="stable")[:MOST_CURVES].tolist())
 
     held = np.vstack([plan.inputs[:1], plan.inputs])[kept]
+    courses = np.zeros((0, 0)) if plan.parameters is None else plan.parameters.T
     free = bench.initial_energy + bench.offset_power * (plan.times - plan.start)
     size = np.sqrt(np.append(0, np.cumsum(plan.input_energy)) + free)
     size[plan.count_within(bench.horizon or np.inf) + 1 :] = np.nan
     first, second = mode_numbers(trace)
     return Series(
         plan.times[kept],
-        {label("inputs", k): held[:, k] for k in largest(plan.inputs)},
+        {label("inputs", k): held[:, k] for k in largest(plan.inputs)}
+        | {label("parameters", k): np.append(own[0], own)[kept] for k, own in enumerate(courses)},
         {
             label("outputs", k): (trace.original.outputs[kept, k], trace.reduced.outputs[kept, k])
             for k in largest(errors)

@@ -144,6 +144,8 @@ def show_signals(model: "HybridModel") -> None:
     say(f"Modes: {', '.join(f'{name} ({mode.size} states)' for name, mode in model.modes.items())}")
     for title, signals in (("Inputs", model.inputs), ("Outputs", model.outputs)):
         say(f"{title} ({len(signals)}): {', '.join(map(_described, signals))}")
+    for parameter in model.parameters:
+        say(f"Parameter: {_described(parameter.signal)}")
     for switch in model.switches or ():
         say(f"Switch: {switch.name} is {' or '.join(map(switch.text, switch.values))}")
 

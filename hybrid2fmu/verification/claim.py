@@ -8,7 +8,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.model import frame
 from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.fmu_file import FmuFile
+from hybrid2fmu.verification.setup.fmu_file import FmuFile, with_parameters
 from hybrid2fmu.verification.setup.pairing import Map, paired
 from hybrid2fmu.verification.verdict import Verification
 
@@ -23,6 +23,7 @@ def opened(
     measure: bool,
 ) -> Verification:
     """An empty verdict on the two files, with what their records already say."""
+    files = _with_the_same_parameters(*files)
     first, second, notes = paired(*files, mapping)
     if first.given and second.given and first.given.sample_time != second.given.sample_time:
         raise InputError(
@@ -68,6 +69,19 @@ def opened(
                 "serves as a tolerance; --measure judges nothing."
             )
     return verdict
+
+
+def _with_the_same_parameters(first: FmuFile, second: FmuFile) -> tuple[FmuFile, FmuFile]:
+    """Another tool's FMU has the parameters of ours among its variables."""
+    if first.given and second.given:
+        if [port.name for port in first.parameters] != [port.name for port in second.parameters]:
+            raise InputError(
+                f"{first.path} and {second.path} differ in their parameters. Give two FMUs of the same model."
+            )
+        return first, second
+    if first.given:
+        return first, with_parameters(second, first.given.parameters)
+    return with_parameters(first, second.given.parameters if second.given else ()), second
 
 
 def _with_recorded_bounds(bench: Bench, reduced: FmuFile) -> Bench:

@@ -194,7 +194,7 @@ def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[P
     file = bench.original
     for given in [scenarios] if isinstance(scenarios, str | Path | Scenario) else scenarios:
         scenario = given if isinstance(given, Scenario) else load_scenario(given, file)
-        scenario.require_fit(len(file.inputs), file.events)
+        scenario.require_fit(len(file.inputs), file.events, len(file.parameters))
         name = scenario.name if scenario.name not in plans else f"{scenario.name} ({len(plans) + 1})"
         plans[name] = replace(plan_for(scenario, file.events), name=name, is_free=bench.fires_itself)
     return list(plans.values())

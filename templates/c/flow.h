@@ -4,7 +4,7 @@
 
 #include <float.h>
 
-#include "instance.h"
+#include "parameters.h"
 
 static inline double magnitude(double value) { return value < 0 ? -value : value; }
 
@@ -58,8 +58,8 @@ static void solve_in_place(double *E, size_t n, double *R, size_t width) {
 
 static Flow *flow_of(Instance *self, int mode) {
     Flow *flow = &self->flows[mode];
+    const ModeData *data = data_of(self, mode);
     if (flow->is_filled) return flow;
-    const ModeData *data = &MODES[mode];
     const size_t n = (size_t)data->size, rows = PADDED(n), width = n + N_HELD;
     expand(data->dynamics, data->size, width, self->work[0]);
     if (data->mass) {
@@ -180,12 +180,29 @@ static void nudge(Instance *self, double step, double rate) {
     }
 }
 
+/* An exponential pays only if it is used again. So the first step at new values of the parameters is taken in short
+   parts, each a Taylor series on the state alone, unless the model is so stiff that this would cost more. */
+static inline int stepped_afresh(Instance *self, double step, double rate) {
+#if N_PARAMETERS
+    const int is_fresh = self->state.is_fresh;
+    self->state.is_fresh = 0;
+    if (!is_fresh || !(step * rate < MODES[self->state.mode].size / 2.0)) return 0;
+    const int parts = 1 + (int)(step * rate / 2);
+    for (int part = 0; part < parts; part++) nudge(self, step / parts, rate);
+    return 1;
+#else
+    (void)self, (void)step, (void)rate;
+    return 0;
+#endif
+}
+
 /* A step within round-off of a recent one (an anchor) is taken as that one, and the difference is carried
    as lag. A larger difference is made up by a Taylor step. Results depend on anchors and lag, never on the
    cache, so a restored state replays bit for bit. */
 static inline void advance(Instance *self, double time, double step) {
     State *state = &self->state;
     const double rate = flow_of(self, state->mode)->rate;
+    if (stepped_afresh(self, step, rate)) return;
     double anchor = -step, rest = 0; /* not positive: there is no anchor near */
     for (int k = 0; k < N_ANCHORS; k++)
         if (state->anchors[k] > 0 && magnitude(state->anchors[k] - step) < magnitude(anchor - step))

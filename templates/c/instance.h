@@ -63,6 +63,10 @@ typedef struct {
     double due_inputs[N_INPUTS]; /* as they were when `crossed` came due */
     char involved[N_RULES + 1]; /* the rules to name if the switching does not end */
 #endif
+#if N_PARAMETERS
+    double parameters[N_PARAMETERS]; /* as last set */
+    int32_t is_fresh, was_clamped;   /* fresh ones have changed since the last step */
+#endif
 #if IS_SAMPLED
     double samples; /* taken so far */
     double held[N_OUTPUTS], sampled[N_STATES];
@@ -87,6 +91,12 @@ typedef struct {
     double *ladder; /* for the search for crossings */
     int rungs;      /* filled so far */
     Slot slots[CACHE_SLOTS];
+#if N_PARAMETERS /* the matrices at the values `blended_for`, with their entries in `values` */
+    double blended_for[N_PARAMETERS], *values;
+    ModeData data;
+    Sparse dynamics, readout;
+    Elimination elimination;
+#endif
 } Flow;
 
 typedef struct Instance Instance;
@@ -185,6 +195,9 @@ static Status reset_instance(Instance *self) {
     memcpy(state->z + MODES[INITIAL_MODE].size, INPUT_STARTS, N_INPUTS * sizeof(double));
     if (HAS_OFFSETS) state->z[MODES[INITIAL_MODE].size + N_HELD - 1] = 1;
     for (int k = 0; k < N_TRIGGERS; k++) state->asked[k] = state->applied[k] = state->shown[k] = TRIGGERS[k].start;
+#if N_PARAMETERS
+    memcpy(state->parameters, PARAMETER_STARTS, sizeof state->parameters);
+#endif
     state->kind = kind;
     state->crossed = -1;
     state->mode = state->told_mode = INITIAL_MODE;
@@ -226,6 +239,10 @@ static size_t lay_out(Instance *self, double *memory) {
         if (memory) self->flows[mode].ladder = memory + used;
         used += N_LEVELS * matrices_on_rung(mode) * each;
     }
+#endif
+#if N_PARAMETERS
+    for (int mode = 0; mode < N_MODES; used += BLENDS[mode++].count)
+        if (memory) self->flows[mode].values = memory + used;
 #endif
     return used;
 }

@@ -9,7 +9,7 @@ static inline double time_of_sample(const State *state, double number) { return 
 
 static void take_sample(Instance *self) {
     State *state = &self->state;
-    for (int i = 0; i < N_OUTPUTS; i++) state->held[i] = row_product(MODES[state->mode].readout, i, state->z);
+    for (int i = 0; i < N_OUTPUTS; i++) state->held[i] = row_product(data_of(self, state->mode)->readout, i, state->z);
     memcpy(state->sampled, state->z, sizeof state->sampled);
     slope_at(self, state->mode, state->z, self->vectors[0]);
     memcpy(state->z, self->vectors[0], (size_t)MODES[state->mode].size * sizeof *state->z);

@@ -8,7 +8,7 @@
 
 #include <float.h>
 
-#include "instance.h"
+#include "parameters.h"
 
 static inline double magnitude(double value) { return value < 0 ? -value : value; }
 
@@ -47,7 +47,7 @@ static void fill_series(double ratio, double *series) {
 /* E - tA = L D U, a row of L and a column of U at a time. They share one pattern, which is written to
    the mode's `rows`. The slot holds D, then L by columns, then U by rows. */
 static void factorise(Instance *self, int mode, Slot *slot) {
-    const Elimination *plan = MODES[mode].elimination;
+    const Elimination *plan = data_of(self, mode)->elimination;
     const int n = MODES[mode].size;
     int *rows = self->flows[mode].rows, *seen = self->marks[0], *ends = self->marks[1], *stack = self->marks[2];
     double *D = slot->matrix, *L = D + n, *U = L + plan->factor_starts[n];
@@ -134,7 +134,7 @@ static int is_solved(const ModeData *data, double shift, const double *b, const 
 
 /* Move x on and return the number of terms used; or leave x, and return 0. */
 static int attempt(Instance *self, double *z, double step) {
-    const ModeData *data = &MODES[self->state.mode];
+    const ModeData *data = data_of(self, self->state.mode);
     const int n = data->size;
     double *term = self->scratch[2], *before = self->scratch[3], *mapped = self->scratch[4], *total = self->scratch[5];
     double shift = 1, series[TERMS], sizes[4] = {0, 0, 0, 0};

@@ -31,6 +31,8 @@ static inline int is_known(Reference reference) {
     return within(reference, VR_INPUTS, VR_OUTPUTS) || within(reference, VR_STATES, VR_DERIVATIVES);
 }
 
+static inline int is_parameter(Reference reference) { return N_PARAMETERS && within(reference, VR_PARAMETERS, VR_STATES); }
+
 static inline Status get_reals(Instance *self, const char *function, const Reference *references, size_t count,
                                double *values, int has_time) {
     if (!self) return STATUS_ERROR;
@@ -42,7 +44,7 @@ static inline Status get_reals(Instance *self, const char *function, const Refer
     for (size_t k = 0; k < count; k++) {
         const Reference reference = references[k];
         if (within(reference, VR_OUTPUTS, VR_TRIGGERS)) {
-            values[k] = row_product(MODES[mode].readout, (int)(reference - VR_OUTPUTS), z);
+            values[k] = row_product(data_of(self, mode)->readout, (int)(reference - VR_OUTPUTS), z);
 #if IS_SAMPLED
             if (state->is_held) values[k] = state->held[reference - VR_OUTPUTS];
 #endif
@@ -53,6 +55,10 @@ static inline Status get_reals(Instance *self, const char *function, const Refer
             values[k] = slope[reference - VR_DERIVATIVES];
         } else if (within(reference, VR_INDICATORS, VR_END)) {
             values[k] = event_indicator(state, (int)(reference - VR_INDICATORS));
+#if N_PARAMETERS
+        } else if (is_parameter(reference)) {
+            values[k] = state->parameters[reference - VR_PARAMETERS];
+#endif
         } else if (reference == 0 && has_time) {
             values[k] = state->time;
         } else {
@@ -100,13 +106,21 @@ static inline Status set_reals(Instance *self, const char *function, const Refer
     if (count && !(references && values)) return null_argument(self, function);
     State *state = &self->state;
     for (size_t k = 0; k < count; k++) {
-        if (!is_known(references[k]) || (references[k] >= VR_STATES && state->phase == STEPPING))
+        if (!(is_known(references[k]) || is_parameter(references[k])) || (references[k] >= VR_STATES && state->phase == STEPPING))
             return k ? bad_reference(self, function, references[k]) : set_real_triggers(self, function, references, count, values);
         if (!isfinite(values[k])) return not_finite(self, function);
     }
-    for (size_t k = 0; k < count; k++)
+    Status status = STATUS_OK;
+    for (size_t k = 0; k < count; k++) {
+#if N_PARAMETERS
+        if (is_parameter(references[k])) {
+            status = worse(status, set_parameter(self, (int)(references[k] - VR_PARAMETERS), values[k]));
+            continue;
+        }
+#endif
         if (position(state, references[k]) >= 0) state->z[position(state, references[k])] = values[k];
-    return STATUS_OK;
+    }
+    return status;
 }
 
 static Status get_integers(Instance *self, const char *function, const Reference *references, size_t count,
@@ -214,6 +228,23 @@ static Status get_nominals(Instance *self, const char *function, double *values,
     return STATUS_OK;
 }
 
+#if N_PARAMETERS
+/* Within a cell of the grid everything is linear in one parameter, so the cell's two ends give the slope exactly. */
+static void add_parameter_slopes(Instance *self, const char *function, int parameter, double seed, const Reference *unknowns,
+                                 size_t count, double *result) {
+    double *value = &self->state.parameters[parameter], upper, found;
+    const double kept = *value, *levels = LEVELS + FIRST_LEVELS[parameter], *ends = levels + cell_of(parameter, kept, &upper);
+    if (kept < levels[0] || kept > LEVELS[FIRST_LEVELS[parameter + 1] - 1]) return; /* it is clamped */
+    for (int side = 0; side < 2; side++) {
+        *value = ends[side];
+        for (size_t k = 0; k < count; k++)
+            if (!get_reals(self, function, unknowns + k, 1, &found, 0)) result[k] += (side ? seed : -seed) * found / (ends[1] - ends[0]);
+    }
+    *value = kept;
+    self->steady = NULL;
+}
+#endif
+
 /* [A B; C D] times the seed. As for their values, outputs follow pending events and derivatives do not. */
 static Status directional_derivative(Instance *self, const char *function, const Reference *unknowns, size_t n_unknowns,
                                      const Reference *knowns, size_t n_knowns, const double *seed, double *result,
@@ -224,7 +255,7 @@ static Status directional_derivative(Instance *self, const char *function, const
     double *direction = self->vectors[2], *slope = self->vectors[1];
     memset(direction, 0, WIDTH * sizeof *direction);
     for (size_t k = 0; k < n_knowns; k++) {
-        if (has_time && knowns[k] == 0) continue;
+        if ((has_time && knowns[k] == 0) || is_parameter(knowns[k])) continue;
         if (!is_known(knowns[k])) return bad_reference(self, function, knowns[k]);
         if (position(state, knowns[k]) >= 0) direction[position(state, knowns[k])] += seed[k];
     }
@@ -233,12 +264,17 @@ static Status directional_derivative(Instance *self, const char *function, const
     if (state->previewing && fire(self, state->shown, &shown, direction) < 0) return STATUS_ERROR;
     for (size_t k = 0; k < n_unknowns; k++) {
         if (within(unknowns[k], VR_OUTPUTS, VR_TRIGGERS))
-            result[k] = state->is_held ? 0 : row_product(MODES[shown].readout, (int)(unknowns[k] - VR_OUTPUTS), direction);
+            result[k] = state->is_held ? 0 : row_product(data_of(self, shown)->readout, (int)(unknowns[k] - VR_OUTPUTS), direction);
         else if (within(unknowns[k], VR_DERIVATIVES, VR_INDICATORS))
             result[k] = slope[unknowns[k] - VR_DERIVATIVES];
         else
             return bad_reference(self, function, unknowns[k]);
     }
+#if N_PARAMETERS
+    for (size_t k = 0; k < n_knowns; k++)
+        if (is_parameter(knowns[k]) && seed[k] != 0)
+            add_parameter_slopes(self, function, (int)(knowns[k] - VR_PARAMETERS), seed[k], unknowns, n_unknowns, result);
+#endif
     return STATUS_OK;
 }
 

@@ -27,6 +27,10 @@ class OwnStepsSlave(HybridSlave):
         self.run = Run(self._machine, self.mode, self.vector, 0.0)
         self.run.clock, self.own_time = self.clock, OwnTime()
 
+    def _change_matrices(self, matrices: Any) -> None:
+        super()._change_matrices(matrices)
+        self.run.machine = self._built_machine()
+
     def _built_machine(self) -> Machine:
         def placed(row: list[float]) -> Any:
             """The rules have the offsets as the last input, and this slave as the first."""

@@ -103,8 +103,7 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         _instances.add(self)
         if sys.orig_argv:  # else the wrapper started this interpreter, and it must be the one to end it
             _libraries.update(map(os.path.abspath, Path(self.resources).parent.glob("*/*/*.so")))
-        self.matrices = self._matrices or _Matrices(Path(self.resources, self.MATRICES), len(self.MOORE))
-        type(self)._matrices = self.matrices
+        self.matrices = self._first_matrices()
         self.clock = Clock()
         self.asked = list(self.TRIGGER_STARTS)
         """The Integer and Boolean inputs as last set."""
@@ -115,6 +114,14 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         self.last_transition = -math.inf
         self.warned = False
         self._enter(self.INITIAL_MODE, np.array([*self.INITIAL_STATE, *[1.0] * self.HAS_OFFSETS, *self.INPUT_STARTS]))
+
+    def _first_matrices(self) -> Any:
+        type(self)._matrices = self._matrices or _Matrices(Path(self.resources, self.MATRICES), len(self.MOORE))
+        return self._matrices
+
+    def _change_matrices(self, matrices: Any) -> None:
+        self.matrices = matrices
+        self._enter(self.mode, self.vector)
 
     def _enter(self, mode: int, vector: Any) -> None:
         """Make this the mode and the stacked [x; u]."""

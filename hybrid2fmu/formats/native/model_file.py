@@ -29,6 +29,7 @@ from hybrid2fmu.formats.native.entries import (
     read_table,
 )
 from hybrid2fmu.formats.native.mode_entry import as_listed, read_mode, with_named_reset
+from hybrid2fmu.formats.native.varying import Dependence, read_parameter, with_levels
 from hybrid2fmu.formats.readers.matrix_text import shared_decimal
 from hybrid2fmu.formats.readers.variables import Text, Variables
 from hybrid2fmu.formats.tables.text import parse_document, parsing, read_text
@@ -43,7 +44,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
-MODEL_KEYS += ["sample_time", "switched", "switches", "modes", "transitions", "reduction", "$schema"]
+MODEL_KEYS += ["sample_time", "switched", "switches", "parameters", "modes", "transitions", "reduction", "$schema"]
 _RECORD_TEXTS = ("solver", "method", "digest", "original_digest", "frame_digest", "seal")
 MODE_KEYS = (
     "A",
@@ -63,6 +64,7 @@ MODE_KEYS = (
     "triangles",
     *second_order.KEYS,
 )
+_POINT_KEYS = [key for key in MODE_KEYS if key not in ("output", "when", "sample_time")]
 TRANSITION_KEYS = ("from", "event", "to", "reset", "when", "after")
 SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS, "fmu_name")
 SWITCH_KEYS = ("name", "values", "start", "description", "fmu_name")
@@ -112,7 +114,7 @@ def _opener(document: Any, folder: Path) -> Opener:
         ]
         return [value, *inner] if isinstance(value, dict) else inner
 
-    named = [name for table in tables(document, 4) for key, name in table.items() if key.lower() == "file"]
+    named = [name for table in tables(document, 6) for key, name in table.items() if key.lower() == "file"]
     files = [path(name) for name in named if isinstance(name, str)]
     with parsing("model file"):  # a name may be too long for a path
         files = [file for file in dict.fromkeys(files) if file.is_file()]
@@ -141,15 +143,26 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
     limits.require(len(top["modes"]), limits.MODES, "modes", "Split the model.")
     modes, stated = {}, {"sample_time": checked_seconds(top.get("sample_time"), "sample_time")}
     when: dict[str, Any] = {}
+    parameters, dependences = _items(top, "parameters", read_parameter) or [], {}
     for name, table in top["modes"].items():
         with located(f"modes.{name}"):
-            entries = read_table(table, MODE_KEYS)
+            entries = read_table(table, (*MODE_KEYS, "per", "points"))
             when |= {name: entries.pop("when")} if "when" in entries else {}
-            modes[name] = read_mode(stated | entries, opener)
+            dependences[name] = Dependence.of(entries, parameters, _POINT_KEYS, opener)
+    parameters = with_levels(parameters, list(dependences.values()))
+    # Until they are joined below, a mode's further points count as modes, so that their states are matched alike.
+    labels = {
+        name: [name, *(f"{name} (point {k + 1})" for k in range(1, len(own.tables)))]
+        for name, own in dependences.items()
+    }
+    for name, own in dependences.items():
+        for label, table in zip(labels[name], own.tables, strict=True):
+            with located(f"modes.{label}"):
+                modes[label] = read_mode(stated | table, opener)
     switches = _items(top, "switches", lambda item: Switch(**read_table(item, SWITCH_KEYS, ("name", "values"))))
     initial = top.get("initial_mode")
     if switches and modes:
-        switching = Switching(switches, when, modes)
+        switching = Switching(switches, when, labels)
         initial = switching.mode_at(switching.start)
     initial = initial if isinstance(initial, str) and initial in modes else next(iter(modes), "")
     inputs, outputs = _items(top, "inputs", _signal), _items(top, "outputs", _signal)
@@ -160,20 +173,26 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
             {name: as_listed(named, inputs, outputs) for name, named in modes.items()} if inputs or outputs else modes
         )
         modes = switchable(modes, initial) if steps is None else modes
+        for name, own_labels in labels.items() if steps is not None else ():
+            modes |= switchable({label: modes[label] for label in own_labels}, name) if len(own_labels) > 1 else {}
         first = modes[next(iter(modes))]
-        if not any(key.lower() == "file" for key in next(iter(top["modes"].values()))):
+        if not any(key.lower() == "file" for key in next(iter(dependences.values())).tables[0]):
             first = NamedMode(first.mode, [Channel()] * len(first.inputs), [Channel()] * len(first.outputs))
-        own = signals(first, list(modes))
-        inputs, outputs = own[0] if inputs is None else inputs, own[1] if outputs is None else outputs
+        said = signals(first, list(modes))
+        inputs, outputs = said[0] if inputs is None else inputs, said[1] if outputs is None else outputs
     state = top.get("initial_state")
     start = (
         starting_state(modes, initial) if state is None and modes else read_matrix_entry(state, "initial_state", opener)
     )
     if not isinstance(top.get("switched", False), bool):
         raise InputError("switched must be true or false.")
+    joined = {}
+    for name, dependence in dependences.items():
+        with located(f"modes.{name}"):
+            joined[name] = dependence.mode([modes[label].mode for label in labels[name]], parameters)
     return HybridModel(
         top.get("name", default_name),
-        {name: named.mode for name, named in modes.items()},
+        joined,
         steps and [with_named_reset(step, modes) for step in steps],
         inputs=inputs,
         outputs=outputs,
@@ -186,6 +205,7 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
         sample_time=common_sample_time(modes, stated["sample_time"]),
         switches=switches,
         when=when,
+        parameters=parameters,
     )
 
 
@@ -244,6 +264,7 @@ def _record(value: Any) -> ReductionRecord:
             "output_bounds": lambda item: isinstance(item, dict) and all(map(_is_amount, item.values())),
             "peak_bounds": lambda item: isinstance(item, dict) and all(map(_is_amount, item.values())),
             "input_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),
+            "parameter_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),
             "most_transitions": lambda item: type(item) is int and 0 < item < 1e300,
             "steps": lambda item: isinstance(item, list) and all(map(_is_step, item)),
         } | dict.fromkeys(_RECORD_TEXTS, lambda item: isinstance(item, str))

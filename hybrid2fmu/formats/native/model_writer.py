@@ -15,7 +15,9 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.native.entries import IN_MAT_FILE, OFFSETS
 from hybrid2fmu.formats.native.model_file import FORMAT
 from hybrid2fmu.formats.readers.npz import npz_bytes
-from hybrid2fmu.model.matrices import Matrix, dense
+from hybrid2fmu.model.matrices import Matrix, dense, same
+from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.parameters import VARYING, corner_values
 from hybrid2fmu.model.signals import Signal
 from hybrid2fmu.model.switches import Switch
 from hybrid2fmu.model.system import HybridModel, require_model
@@ -93,15 +95,24 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
     document["outputs"] = [_signal(signal) for signal in model.outputs]
     if model.switches is not None:
         document["switches"] = [_filled(one) | {"values": list(one.values)} for one in model.switches]
+    if model.parameters:
+        document["parameters"] = [_filled(one.signal) for one in model.parameters]
     document["events"] = list(model.events)
     document["initial_mode"] = model.initial_mode
     if model.initial_state.any():
         document["initial_state"] = model.initial_state.tolist()
     document["modes"] = {}
     for number, (name, mode) in enumerate(model.modes.items(), 1):
-        parts = {"A": mode.A, "B": mode.B, "C": mode.C, "D": mode.D, "E": mode.E}
-        table = {key: store(f"{key}_{number}", part) for key, part in parts.items() if part is not None}
-        table |= {key: vector.tolist() for key in OFFSETS if (vector := getattr(mode, key)).any()}
+        varying = [
+            key for key in VARYING if not all(same(getattr(one, key), getattr(mode, key)) for one in mode.corners)
+        ]
+        table = _entries(mode, [key for key in (*"ABCDE", *OFFSETS) if key not in varying], f"{number}", store)
+        if mode.corners:
+            names, places = [one.name for one in model.parameters], corner_values(model.parameters)
+            table["points"] = [
+                {"at": dict(zip(names, values, strict=True))} | _entries(corner, varying, f"{number}_{count}", store)
+                for count, (values, corner) in enumerate(zip(places, mode.corners, strict=True), 1)
+            ]
         if model.switches and model.when:
             table["when"] = model.when[name] if len(model.when[name]) > 1 else model.when[name][0]
         if mode.states is not None:
@@ -125,6 +136,12 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
     return document
 
 
+def _entries(mode: Mode, keys: list[str], suffix: str, store: Store) -> dict[str, Any]:
+    parts = {key: part for key in keys if (part := getattr(mode, key)) is not None}
+    table = {key: store(f"{key}_{suffix}", part) for key, part in parts.items() if key not in OFFSETS}
+    return table | {key: part.tolist() for key, part in parts.items() if key in OFFSETS and part.any()}
+
+
 def _resets(model: HybridModel) -> list[Matrix | None]:
     """The reset of each transition. An identity is spelt out where a reader would match the states by name."""
     resets = []
@@ -144,7 +161,14 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
             row[0, index] = item
         return row
 
-    def reference(name: str, _: Matrix) -> Any:
+    at_points: dict[str, Matrix] = {}
+
+    def reference(name: str, matrix: Matrix) -> Any:
+        if (
+            name.count("_") > 1
+        ):  # The cells hold the modes at the parameters' start, and each point has its own variables.
+            at_points[name] = matrix
+            return {"file": "this file", "variable": name}
         return {"file": "this file", "variable": "{}{{{}}}".format(*name.split("_"))}
 
     def stored(matrix: Matrix) -> Matrix:
@@ -159,15 +183,20 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
     if model.sample_time:
         variables["Ts"] = model.sample_time
     table = [[number[t.source], model.events.index(t.event) + 1, number[t.target]] for t in model.transitions]
-    return variables | {
-        "reset": cells([np.zeros((0, 0)) if reset is None else stored(reset) for reset in _resets(model)]),
-        "transitions": np.reshape(np.array(table, float), (-1, 3)),
-        "mode_names": cells(list(model.modes)),
-        "event_names": cells(model.events),
-        "input_names": cells([signal.name for signal in model.inputs]),
-        "output_names": cells([signal.name for signal in model.outputs]),
-        IN_MAT_FILE: json.dumps(to_document(model, reference)),
-    }
+    text = json.dumps(to_document(model, reference))
+    return (
+        variables
+        | at_points
+        | {
+            "reset": cells([np.zeros((0, 0)) if reset is None else stored(reset) for reset in _resets(model)]),
+            "transitions": np.reshape(np.array(table, float), (-1, 3)),
+            "mode_names": cells(list(model.modes)),
+            "event_names": cells(model.events),
+            "input_names": cells([signal.name for signal in model.inputs]),
+            "output_names": cells([signal.name for signal in model.outputs]),
+            IN_MAT_FILE: text,
+        }
+    )
 
 
 def _filled(entry: Signal | Switch) -> dict[str, Any]:
@@ -213,7 +242,10 @@ def _toml_text(document: dict[str, Any]) -> str:
         return header + "".join(f"{key} = {inline(item)}\n" for key, item in table.items() if item is not None)
 
     top = dict(document)
-    sections = [section(f"[modes.{quoted(name)}]\n", table) for name, table in top.pop("modes").items()]
+    sections = []
+    for name, table in top.pop("modes").items():
+        sections.append(section(f"[modes.{quoted(name)}]\n", table | {"points": None}))
+        sections += [section(f"[[modes.{quoted(name)}.points]]\n", point) for point in table.get("points", ())]
     if top.get("transitions"):
         sections += [section("[[transitions]]\n", table) for table in top.pop("transitions")]
     if "reduction" in top:

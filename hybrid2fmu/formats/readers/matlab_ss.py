@@ -28,7 +28,7 @@ def from_old_layout(saved: Variables) -> Variables:
     From 2006 the parent ``lti`` held the matrices as ``Data``. Before, the object itself had a cell for each matrix.
     """
     lti = saved.get("lti", {})
-    flat = saved | lti | lti.get("dynamicsys", {})
+    flat: Variables = saved | lti | lti.get("dynamicsys", {})
     if "Data" in flat or "a" not in flat:
         return flat
     cells = [flat[letter] if isinstance(flat[letter], list) else [flat[letter]] for letter in "abce"]

@@ -35,6 +35,9 @@ class Driven(Protocol):
     def inputs(self) -> Sequence[Input]: ...
 
     @property
+    def parameters(self) -> Sequence[Input]: ...
+
+    @property
     def events(self) -> Sequence[str]: ...
 
     @property
@@ -67,12 +70,13 @@ def load_scenario(path: PathLike, model: Driven) -> Scenario:
         limits.require(text.count("\n") - 1, limits.ROWS, "rows", "Split the scenario.")
         refuse_other_text(text)
         switches = [switch.name for switch in model.switching.switches] if model.switching else []
+        driven = [*model.inputs, *model.parameters]
         if is_combitimetable(text):
-            labels, rows = read_combitimetable(text, model.inputs)
-            columns = read_header(labels, [], model.inputs, model.events, model.selectable, switches)
+            labels, rows = read_combitimetable(text, driven)
+            columns = read_header(labels, [], driven, model.events, model.selectable, switches)
             return _read_rows(lambda: rows, columns, table.Numbers(" "), model, file.stem)
-        source = DelimitedScenario(text, model.inputs)
-        columns = read_header(source.labels, source.units, model.inputs, model.events, model.selectable, switches)
+        source = DelimitedScenario(text, driven)
+        columns = read_header(source.labels, source.units, driven, model.events, model.selectable, switches)
         source.check_titles(columns)
         return _read_rows(lambda: source.rows(columns), columns, table.Numbers(source.delimiter), model, file.stem)
 
@@ -186,8 +190,10 @@ def _read_rows(
     number.finish()
     if not times:
         raise InputError("there is no row below the header. Add at least one.")
+    values, parameters = np.hsplit(np.reshape(inputs, (len(times), -1)), [len(model.inputs)])
+    is_thinned = len(shown) < len(times)
     return Scenario(
-        np.array(times), np.reshape(inputs, (len(times), -1)), events, name, shown if len(shown) < len(times) else None
+        np.array(times), values, events, name, shown if is_thinned else None, parameters if parameters.size else None
     )
 
 
@@ -219,15 +225,17 @@ def save_scenario(scenario: Scenario, path: PathLike, model: Driven) -> None:
         run = h.Scenario([0, 1, 2], [1, 1, 1], ["", "e0", ""])
         h.save_scenario(run, "run.csv", model)
     """
-    rows = zip(scenario.time.tolist(), scenario.inputs, scenario.events, strict=True)
-    header = ["time", *(signal.name for signal in model.inputs)]
+    starts = np.tile([getattr(one, "start", 0.0) for one in model.parameters], (len(scenario), 1))
+    values = np.hstack([scenario.inputs, starts if scenario.parameters is None else scenario.parameters])
+    rows = zip(scenario.time.tolist(), values, scenario.events, strict=True)
+    header = ["time", *(signal.name for signal in (*model.inputs, *model.parameters))]
     if (switching := model.switching) is None:
         write_csv(path, [*header, "event"], ([time, *held.tolist(), event] for time, held, event in rows))
         return
-    scenario.require_fit(len(model.inputs), model.events)
+    scenario.require_fit(len(model.inputs), model.events, len(model.parameters))
     modes = list(accumulate(scenario.events, lambda mode, event: event or mode, initial=""))[1:]
-    values = {mode: switching.positions_of(mode)[0] if mode else switching.start for mode in set(modes)}
-    lines = ([time, *held.tolist(), *values[mode]] for (time, held, _), mode in zip(rows, modes, strict=True))
+    positions = {mode: switching.positions_of(mode)[0] if mode else switching.start for mode in set(modes)}
+    lines = ([time, *held.tolist(), *positions[mode]] for (time, held, _), mode in zip(rows, modes, strict=True))
     write_csv(path, [*header, *(switch.name for switch in switching.switches)], lines)
 
 

@@ -29,7 +29,7 @@ def deflated(prepared: Prepared) -> Prepared:
             # The proof needs a reduced system, and any will do that has some states after the lasting ones.
             remainder = step.prove(system, joined(lasting, lasting)).system
             rest = prepared.then(step, partial(joined, lasting), Link(step.kind, remainder))
-            rest = replace(rest, kept=dict.fromkeys(model.reachable, step.U.shape[1])).noting(note_on(lasting))
+            rest = replace(rest, kept=dict.fromkeys(model.reachable, int(step.U.shape[1]))).noting(note_on(lasting))
             if rest.energy:
                 return rest
     return prepared

@@ -126,7 +126,7 @@ def _gramians(prepared: Prepared, goal: Goal, options: Options) -> tuple[Search 
 
 
 def _in_natural_units(model: HybridModel) -> Bases:
-    bases = {}
+    bases = dict[str, tuple[Array, Array]]()
     for names in shared_groups(model):
         flows, inputs = zip(*(model.modes[name].explicit for name in names), strict=True)
         units = natural_units(flows, np.hstack(inputs), np.vstack([model.modes[name].C for name in names]))

@@ -93,11 +93,9 @@ def switched(search: Search, found: Solution, middle: Bases, tested: Tested) -> 
         proposer = search.proposer(replace(found, goal=Goal(orders), orders=orders))
         leading = {name: (V[:, : orders[name]], W[:, : orders[name]]) for name, (V, W) in bases.items()}
         matched = model.reachable if search.options.match_dc else ()
-        pair = (project(model, {**proposer.unreachable, **own}, matched) for own in (bases, leading))
-        first_dropped = proposer.first_dropped
-        candidate = Candidate(
-            *pair, bases, values, error_bound(found.balancings, widths), max(tested.error, first_dropped)
-        )
+        wide, small = (project(model, {**proposer.unreachable, **own}, matched) for own in (bases, leading))
+        tail, expected = error_bound(found.balancings, widths), max(tested.error, proposer.first_dropped)
+        candidate = Candidate(wide, small, bases, values, tail, expected)
         proved = search.proved([proposer.measured(candidate, math.inf, search.options.effort)])
         return recorded(search, with_peaks(search.prepared, proved))
     return None

@@ -32,7 +32,7 @@ class Families:
     @cached_property
     def summed(self) -> dict[str, Balancing]:
         """Each mode's states by importance. The start counts as much as all inputs."""
-        found = {}
+        found = dict[str, Balancing]()
         for names, (P, Q) in zip(self.groups, summed_gramians(self.model, self.groups), strict=True):
             start = self.model.initial_state
             if self.model.initial_mode in names and (seen := start @ Q @ start) > 0:

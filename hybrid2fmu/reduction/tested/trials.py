@@ -123,7 +123,7 @@ class Trials:
 
 def _near(pattern: _Pattern, random: np.random.Generator) -> _Pattern:
     waits = np.array(pattern.waits) * np.exp(random.normal(0, 0.3, len(pattern.waits)))
-    picks = [pick if random.random() < 0.8 else random.integers(1 << 16) for pick in pattern.picks]
+    picks = [pick if random.random() < 0.8 else int(random.integers(1 << 16)) for pick in pattern.picks]
     return replace(
         pattern, step=pattern.step * math.exp(random.normal(0, 0.25)), waits=tuple(waits), picks=tuple(picks)
     )

@@ -42,6 +42,7 @@ def recording(path: Path, bench: Bench) -> Iterator[Callable[[Trace], None]]:
 
         def add(trace: Trace) -> None:
             arrays = {key: getattr(trace.plan, key) for key in ("start", "steps", "inputs", "firings")}
+            arrays |= {} if trace.plan.parameters is None else {"parameters": trace.plan.parameters}
             for role in ROLES:
                 arrays |= {f"{role}_{key}": value for key, value in vars(getattr(trace, role)).items()}
             add_member(archive, f"{len(names)}.npz", npz_bytes(arrays))
@@ -122,7 +123,8 @@ class Baseline:
         """The recorded scenarios, step for step."""
         for number, name in enumerate(self.names):
             arrays = self._arrays(number)
-            yield Plan(name, arrays["start"].item(), arrays["steps"], arrays["inputs"], arrays["firings"].astype(int))
+            plan = Plan(name, arrays["start"].item(), arrays["steps"], arrays["inputs"], arrays["firings"].astype(int))
+            yield replace(plan, parameters=arrays.get("parameters"))
 
     def compared(self, number: int, result: ScenarioResult) -> ScenarioResult:
         """The result of that scenario, failed if it differs from the record."""

@@ -10,11 +10,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.parameters import blended
 from hybrid2fmu.model.stepping import Flow, doubled, short_change
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.setup.plan import Plan
@@ -23,13 +25,22 @@ _CACHE_BYTES = 2**29
 _CACHE_ENTRIES = 2000
 _MOST_INSIDES = 64
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_MOST_BLENDS = 200
+
+Values = tuple[float, ...]
+"""Those of the parameters. None at all stand for their start."""
 
 
 class _Joint:
     """A mode of the original beside a mode of the reduced model."""
 
-    def __init__(self, models: tuple[HybridModel, HybridModel], names: tuple[str, str], measured: slice) -> None:
+    def __init__(
+        self, models: tuple[HybridModel, HybridModel], names: tuple[str, str], values: Values, measured: slice
+    ) -> None:
         first, second = (model.modes[name] for model, name in zip(models, names, strict=True))
+        if values:
+            levels = [[one.levels for one in model.parameters] for model in models]
+            first, second = blended(first.corners, levels[0], values), blended(second.corners, levels[1], values)
         if any(model.has_offsets for model in models):
             first, second = first.homogeneous, second.homogeneous
         self.measured = measured
@@ -120,7 +131,7 @@ class ErrorSystem:
         self.models, self.measured = (original, reduced), measured
         self._has_offsets = original.has_offsets or reduced.has_offsets
         self._single: ErrorSystem | None = None
-        self._joints: dict[tuple[str, str], _Joint] = {}
+        self._joints: dict[tuple[tuple[str, str], Values], _Joint] = {}
         self._matrices: dict[tuple[_Joint, float], Array] = {}
         self._bytes = 0
 
@@ -145,10 +156,13 @@ class ErrorSystem:
             self._bytes += matrix.nbytes
         return matrix
 
-    def _joint(self, names: tuple[str, str]) -> _Joint:
-        if names not in self._joints:
-            self._joints[names] = _Joint(self.models, names, self.measured)
-        return self._joints[names]
+    def _joint(self, names: tuple[str, str], plan: Plan, step: int) -> _Joint:
+        values = () if plan.parameters is None else tuple(plan.parameters[step].tolist())
+        if (names, values) not in self._joints:
+            if values and len(self._joints) > _MOST_BLENDS:
+                self._joints, self._matrices, self._bytes = {}, {}, 0
+            self._joints[names, values] = _Joint(self.models, names, values, self.measured)
+        return self._joints[names, values]
 
     def _stretches(self, plan: Plan) -> Iterator[tuple[list[Array], _Joint, range]]:
         """The resets of the joint state, and the modes that hold for the steps after them."""
@@ -166,13 +180,18 @@ class ErrorSystem:
                     )
                     resets.append(block_diag(*blocks))
                 names = [move.target if move else name for move, name in zip(moves, names, strict=True)]
-            yield resets, self._joint((names[0], names[1])), steps
+            changes = np.zeros(0) if plan.parameters is None else np.diff(plan.parameters[steps], axis=0).any(axis=1)
+            for first, end in pairwise(
+                [steps.start, *(steps.start + 1 + np.flatnonzero(changes)).tolist(), steps.stop]
+            ):
+                yield resets, self._joint((names[0], names[1]), plan, first), range(first, end)
+                resets = []
 
     def predict(self, plan: Plan) -> Prediction:
         """Play the plan from the models' initial states."""
         state = np.concatenate([model.initial_state for model in self.models])
         inputs = self._held(plan, 1.0)
-        first = self._joint((self.models[0].initial_mode, self.models[1].initial_mode))
+        first = self._joint((self.models[0].initial_mode, self.models[1].initial_mode), plan, 0)
         outputs = np.empty((len(plan.steps) + 1, len(first.readout)))
         outputs[0] = first.readout @ np.concatenate([state, inputs[0]])
         energy, magnitude, lengths = np.empty(len(plan.steps)), 0.0, plan.steps.tolist()

@@ -28,7 +28,7 @@ def on_samples(plan: Plan, sample_time: float) -> Plan:
     sampled_at = np.floor(ends[:-1] / sample_time + 1e-3 * _NEAR) * sample_time
     rows = np.minimum(np.searchsorted(times, sampled_at + _NEAR * sample_time, "right") - 1, len(plan.steps) - 1)
     firings = np.column_stack([np.searchsorted(ends, fired), plan.firings[:, 1]])
-    return Plan(plan.name, plan.start, np.diff(ends), plan.inputs[rows], firings)
+    return Plan(plan.name, plan.start, np.diff(ends), plan.inputs[rows], firings, parameters=plan.parameters_at(rows))
 
 
 def held_errors(plan: Plan, sample_time: float, difference: Array) -> Array:

@@ -16,6 +16,7 @@ import numpy as np
 from fmpy import fmi2, read_model_description
 
 from hybrid2fmu.formats.fmu.loading import loaded
+from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.verification.running.access import Access, access
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.plan import Plan
@@ -69,7 +70,9 @@ class Master:
                 _unloaded.append(sys.modules.pop(name))
 
     def _access(self, verb: str, group: str) -> Access:
-        return access(self.fmu, self.is_fmi3, verb, group in ("inputs", "outputs"), getattr(self.file, group))
+        return access(
+            self.fmu, self.is_fmi3, verb, group in ("inputs", "outputs", "parameters"), getattr(self.file, group)
+        )
 
     def _set_switches(self, mode: str, visit: int) -> None:
         """Give the switches their values for this visit to a mode of ours."""
@@ -112,6 +115,9 @@ class Master:
         first = np.array(self.file.first_inputs or plan.inputs[0], np.float64)
         if self._access("Set", "inputs")(first.ctypes.data) > 1:
             raise FmuFailure(f"it refused its first inputs. {' '.join(_messages)}".strip())
+        if plan.parameters is not None:
+            values = np.array(plan.parameters[0], np.float64)
+            self._access("Set", "parameters")(values.ctypes.data)
         fmu.exitInitializationMode()
 
     def run(self, plan: Plan) -> Samples:
@@ -124,6 +130,11 @@ class Master:
             raise
         except Exception as error:  # FMPy raises plain exceptions
             raise FmuFailure(f"{error} {' '.join(_messages)}".strip()) from None
+
+    def _with_parameters(self, set_inputs: Access, parameters: Array) -> Access:
+        """``set_inputs``, which then also sets the parameters of each step in turn."""
+        rows, set_parameters = iter(np.ascontiguousarray(parameters, np.float64)), self._access("Set", "parameters")
+        return lambda address: max(set_inputs(address), set_parameters(next(rows).ctypes.data))
 
     def _play(self, plan: Plan) -> Samples:
         inputs = np.ascontiguousarray(plan.inputs, np.float64)
@@ -138,6 +149,8 @@ class Master:
             advance = _in_parts(advance, min(self.file.usual_step, self.file.stop_time / 500))
         if integrator is not None:
             set_inputs, set_counters = (integrator.in_event_mode(set_inputs), integrator.in_event_mode(set_counters))
+        if plan.parameters is not None:
+            set_inputs = self._with_parameters(set_inputs, plan.parameters)
         u, y, d = inputs.ctypes.data, outputs.ctypes.data, discrete.ctypes.data
         u_stride, y_stride, d_stride = 8 * inputs.shape[1], 8 * outputs.shape[1], 4 * discrete.shape[1]
         times, steps = plan.times.tolist(), plan.steps.tolist()

@@ -12,6 +12,7 @@ import numpy as np
 from hybrid2fmu.model.frequency import Response, is_stable, peak
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.verification.scenarios.courses import with_a_course
 from hybrid2fmu.verification.scenarios.peak_search import closing_steps, worst_peak
 from hybrid2fmu.verification.scenarios.ranges import within
 from hybrid2fmu.verification.scenarios.script import Script
@@ -20,6 +21,7 @@ from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan, power_of_two
 
 _TOUR_EVENTS = 200
+_COURSES = 6
 _DOMINANT = 1e4
 
 
@@ -43,7 +45,16 @@ class Recipe:
             assert bench.ranges is not None and bench.peak_bounds is not None
             steps = closing_steps(*bench.time_scales, bench.span, 16 if bench.is_large else 2)
             trials = int(np.clip(4e6 / bench.size**2, 4, 60))
-            return worst_peak(system, bench.ranges, bench.peak_bounds, steps, bench.dwell_time, bench.seed, trials)[1]
+            random, idle = (
+                np.random.default_rng(bench.seed),
+                Plan("", 0.0, steps, steps[:, None], np.zeros((0, 2), int)),
+            )
+            courses = [
+                with_a_course(idle, bench, random).parameters
+                for _ in range(_COURSES if bench.original.parameters else 1)
+            ]
+            claim = system, bench.ranges, bench.peak_bounds, steps, bench.dwell_time, bench.seed, trials
+            return max((worst_peak(*claim, course) for course in courses), key=lambda found: found[0])[1]
         plan = self._free_plan(bench, system)
         plan = plan if self.family == "corners" else within(plan, bench.ranges)
         return replace(plan, is_free=self.family == "own events")
@@ -58,7 +69,9 @@ class Recipe:
             step /= 2
         script = Script(bench, step, random)
         _FAMILIES[self.family](script, self)
-        return script.plan(self.name, {"resonance": _DOMINANT, "corners": 0.0}.get(self.family, 1.0))
+        return script.plan(
+            self.name, {"resonance": _DOMINANT, "corners": 0.0}.get(self.family, 1.0), self.family != "resonance"
+        )
 
 
 def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:

@@ -21,7 +21,14 @@ def closing_steps(slow: float, fast: float, span: float, ratio: int = 2) -> Arra
 
 
 def worst_peak(
-    system: ErrorSystem, ranges: Array, bounds: Array, steps: Array, dwell_time: float, seed: int, trials: int
+    system: ErrorSystem,
+    ranges: Array,
+    bounds: Array,
+    steps: Array,
+    dwell_time: float,
+    seed: int,
+    trials: int,
+    parameters: Array | None = None,
 ) -> tuple[float, Plan]:
     """The largest share of its bound that an output's last sample reaches, and the plan that gives it."""
     model, random, times = system.models[0], np.random.default_rng(seed), np.cumsum(steps) - steps
@@ -33,12 +40,14 @@ def worst_peak(
             if not kept or times[row] - times[max(kept)] >= dwell_time:
                 kept[row] = schedule[row]
         firings = np.array(list(kept.items()), int).reshape(-1, 2)
-        slopes, fixed = system.last_error(Plan("", 0.0, steps, np.zeros((len(steps), len(half))), firings))
+        slopes, fixed = system.last_error(
+            Plan("", 0.0, steps, np.zeros((len(steps), len(half))), firings, parameters=parameters)
+        )
         fixed = fixed + slopes.sum(axis=0) @ middle
         shares = np.nan_to_num((np.abs(fixed) + np.abs(slopes).sum(axis=0) @ half) / np.maximum(bounds, 1e-300))
         output = int(shares.argmax())
         inputs = np.where(slopes[:, output] * np.copysign(1, fixed[output]) > 0, ranges[1], ranges[0])
-        return float(shares[output]), Plan("worst peak", 0.0, steps, inputs, firings), kept
+        return float(shares[output]), Plan("worst peak", 0.0, steps, inputs, firings, parameters=parameters), kept
 
     def mutated(schedule: Schedule) -> Schedule:
         row, event = int(random.integers(len(steps))), int(random.integers(len(model.events)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.verification.scenarios.courses import with_a_course
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan, plan_for, power_of_two
 
@@ -58,11 +59,11 @@ class Script:
                 self.fire_any()
             self.hold(row)
 
-    def plan(self, name: str, dominance: float = 1.0) -> Plan:
+    def plan(self, name: str, dominance: float = 1.0, varies: bool = True) -> Plan:
         """The steps within the bench's span.
 
         Inputs are scaled to ``dominance`` times the energy of the initial state and the offsets, if there is any.
-        With a dominance of zero they stay as they are.
+        With a dominance of zero they stay as they are. If it ``varies``, the parameters take a random course.
         """
         times, inputs, events = zip(*self.rows, (self.time, self.held, ""), strict=True)
         scenario, known = Scenario(times, inputs, events, name), self.bench.original.events
@@ -70,6 +71,7 @@ class Script:
         # Whole steps where there are some, because a step of a new size costs an exponential.
         count = plan.count_within(self.bench.span)
         plan = plan.first(count) if count else plan.until(self.bench.span)
+        plan = with_a_course(plan, self.bench, self.random) if varies else plan
         free, energy = self.bench.free_energy(plan.duration), plan.input_energy.sum()
         return (
             replace(plan, inputs=math.sqrt(dominance * free / energy) * plan.inputs)

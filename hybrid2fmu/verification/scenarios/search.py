@@ -58,11 +58,11 @@ def worst_case(
         options = (schedule | {row: some_events()}, changed | {row: schedule.get(nearest, [])}, changed)
         return options[random.integers(len(options))]
 
-    trials = int(np.clip(4e6 / bench.size**2, 2, 36)) if events else 1
+    trials = int(np.clip(4e6 / bench.size**2, 2, 36)) if events or bench.original.parameters else 1
     best: tuple[float, Plan, Schedule] | None = None
     with np.errstate(all="ignore"):
         for trial in range(trials):
-            if best is None or trial < trials // 2:
+            if best is None or trial < trials // 2 or not events:
                 schedule = periodic() if events else {}
                 gain, plan = climbed(laid_out(schedule), 4)
             else:

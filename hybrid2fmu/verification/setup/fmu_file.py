@@ -19,6 +19,7 @@ from hybrid2fmu.formats.native.embedded import embedded_model
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
+from hybrid2fmu.model.parameters import Parameter
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.switches import Switching
@@ -103,6 +104,8 @@ class FmuFile:
     switches: Sequence[Switch] = ()
     guide: HybridModel | None = None
     """The model whose modes drive the ``switches``."""
+    parameters: Sequence[Port] = ()
+    """The Real inputs on which the model's matrices depend. They are not among the ``inputs``."""
 
     @property
     def events(self) -> list[str]:
@@ -188,7 +191,23 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         ports,
         step if 0 < step < 1e15 else math.inf,
     )
+    file_as_read = with_parameters(file_as_read, given.parameters if given else ())
     return _driven_by_switches(file_as_read, model.switching) if model and model.switching else file_as_read
+
+
+def with_parameters(file: FmuFile, parameters: Sequence[Parameter]) -> FmuFile:
+    """The FMU with its variables of these names set apart from its inputs."""
+    known, ports = {port.name: port for port in file.ports if port.is_real and port.is_input}, []
+    for one in parameters:
+        if not (port := known.get(one.name) or known.get(one.description)):
+            raise InputError(
+                f"{file.path} has no Real input or tunable parameter {one.name}, on which the other FMU depends. Give "
+                "two FMUs of the same model."
+            )
+        ports.append(replace(port, ends=(one.min, one.max)))
+    taken = {port.name for port in ports}
+    others, inputs = ([port for port in own if port.name not in taken] for own in (file.ports, file.inputs))
+    return replace(file, inputs=inputs, ports=others, parameters=ports) if ports else file
 
 
 def _by_identifiers(ports: Sequence[Port], model: HybridModel) -> list[Port]:

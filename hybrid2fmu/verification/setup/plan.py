@@ -34,6 +34,8 @@ class Plan:
     firings: Array
     is_free: bool = False
     """Whether the FMUs fire their own events too."""
+    parameters: Array | None = None
+    """Their values in each step. None leaves them at their start."""
 
     @property
     def times(self) -> Array:
@@ -58,10 +60,15 @@ class Plan:
         ends = [*list(batches)[1:], len(self.steps)]
         return ((events, range(first, end)) for (first, events), end in zip(batches.items(), ends, strict=True))
 
+    def parameters_at(self, steps: Array | slice) -> Array | None:
+        """Their values in those steps."""
+        return None if self.parameters is None else self.parameters[steps]
+
     def divided(self, counts: Array, steps: Array) -> Plan:
         """The plan with step k cut into ``counts[k]`` parts, whose lengths are ``steps``."""
         firings = np.column_stack([(np.cumsum(counts) - counts)[self.firings[:, 0]], self.firings[:, 1]])
-        return Plan(self.name, self.start, steps, np.repeat(self.inputs, counts, axis=0), firings)
+        rows = np.repeat(np.arange(len(counts)), counts)
+        return Plan(self.name, self.start, steps, self.inputs[rows], firings, parameters=self.parameters_at(rows))
 
     def with_last_events(self) -> Plan:
         """Of the events at one instant only the last, which is all that a switch can tell."""
@@ -71,7 +78,14 @@ class Plan:
     def first(self, count: int) -> Plan:
         """The plan's first ``count`` steps."""
         firings = self.firings[self.firings[:, 0] < count]
-        return Plan(self.name, self.start, self.steps[:count], self.inputs[:count], firings)
+        return Plan(
+            self.name,
+            self.start,
+            self.steps[:count],
+            self.inputs[:count],
+            firings,
+            parameters=self.parameters_at(slice(count)),
+        )
 
     def count_within(self, duration: float) -> int:
         """How many steps end within ``duration`` of the start, up to round-off."""
@@ -94,8 +108,8 @@ class Plan:
             for event in ([events[index] for index in fired] if fired and step == steps.start else [""])
         ]
         at = [step for step, _ in rows]
-        inputs = self.inputs[[*at, at[-1]]]
-        return Scenario(self.times[[*at, -1]], inputs, [*(event for _, event in rows), ""], self.name)
+        inputs, parameters = self.inputs[[*at, at[-1]]], self.parameters_at(np.array([*at, at[-1]]))
+        return Scenario(self.times[[*at, -1]], inputs, [*(event for _, event in rows), ""], self.name, None, parameters)
 
 
 def plan_for(scenario: Scenario, events: Sequence[str], samples: int = _LEAST_SAMPLES) -> Plan:
@@ -126,6 +140,7 @@ def plan_for(scenario: Scenario, events: Sequence[str], samples: int = _LEAST_SA
             waiting = 0
     lengths = np.array(steps)
     whole = Plan(scenario.name, float(time[0]), lengths, scenario.inputs[rows], np.array(firings, int).reshape(-1, 2))
+    whole = whole if scenario.parameters is None else replace(whole, parameters=scenario.parameters[rows])
     counts = 2 ** np.floor(np.log2(np.maximum(1, lengths * samples / span))).astype(int)
     return whole.divided(counts, np.repeat(lengths / counts, counts))
 
