@@ -97,7 +97,7 @@ def build(
             else Exporting(original_backend or Backend.PYTHON)
         )
         if original_backend is None and own.backend != Backend.C and jobs.needs_sparse_steps(original):
-            log.warning("The original is too large for the %s backend, so its FMU is in C.", own.backend.value)
+            log.info("The original is too large for the %s backend, so its FMU is in C.", own.backend.value)
             own = Exporting(Backend.C)
         exports = replace(own, fmi=own.fmi if original_fmi is None else original_fmi), exporting
         reduction, verdict = jobs.build(original, output, reducing, exports, verifying, outcome, plant)

@@ -13,6 +13,9 @@ from hybrid2fmu.writing import staged, write_text
 
 log = logging.getLogger(__name__)
 
+_COUPLINGS_IN_A_PLANE = 12
+"""The most entries in a row of A that an ordinary mesh in two dimensions has on average."""
+
 
 def require_distinct(outputs: list[Path | None], inputs: list[Path]) -> None:
     """Refuse to write over a file that the command reads, or to write two things to one file."""
@@ -132,7 +135,9 @@ def build(
         if exports[1].name or default_identifier(model) == default_identifier(reduction.model):
             stem = (exports[1].name or default_identifier(model))[: LONGEST - len("_original")]
             exports = replace(exports[0], name=f"{stem}_original"), exports[1]
-        for name, one, options in zip(("original", "reduced"), (model, reduction.model), exports, strict=True):
+        stand_in = reduction.projected if not model.fires_itself and _is_too_dear_to_step(model) else None
+        first = "projected" if stand_in else "original"
+        for name, one, options in zip((first, "reduced"), (stand_in or model, reduction.model), exports, strict=True):
             if options.backend == Backend.MODELICA:  # Modelica text cannot run here, so an FMU stands in
                 api.export(one, scratch / f"{name}.mo", **options.arguments())
                 options = _runnable(Exporting(name=options.name))
@@ -144,9 +149,14 @@ def build(
             api.save(model, scratch / "original.json")  # check needs it
         if exports[1].backend == Backend.MODELICA:
             package = f"{default_identifier(model)[: LONGEST - len('_package')]}_package"
-            write_text(scratch / f"{package}.mo", modelica_package(package, reduction.model, model))
-        pair = plant or scratch / "original.fmu", scratch / "reduced.fmu"
-        verdict = verified(*pair, verifying, outcome, require_bound=False, linear=model if plant else None)
+            write_text(
+                scratch / f"{package}.mo",
+                modelica_package(package, reduction.model, None if needs_sparse_steps(model) else model),
+            )
+        pair = plant or scratch / f"{first}.fmu", scratch / "reduced.fmu"
+        verdict = verified(
+            *pair, verifying, outcome, require_bound=False, linear=model if plant else None, full=stand_in and model
+        )
         if verifying.report:
             api.write_report(verdict, scratch)
     caution(reduction.model, exports[1])
@@ -161,6 +171,13 @@ def needs_sparse_steps(model: "api.HybridModel") -> bool:
     from hybrid2fmu.model.sparse_stepping import is_large
 
     return is_large(regular(model))
+
+
+def _is_too_dear_to_step(model: "api.HybridModel") -> bool:
+    """A large structure needs many sparse solves for each vibration, and a mesh in three dimensions has huge factors."""
+    mode = model.modes[model.initial_mode]
+    is_solid = (mode.A != 0).sum() > _COUPLINGS_IN_A_PLANE * mode.size
+    return needs_sparse_steps(model) and bool(is_solid or 2 * (mode.A.diagonal() == 0).sum() >= mode.size)
 
 
 def _runnable(options: Exporting) -> Exporting:

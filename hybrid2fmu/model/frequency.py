@@ -9,7 +9,7 @@ from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.sparse_factors import diagonal_lu
+from hybrid2fmu.model.sparse_factors import complex_factors, diagonal_lu
 from hybrid2fmu.model.units import natural_units
 
 _SPARSE_FROM = 600
@@ -66,7 +66,7 @@ class Response:
         if self.is_sparse:
             A, E = self._pencil
             shifted = 1j * frequency * E - A if frequency else -A
-            return np.asarray(diagonal_lu(shifted, 1e-3).solve(self.mode.B.astype(shifted.dtype)))
+            return np.asarray(complex_factors(shifted).solve(self.mode.B.astype(shifted.dtype)))
         return np.asarray(self._triangular[3] @ self._schur_states(frequency))
 
     def _schur_states(self, frequency: float) -> Array:

@@ -14,10 +14,12 @@ from hybrid2fmu.model.matrices import Array, Matrix
 
 log = logging.getLogger(__name__)
 
-_POSITIVE_DEFINITE, _GENERAL = 2, 11
+_KINDS = {(False, True): 2, (False, False): 11, (True, True): 6, (True, False): 13}
+"""PARDISO's number for a matrix, by whether it is complex and whether it is symmetric."""
 _FACTORISE, _SOLVE, _FORWARD = 12, 33, 331
 _OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _TRANSPOSED, _FILL, _KEEP_PIVOTS = 0, 1, 9, 11, 17, 55
 """Places in PARDISO's array of settings."""
+_REFINEMENTS, _SCALING, _MATCHING = 7, 10, 12
 _NESTED_DISSECTION = 2
 
 
@@ -37,20 +39,23 @@ def is_installed() -> bool:
 
 
 class Pardiso:
-    """The factors of a matrix whose symmetric part is positive definite. RuntimeError if they do not exist.
+    """Factors of a matrix that is complex, or has a positive definite symmetric part. Else RuntimeError.
 
-    If it ``is_symmetric``, they are L Lᵀ, and only the upper triangle is read.
+    If it ``is_symmetric``, only the upper triangle is read, and those of a real one are L Lᵀ.
     """
 
     def __init__(self, matrix: Matrix, is_symmetric: bool) -> None:
         self._matrix = sparse.csr_array(sparse.triu(matrix) if is_symmetric else matrix)
         self._matrix.sum_duplicates()
-        if not (self._matrix.diagonal() > 0).all() or not np.isfinite(self._matrix.data).all():
+        is_complex = self._matrix.dtype.kind == "c"
+        if not (is_complex or (self._matrix.diagonal() > 0).all()) or not np.isfinite(self._matrix.data).all():
             raise RuntimeError("a diagonal entry is not positive")
         self._is_symmetric, self._lock = is_symmetric, threading.Lock()
-        self._solver = _library().PyPardisoSolver(_POSITIVE_DEFINITE if is_symmetric else _GENERAL)
+        self._solver = _library().PyPardisoSolver(_KINDS[is_complex, is_symmetric])
         settings = [_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _FILL, _KEEP_PIVOTS]
         self._solver.iparm[settings] = 1, _NESTED_DISSECTION, 30, -1, 1
+        if is_complex:  # Its diagonal need not be the best pivots.
+            self._solver.iparm[[_LEAST_PIVOT, _REFINEMENTS, _SCALING, _MATCHING]] = 13, 5, 1, 1
         weakref.finalize(self, self._solver.free_memory, everything=True)
         log.debug("factorising a matrix of %s rows", f"{matrix.shape[0]:,}")
         self._call(_FACTORISE, np.zeros(matrix.shape[0]))
@@ -64,7 +69,9 @@ class Pardiso:
             self._solver.libmkl.MKL_Set_Num_Threads_Local(1)
             self._solver.phase, self._solver.iparm[_TRANSPOSED] = phase, 2 * is_transposed
             try:
-                return np.asarray(self._solver._call_pardiso(self._matrix, np.array(columns, float, order="F")))
+                return np.asarray(
+                    self._solver._call_pardiso(self._matrix, np.array(columns, self._matrix.dtype, order="F"))
+                )
             except _library().pardiso_wrapper.PyPardisoError as error:
                 if error.value == -2:
                     raise MemoryError from None

@@ -26,6 +26,13 @@ def definite_factors(matrix: Matrix) -> Any:
     return Pardiso(matrix, is_symmetric=not (matrix != matrix.T).nnz)
 
 
+def complex_factors(matrix: Matrix) -> Any:
+    """Factors of jωE − A. They have ``solve``."""
+    if not suits_pardiso(matrix):
+        return diagonal_lu(matrix, 1e-3)
+    return Pardiso(matrix.astype(complex), is_symmetric=matrix.diagonal().all() and not (matrix != matrix.T).nnz)
+
+
 def is_clearly_definite(matrix: Matrix) -> bool:
     """A quick way to know a large mass matrix invertible. False says nothing."""
     if not sparse.issparse(matrix) or not suits_pardiso(matrix) or (matrix != matrix.T).nnz:

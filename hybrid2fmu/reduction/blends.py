@@ -43,5 +43,6 @@ def through_corners(model: HybridModel, reduce: Callable[[HybridModel], Reductio
     own = found.mode_bounds and dict.fromkeys(
         model.modes
     )  # A corner's own bound does not cover a parameter that moves.
+    projected = found.projected and from_corners(model, found.projected)
     notes = [note for note in found.notes if not note.startswith("Proven for each mode alone")]
-    return replace(found, model=reduced, record=reduced.reduction, notes=notes, mode_bounds=own)
+    return replace(found, model=reduced, record=reduced.reduction, notes=notes, mode_bounds=own, projected=projected)

@@ -9,6 +9,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.diagnosis.assumptions import failed_assumption
 from hybrid2fmu.reduction.gramians.solution import DwellTime, Solver
+from hybrid2fmu.reduction.large.energy import suits_the_sparse_routes
 from hybrid2fmu.reduction.prepare.deflation import deflated
 from hybrid2fmu.reduction.prepare.prepared import Prepared
 from hybrid2fmu.reduction.prepare.unused import without_unused
@@ -70,14 +71,14 @@ def require_dense(model: HybridModel, dwell_time: DwellTime = 0.0) -> None:
     require_affordable(model, seconds, memory, f"That is with the dense solvers. {advice} {smaller}")
 
 
-def _in_use(model: HybridModel) -> Prepared:
+def _in_use(model: HybridModel) -> HybridModel:
     """Without the states that exact zeros cut off, which cost the solvers nothing."""
     if any(step.reset is not None for step in model.live_transitions):
         # The search makes each reset dense. It can find nothing unless some mode alone has such states.
         alone = [HybridModel(model.name, {name: model.modes[name]}) for name in model.reachable]
-        if model.size**2 > limits.ENTRIES or all(_in_use(one).model.size == one.size for one in alone):
-            return Prepared.of(model)
-    return without_unused(Prepared.of(model))
+        if model.size**2 > limits.ENTRIES or all(_in_use(one).size == one.size for one in alone):
+            return model
+    return without_unused(Prepared.of(model)).model
 
 
 def require_a_route(model: HybridModel, solver: Solver, dwell_time: DwellTime) -> Dissipative | None:
@@ -90,10 +91,10 @@ def require_a_route(model: HybridModel, solver: Solver, dwell_time: DwellTime) -
             model, *_dense_cost(model, 0.0), "A sampled model is reduced in dense form. Use a coarser one."
         )
         return None
-    if regular(model).size <= _TOLD_FROM or (left := (used := _in_use(regular(model))).model).size <= _TOLD_FROM:
+    if regular(model).size <= _TOLD_FROM or (left := _in_use(regular(model))).size <= _TOLD_FROM:
         return None
     log.info("Looking for an energy that the %s states dissipate.", f"{left.size:,}")
-    if solver != "clarabel" and (energy := deflated(used).energy):
+    if solver != "clarabel" and suits_the_sparse_routes(left) and (energy := deflated(Prepared.of(left)).energy):
         return energy
     dwell_time = dwell_time if left.live_transitions else 0.0
     eliminated = " This is said of the model without its algebraic part." * (regular(model) is not model)

@@ -32,7 +32,6 @@ from hybrid2fmu.reduction.options import Method, Options
 from hybrid2fmu.reduction.orders import Goal, requested_orders
 from hybrid2fmu.reduction.peaks.limits import by_ranges, checked_limits, limited
 from hybrid2fmu.reduction.plan import plan
-from hybrid2fmu.reduction.prepare.deflation import deflated
 from hybrid2fmu.reduction.prepare.exact import exactly_reduced
 from hybrid2fmu.reduction.prepare.horizon import best_discounted
 from hybrid2fmu.reduction.prepare.prepared import Prepared
@@ -147,7 +146,7 @@ def reduce(
             return _with_guards(model, unproved(plain, asked, match_dc))
         if gramians is not None:
             return _with_guards(model, _with_given(plain, gramians, asked, tolerance, options))
-        if best_effort and not deflated(Prepared.of(plain)).kept and (small := condensed(plain)):
+        if best_effort and (small := condensed(plain)):
             return _with_guards(model, _tested_in_place_of(plain, *small, asked, tolerance, options))
         obstacle = ""
         try:
@@ -170,7 +169,7 @@ def reduce(
             if aim.orders is None and aim.limits is None:
                 _require_tolerance(reduction, aim.tolerance)
                 reduction = _with_what_tests_would_give(reduction, prepared, goal, options)
-            return _with_guards(model, reduction)
+            return _with_guards(model, _with_projection(reduction, prepared))
         except CertificationError as error:
             if model.sample_time:
                 error = reworded(model, error)
@@ -192,7 +191,8 @@ def _tested(
     prepared, goal = projected(prepared, aim, replace(options, method="auto"))
     if not proves:
         return tested_alone(prepared, goal, options)
-    return tested_reduction(prepared, goal, options, aim.tolerance if aim.orders is None else None)
+    found = tested_reduction(prepared, goal, options, aim.tolerance if aim.orders is None else None)
+    return _with_projection(found, prepared)
 
 
 def _tested_in_place_of(
@@ -210,7 +210,13 @@ def _tested_in_place_of(
         f"The modes share no energy, so the tests were against their projection on {small.size} states. Its own error "
         f"was found for each mode alone, as about {error:.2g}, and is part of the tested error."
     )
-    return Reduction(found.model.replace(reduction=record), record, [*found.notes, note], None, found.mode_bounds)
+    return Reduction(
+        found.model.replace(reduction=record), record, [*found.notes, note], None, found.mode_bounds, projected=small
+    )
+
+
+def _with_projection(reduction: Reduction, prepared: Prepared) -> Reduction:
+    return replace(reduction, projected=prepared.restored(prepared.model)) if prepared.is_projected else reduction
 
 
 def _require_tolerance(reduction: Reduction, tolerance: float) -> None:

@@ -23,6 +23,8 @@ class Reduction:
     """After ``best_effort``, each mode's proven L2 bound from rest and with no transition, or None if it has none."""
     switched_bound: float | None = None
     """After ``best_effort``, a proven L2 bound that misses the tolerance. One of the ``notes`` has its conditions."""
+    projected: HybridModel | None = field(default=None, repr=False)
+    """If the original is large, its projection on a few hundred states, from which ``model`` was reduced."""
 
     @property
     def tested_error(self) -> float | None:

@@ -120,7 +120,9 @@ def show_summary(
         False: f"FAILED, in {failed} of them" if failed else "FAILED",
         None: "nothing was judged",
     }
+    is_projection = Path(verdict.bench.original.path).name == "projected.fmu"
     who = "your FMU and the reduced one" if verdict.bench.linear else "both FMUs"
+    who = "the original's projection and the reduced FMU" if is_projection else who
     lines["Tested"] = f"{who} ran {count} scenario{'s' * (count != 1)} side by side: {outcomes[verdict.passed]}"
     if verdict.passed is not False:
         lines["Use"] = str(folder / ("reduced.mo" if backend == "modelica" else "reduced.fmu"))

@@ -7,6 +7,7 @@ import numpy as np
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model import frame
 from hybrid2fmu.model.sparse_stepping import is_large
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.fmu_file import FmuFile, with_parameters
 from hybrid2fmu.verification.setup.pairing import Map, paired
@@ -21,6 +22,7 @@ def opened(
     seed: int,
     timeout: float | None,
     measure: bool,
+    full: HybridModel | None = None,
 ) -> Verification:
     """An empty verdict on the two files, with what their records already say."""
     files = _with_the_same_parameters(*files)
@@ -43,6 +45,11 @@ def opened(
         )
     is_recorded = bound is None and not measure
     verdict = Verification(_with_recorded_bounds(bench, files[1]) if is_recorded else bench, notes=notes)
+    if full and first.model:
+        notes.append(
+            f"The original has {full.size:,} states, and would take hours to step in time. So the scenarios ran on its "
+            f"projection on {first.model.size} states, and the full model was compared by its frequency response."
+        )
     if bench.fires_itself:
         notes.append("The bounds are for equal events, so both FMUs' own guards and timers were turned off.")
     if not (first.given and second.given):
@@ -56,7 +63,7 @@ def opened(
         is_void = is_recorded and record.error_bound is not None
         (verdict.objections if is_void else notes).append(record.statement())
     elif record is not None and is_recorded:
-        is_same = first.model is not None and first.digest == record.original_digest
+        is_same = first.model is not None and (full.digest if full else first.digest) == record.original_digest
         is_same = is_same and not (
             files[0].given and files[1].given and frame.differences(files[0].given, files[1].given)
         )

@@ -19,6 +19,7 @@ from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.claim import opened
 from hybrid2fmu.verification.judging.baseline import Baseline, recording
+from hybrid2fmu.verification.judging.responses import against_the_full_model
 from hybrid2fmu.verification.running.dispatch import dispatcher
 from hybrid2fmu.verification.running.sandbox import Job, Timing
 from hybrid2fmu.verification.scenarios.campaign import recipes
@@ -54,6 +55,7 @@ def verify(
     mapping: Map | None = None,
     measure: bool = False,
     linear: HybridModel | None = None,
+    full: HybridModel | None = None,
 ) -> Verification:
     """Run two FMUs side by side, and compare their modes exactly and their errors with the bounds.
 
@@ -78,6 +80,8 @@ def verify(
             mode.
         measure: Whether to report the errors and judge nothing.
         linear: The linear model of another tool's original. The error of linearising is then measured on its own.
+        full: A model that is too large to step in time, and whose projection ``original`` is. The reduced model is
+            held to its frequency response as well.
 
     Returns:
         The ``Verification``. A failure is its ``passed`` being false, not an exception.
@@ -99,7 +103,7 @@ def verify(
     if measure and not (bound is None and baseline is None):
         raise InputError("--measure judges nothing, so it takes no bound and no baseline. Leave one or the other out.")
     files = read_fmu(original, kinds[0]), read_fmu(reduced, kinds[1])
-    verdict = opened(files, mapping or {}, bound, dwell_time, seed, timeout, measure)
+    verdict = opened(files, mapping or {}, bound, dwell_time, seed, timeout, measure, full)
     bench = verdict.bench = replace(verdict.bench, linear=linear)
     if bench.bound is None and require_bound and not measure and baseline is None and record_baseline is None:
         raise InputError(
@@ -124,12 +128,14 @@ def verify(
                 add_result(verdict, result, keep=bool(own) and not is_replay)
                 if record and result.trace and not is_replay:
                     record(result.trace)
+            for result in against_the_full_model(bench, full) if full else ():
+                add_result(verdict, result, keep=False)
             if verdict.passed and not past and not any(_tests_the_bound(bench, one) for one in verdict.scenarios):
                 verdict.objections.append(
                     "Nothing was judged: every scenario is outside the guarantee or has no input. Give another, "
                     "or leave out --scenario for a generated campaign."
                 )
-            if verdict.passed is not False and isinstance(timing := next(run([Timing()])), list):
+            if verdict.passed is not False and not full and isinstance(timing := next(run([Timing()])), list):
                 verdict.seconds_per_step = timing
         if bench.is_sparse:
             verdict.notes.append(_integration_note(verdict))

@@ -59,7 +59,10 @@ def reset(size):
 
 def oscillators(size):
     rates = np.geomspace(1, 100, size // 2)
-    blocks = [[None, sparse.eye_array(size // 2)], [sparse.diags_array(-(rates**2)), sparse.diags_array(-0.02 * rates)]]
+    blocks = [
+        [None, sparse.eye_array(size // 2)],
+        [sparse.diags_array(-(rates**2)), sparse.diags_array(-0.02 * rates * (rates > 2))],
+    ]
     return model((sparse.block_array(blocks), None))
 
 
@@ -69,7 +72,10 @@ def unstable(size, drift=0.0):
 
 
 def insulated(size):
-    return model((chain(size) + sparse.coo_array(([float(size**2)], ([0], [0])), (size, size)), None))
+    """Only one mode is, so the state that lasts there cannot be split off."""
+    return model(
+        (chain(size) + sparse.coo_array(([float(size**2)], ([0], [0])), (size, size)), None), (chain(size), None)
+    )
 
 
 def passing_growth(size):
@@ -83,7 +89,7 @@ FAILING = {
     lumped: r"factor of up to 2:.*that is the same model",
     (lambda size: lumped(size, chain(size))): r"Scaling the rows to the E of 'a' does not help",
     reset: r"identity resets.*b --flush--> a changes 3 of .*\(state 11, state 12, state 13\)",
-    oscillators: r"negative definite.*zero for 3,500 of the 7,000 states.*second-order.*lightly damped",
+    oscillators: r"negative definite.*zero for 3,500 of the 7,000 states.*second-order.*--damping",
     unstable: r"not in mode 'b'.*unstable",
     (lambda size: unstable(size, 0.1)): r"not in mode 'b'.*unstable",
     insulated: r"loses no energy",

@@ -66,7 +66,7 @@ def test_an_integrator_is_kept_and_the_steady_state_matched():
     ("pole", "options", "reason"), [(-1, {}, "pole at -1"), (0.1, {"horizon": 1.0}, "no dwell time")]
 )
 def test_refusals(pole, options, reason):
-    model = h.HybridModel("m", {"a": h.Mode(np.diag([pole, 0.5]), [[1], [1]], [[1, 1]])}, sample_time=1.0)
+    model = h.HybridModel("m", {"a": h.Mode(np.diag([pole, pole]), [[1], [1]], [[1, 1]])}, sample_time=1.0)
     with pytest.raises((h.CertificationError, h.InputError), match=reason):
         h.reduce(model, 1, **options)
 

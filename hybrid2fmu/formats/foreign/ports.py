@@ -13,7 +13,7 @@ from hybrid2fmu.formats.foreign.found import headings
 from hybrid2fmu.formats.foreign.letters import structural
 from hybrid2fmu.formats.foreign.second_order import FIXED
 from hybrid2fmu.formats.foreign.sources import Source
-from hybrid2fmu.formats.readers.node_sets import read_node_sets
+from hybrid2fmu.formats.readers.deck import read_node_sets
 from hybrid2fmu.formats.readers.variables import HEADINGS, Text, is_numeric
 from hybrid2fmu.model.matrices import Array
 

@@ -30,8 +30,8 @@ class Rayleigh:
     at_hz: tuple[float, float]
 
     def __post_init__(self) -> None:
-        if len(self.at_hz) != 2 or not all(0 < number < math.inf for number in (self.ratio, *self.at_hz)):
-            raise InputError("the damping needs a ratio and two frequencies, all above zero, as in 0.01@100,2000.")
+        if len(self.at_hz) != 2 or not (0 <= self.ratio < math.inf and all(0 < one < math.inf for one in self.at_hz)):
+            raise InputError("the damping needs a ratio and two frequencies above zero, as in 0.01@100,2000.")
 
     def matrix(self, M: Matrix, K: Matrix) -> Matrix:
         """The ratio of a vibration at ω is (a / ω + b ω) / 2."""

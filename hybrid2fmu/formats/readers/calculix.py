@@ -11,6 +11,7 @@ from scipy import sparse
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats.readers.deck import read_time_increment
 from hybrid2fmu.formats.readers.variables import ROW_NAMES, Text, Variables
 from hybrid2fmu.formats.tables.text import read_text
 
@@ -24,17 +25,21 @@ def read_calculix(path: Path) -> Variables:
     """The whole export that ``path`` is a part of. Rows are sorted by node and then by degree of freedom."""
     suffix = path.suffix.lower()
     is_heat = suffix in _HEAT or (suffix == ".dof" and not _beside(path, ".sti").is_file())
-    files = [_beside(path, own) for own in (*(_HEAT if is_heat else _STRUCTURE), ".dof")]
+    files = [_beside(path, own) for own in ((*_HEAT, ".dof", ".inp") if is_heat else (*_STRUCTURE, ".dof"))]
     if missing := [file.name for file in files if not file.is_file()]:
         raise InputError(
             f"{' and '.join(missing)} must lie beside it. CalculiX writes .sti, .mas and .dof for *FREQUENCY, and "
-            ".con, .sph and .dof for *HEAT TRANSFER, each with SOLVER=MATRIXSTORAGE."
+            ".con, .sph and .dof for *HEAT TRANSFER, each with SOLVER=MATRIXSTORAGE. For heat, the step must be "
+            "transient, and its deck is needed for the time increment."
         )
     labels = _labels(files[2])
     order = np.lexsort(labels.T[::-1])
     first, second = (_matrix(file, np.argsort(order)) for file in files[:2])
     names = {ROW_NAMES: Text(tuple(f"{node}.{dof}" for node, dof in labels[order].tolist()))}
-    return names | ({"A": -first, "E": second} if is_heat else {"stiffness": first, "mass": second})
+    if not is_heat:
+        return names | {"stiffness": first, "mass": second}
+    # The first is the matrix of an implicit Euler step: the conductivity plus the capacity over the time increment.
+    return names | {"A": second / read_time_increment(files[3]) - first, "E": second}
 
 
 def _beside(path: Path, suffix: str) -> Path:

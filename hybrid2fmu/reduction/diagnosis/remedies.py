@@ -97,7 +97,7 @@ class Remedies:
             return seconds
         for _ in range(_HORIZONS_TRIED if self._work(False) <= _CHEAP_HORIZON_WORK else 0):
             log.info("Looking for a remedy: a horizon of %g s.", seconds)
-            if replace(self._solver(0.0), decay=-max(self._growth, 0) - _EXPONENT / seconds).failure is None:
+            if replace(self._solver(0.0), decay=-max(self._growth, 0) - _EXPONENT / seconds).is_clearly_stable:
                 return seconds
             seconds = _rounded_down(seconds / 3)
         return None

@@ -89,6 +89,11 @@ class DenseSolver:
         """Why there is not even a Lyapunov function. None if there is one, and then there are Gramians."""
         return self._interior if isinstance(self._interior, Stalled) else None
 
+    @property
+    def is_clearly_stable(self) -> bool:
+        """Whether the Lyapunov function has slack beyond round-off. A search can end on one that is all but singular."""
+        return not isinstance(found := self._interior, Stalled) and self._sides[0].side.has_slack(found[0])
+
     @cached_property
     def _sides(self) -> tuple[Route, Route]:
         problem, (P, Q) = stated(self.model, self.decay, self.jump_gain), self.known or (None, None)

@@ -162,7 +162,7 @@ class Chooser:
         """Where the original is proved stable under switching, the reduced model must be."""
         if one.is_stable or self.families.values is None:
             return one
-        return None if DenseSolver(one.reduced, InteriorPoint).failure else replace(one, is_stable=True)
+        return replace(one, is_stable=True) if DenseSolver(one.reduced, InteriorPoint).is_clearly_stable else None
 
     def _judged(self, one: Tested, seed: int) -> Tested | None:
         """With runs that had no part in the choice. None if switching makes it grow, and not the original."""

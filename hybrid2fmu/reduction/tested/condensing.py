@@ -21,6 +21,8 @@ from hybrid2fmu.reduction.large.basis import new_directions
 from hybrid2fmu.reduction.large.energy import PROJECTED_FROM, dissipated_energy, suits_the_sparse_routes
 from hybrid2fmu.reduction.large.paired import PairedBasis
 from hybrid2fmu.reduction.large.search import ProjectionSearch
+from hybrid2fmu.reduction.prepare.deflation import deflated
+from hybrid2fmu.reduction.prepare.prepared import Prepared
 
 _SHIFTS = (0.0, 1e-5, 1e-3)
 """In shares of a mode's fastest rate. The least that gives it an energy is taken."""
@@ -32,7 +34,7 @@ def condensed(model: HybridModel) -> tuple[HybridModel, float] | None:
     """The small model, and the largest error of a mode's own basis. None if the model is not of this kind."""
     if model.size <= PROJECTED_FROM or model.sample_time or not suits_the_sparse_routes(model):
         return None
-    if dissipated_energy(model) or len(model.reachable) < len(model.modes):
+    if len(model.reachable) < len(model.modes) or deflated(Prepared.of(model)).energy:
         return None
     found, error = list[Array](), 0.0
     for mode in model.modes.values():

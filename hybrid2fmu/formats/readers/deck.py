@@ -1,6 +1,8 @@
-"""The sets of nodes in a deck of CalculiX or Abaqus."""
+"""What a deck of CalculiX or Abaqus says about its matrices: the sets of nodes, and the time increment."""
 
+import math
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 from hybrid2fmu import limits
@@ -35,6 +37,27 @@ def read_node_sets(path: Path) -> dict[str, list[int]]:
                 raise InputError(f"{place}: {unknown('node set', word, sets)}")
             nodes |= sets[word] if word in sets else {int(word): None}
     return {name: list(nodes) for name, nodes in sets.items()}
+
+
+def read_time_increment(path: Path) -> float:
+    """The first increment of the heat transfer step that stores the matrices."""
+    lines = [*_lines(path, 0), ("", "*")]
+    for (place, line), (_, data) in pairwise(lines):
+        keyword, options = _keyword(line) if line.startswith("*") else ("", {})
+        if keyword != "HEATTRANSFER" or options.get("SOLVER", "").replace(" ", "").upper() != "MATRIXSTORAGE":
+            continue
+        words = [] if data.startswith("*") else [word.strip() for word in data.split(",")]
+        try:
+            first, period, _least, most, *_ = (
+                float(word.upper().replace("D", "E") or 0) for word in [*words, *[""] * 4]
+            )
+        except ValueError:
+            first = period = most = math.nan
+        # The increment may not pass the step's length or its own limit. Left out, it and the length are 1.
+        if not 0 < (increment := min(first or 1.0, period or 1.0, most or math.inf)) < math.inf:
+            raise InputError(f"the times after {place} cannot be read. Write 'increment, length', as in '1., 1.'.")
+        return increment
+    raise InputError(f"{path.name} has no *HEAT TRANSFER, SOLVER=MATRIXSTORAGE. Give the deck that wrote the matrices.")
 
 
 def _generated(words: list[str], place: str) -> range:
