@@ -268,8 +268,8 @@ def test_an_fmu_is_sampled_at_the_values_of_its_parameter(tmp_path, compiler):
     )
     model = h.import_model(path, at={name: [1.0, 2.0]})
     alone = h.import_model(path, parameters=[{name: 2.0}])
-    assert model.at([2]).modes["run"].A == pytest.approx(next(iter(alone.modes.values())).A)
-    assert model.at([1]).modes["run"].A != pytest.approx(model.at([2]).modes["run"].A)
+    assert pytest.approx(next(iter(alone.modes.values())).A) == model.at([2]).modes["run"].A
+    assert pytest.approx(model.at([2]).modes["run"].A) != model.at([1]).modes["run"].A
 
 
 def test_the_example_has_the_modes_of_the_battery_at_its_ends():

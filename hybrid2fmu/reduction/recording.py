@@ -10,7 +10,7 @@ from scipy import sparse
 from hybrid2fmu.certificate.check import described, gramian_bound
 from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.errors import CheckError
-from hybrid2fmu.model.frequency import Response, peak
+from hybrid2fmu.model.frequency import DEAR_FROM, Response, peak
 from hybrid2fmu.model.matrices import dense
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.sparse_factors import diagonal_lu
@@ -95,7 +95,7 @@ def _lower_bound(prepared: Prepared, proved: Proved) -> float | None:
         return None
     log.info("Measuring the error of each mode alone.")
     claim, stage = proved.claim, prepared.physical or prepared
-    if stage.sketch and prepared.is_projected:
+    if stage.sketch and prepared.is_projected and (stage.model.size > DEAR_FROM or not stage.sketch.system.is_plain):
         return _lower_bound_by_projection(prepared, proved, stage)
     stage = replace(stage, sketch=None) if stage.sketch else stage
     is_plain = all(step.kind == "coordinates" for step in stage.steps)

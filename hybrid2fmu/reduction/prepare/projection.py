@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from hybrid2fmu.model.frequency import DEAR_FROM
 from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.reduction.balancing import balancing_bases
 from hybrid2fmu.reduction.large.energy import PROJECTED_FROM, SPARSE_FROM
@@ -25,10 +24,8 @@ def _has_ranges(prepared: Prepared) -> bool:
 
 
 def sketched(prepared: Prepared, options: Options) -> Prepared:
-    """With a small model to take the gains from, where the large one's are dear or it has none."""
-    if prepared.model.size <= PROJECTED_FROM or options.solver == "clarabel" or not (energy := prepared.energy):
-        return prepared
-    if energy.is_plain and (options.method == "paper" or prepared.model.size <= DEAR_FROM):
+    """With a small model to take the gains from, if the model will be projected."""
+    if prepared.model.size <= PROJECTED_FROM or not (energy := _dissipative(prepared, Goal(), options)):
         return prepared
     return replace(prepared, sketch=ProjectionSearch(prepared.system, energy, lambda _: 0.0, False, True).sketch())
 
