@@ -43,9 +43,7 @@ def main(*counts):
         solve(columns)
         times = np.array([middle - began, time.perf_counter() - middle])
         peer = times if peer is None else peer
-        print(
-            f"{name}, {len(columns):,} rows: factors and 50 solves take {times.round(2)} s, {(times / peer).round(2)} of SuperLU's"
-        )
+        print(f"{name}, factors and 50 solves: {times.round(2)} s, {(times / peer).round(2)} of SuperLU's")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A step of the reduced battery's C FMU with a new pump speed, beside one with the same speed and one with no parameter."""
+"""A step of the reduced battery's C FMU with a new pump speed, beside the same speed and no parameter."""
 
 import tempfile
 import time

@@ -174,7 +174,7 @@ def needs_sparse_steps(model: "api.HybridModel") -> bool:
 
 
 def _is_too_dear_to_step(model: "api.HybridModel") -> bool:
-    """A large structure needs many sparse solves for each vibration, and a mesh in three dimensions has huge factors."""
+    """A large structure needs many sparse solves for each vibration, and a solid mesh has huge factors."""
     mode = model.modes[model.initial_mode]
     is_solid = (mode.A != 0).sum() > _COUPLINGS_IN_A_PLANE * mode.size
     return needs_sparse_steps(model) and bool(is_solid or 2 * (mode.A.diagonal() == 0).sum() >= mode.size)

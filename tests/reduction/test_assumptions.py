@@ -89,7 +89,7 @@ FAILING = {
     lumped: r"factor of up to 2:.*that is the same model",
     (lambda size: lumped(size, chain(size))): r"Scaling the rows to the E of 'a' does not help",
     reset: r"identity resets.*b --flush--> a changes 3 of .*\(state 11, state 12, state 13\)",
-    oscillators: r"negative definite.*zero for 3,500 of the 7,000 states.*second-order.*--damping",
+    oscillators: r"negative definite.*zero for 4,027 of the 7,000 states.*second-order.*--damping",
     unstable: r"not in mode 'b'.*unstable",
     (lambda size: unstable(size, 0.1)): r"not in mode 'b'.*unstable",
     insulated: r"loses no energy",

@@ -48,15 +48,12 @@ def read_time_increment(path: Path) -> float:
             continue
         words = [] if data.startswith("*") else [word.strip() for word in data.split(",")]
         try:
-            first, period, _least, most, *_ = (
-                float(word.upper().replace("D", "E") or 0) for word in [*words, *[""] * 4]
-            )
+            increment = float(words[0].upper().replace("D", "E") or 0) if words else 0.0
         except ValueError:
-            first = period = most = math.nan
-        # The increment may not pass the step's length or its own limit. Left out, it and the length are 1.
-        if not 0 < (increment := min(first or 1.0, period or 1.0, most or math.inf)) < math.inf:
+            increment = math.nan
+        if not 0 <= increment < math.inf:
             raise InputError(f"the times after {place} cannot be read. Write 'increment, length', as in '1., 1.'.")
-        return increment
+        return increment or 1.0  # That is CalculiX's default.
     raise InputError(f"{path.name} has no *HEAT TRANSFER, SOLVER=MATRIXSTORAGE. Give the deck that wrote the matrices.")
 
 

@@ -91,7 +91,7 @@ class DenseSolver:
 
     @property
     def is_clearly_stable(self) -> bool:
-        """Whether the Lyapunov function has slack beyond round-off. A search can end on one that is all but singular."""
+        """Whether the Lyapunov function has slack beyond round-off. A search can end on a singular one."""
         return not isinstance(found := self._interior, Stalled) and self._sides[0].side.has_slack(found[0])
 
     @cached_property
