@@ -175,7 +175,8 @@ def test_a_value_outside_the_range_is_clamped_with_a_warning(target, fmu_of, tmp
 def test_the_slope_by_a_parameter(fmu_of, tmp_path):
     path = fmu_of(loaded("initial_state = [4.0]\n" + LAG + TERMS), "c2")
     at = {one.name: one.valueReference for one in fmpy.read_model_description(str(path)).modelVariables}
-    with instance(path, tmp_path / "fmu", "ModelExchange") as fmu:
+    with instance(path, tmp_path / "fmu", "ModelExchange") as running:
+        fmu = running.fmu
         fmu.enterInitializationMode()
         assert fmu.getDirectionalDerivative([at["der(x[1])"], at["y1"]], [at["k"], at["u"]], [1, 1]) == [-8 + 1, 0.5]
 

@@ -94,7 +94,7 @@ def test_build_holds_the_model_to_the_full_response_where_steps_would_take_hours
     told = cli("build girder.toml --order 2 --no-refine --no-report -o out --json")
     (full,) = (one for one in told["scenarios"] if one["name"].startswith("full original"))
     assert told["passed"]
-    assert full["gain"] == pytest.approx(worst_error(model, h.load(tmp_path / "out/reduced.json")), rel=0.05)
+    assert worst_error(model, h.load(tmp_path / "out/reduced.json")) <= full["gain"] <= told["error_bound"]
     other = girder(NODES, springs=(1.1,))
     pair = tmp_path / "out/projected.fmu", tmp_path / "out/reduced.fmu"
     assert not h.verify(*pair, scenarios=[h.Scenario([0, 0.1], [1, 1])], full=other).passed

@@ -62,9 +62,11 @@ MODE_KEYS = (
     "sample_time",
     "when",
     "triangles",
+    "per",
+    "points",
     *second_order.KEYS,
 )
-_POINT_KEYS = [key for key in MODE_KEYS if key not in ("output", "when", "sample_time")]
+_POINT_KEYS = [key for key in MODE_KEYS if key not in ("output", "when", "sample_time", "per", "points")]
 TRANSITION_KEYS = ("from", "event", "to", "reset", "when", "after")
 SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS, "fmu_name")
 SWITCH_KEYS = ("name", "values", "start", "description", "fmu_name")
@@ -146,7 +148,7 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
     parameters, dependences = _items(top, "parameters", read_parameter) or [], {}
     for name, table in top["modes"].items():
         with located(f"modes.{name}"):
-            entries = read_table(table, (*MODE_KEYS, "per", "points"))
+            entries = read_table(table, MODE_KEYS)
             when |= {name: entries.pop("when")} if "when" in entries else {}
             dependences[name] = Dependence.of(entries, parameters, _POINT_KEYS, opener)
     parameters = with_levels(parameters, list(dependences.values()))

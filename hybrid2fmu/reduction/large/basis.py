@@ -90,6 +90,10 @@ class Basis:
 
         self._factors = {(0, 0): first} | operator.or_(*in_parallel(len(self.V), factorise))
 
+    def take_factors_of(self, other: "Basis") -> None:
+        """Take over the shifts and the factorisations of a basis for the same modes, whatever its signals."""
+        self.shifts, self._factors, other._factors = other.shifts, other._factors, {}
+
     def make_room(self) -> None:
         """Drop the factors of a very large model before a proof, which is the peak of memory and usually the end."""
         if sum(factors.nnz for factors in self._factors.values()) > _MOST_ENTRIES:

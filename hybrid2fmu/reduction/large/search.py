@@ -46,7 +46,7 @@ _PATIENCE = 4
 
 
 class ProjectionSearch:
-    """``aim`` gives the error to reach, from the search so far. A ``basis`` may be left by ``sketch``."""
+    """``aim`` gives the error to reach, from the search so far. An earlier ``sketch`` lends its factorisations."""
 
     def __init__(
         self,
@@ -55,12 +55,13 @@ class ProjectionSearch:
         aim: Callable[["ProjectionSearch"], float],
         for_peaks: bool,
         is_quick: bool,
-        basis: Basis | None = None,
+        sketch: Basis | None = None,
     ) -> None:
         self.system, self.dissipative, self.aim = system, dissipative, aim
         self.began, self.bound = time.monotonic(), math.inf
-        self.basis = basis or (PairedBasis if dissipative.structure else Basis)(dissipative, system.start.high.ravel())
-        self.basis.system = dissipative  # The signals may have been weighed since.
+        self.basis = (PairedBasis if dissipative.structure else Basis)(dissipative, system.start.high.ravel())
+        if sketch:
+            self.basis.take_factors_of(sketch)
         self.rate = self._slowest_rate() if for_peaks else 0.0
         self.decay = _DECAY * self.rate
         self.reaches = Reach(is_quick), Reach(is_quick)
