@@ -31,7 +31,7 @@ def _blas() -> Any:
 def limited_threads(size: int, share: int = 1) -> AbstractContextManager[Any]:
     """Give BLAS a share of the cores, and just one for small matrices, where more only wait on each other."""
     # Never more than are allowed already: threads that share a core with another process slow BLAS down tenfold.
-    allowed = max((library["num_threads"] for library in _blas().select(user_api="blas").info()), default=1)
+    allowed = min((library["num_threads"] for library in _blas().select(user_api="blas").info()), default=1)
     wanted = 1 if size < 500 else max(1, (os.cpu_count() or 1) // share)
     context: AbstractContextManager[Any] = _blas().limit(limits=min(wanted, allowed), user_api="blas")
     return context

@@ -9,6 +9,8 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.reduction.result import Reduction
 
 _AS_MODES = "A parameter may change at any rate, so its corners are reduced as modes."
+_ABOUT_CORNERS = ("Proven for each mode alone", "What is proved under switching")
+"""Best effort's further bounds are not checked against the conditions for a blend, so they are not passed on."""
 _INSTEAD = "Narrow the parameters' ranges. Else --best-effort gives a model whose error is tested, not proved."
 
 
@@ -40,9 +42,16 @@ def through_corners(model: HybridModel, reduce: Callable[[HybridModel], Reductio
         else reduced.replace(reduction=replace(record, digest=reduced.digest))
     )
     assert reduced.reduction is not None
-    own = found.mode_bounds and dict.fromkeys(
-        model.modes
-    )  # A corner's own bound does not cover a parameter that moves.
+    # A corner's own bound does not cover a parameter that moves.
+    own = found.mode_bounds and dict.fromkeys(model.modes)
     projected = found.projected and from_corners(model, found.projected)
-    notes = [note for note in found.notes if not note.startswith("Proven for each mode alone")]
-    return replace(found, model=reduced, record=reduced.reduction, notes=notes, mode_bounds=own, projected=projected)
+    notes = [note for note in found.notes if not note.startswith(_ABOUT_CORNERS)]
+    return replace(
+        found,
+        model=reduced,
+        record=reduced.reduction,
+        notes=notes,
+        mode_bounds=own,
+        switched_bound=None,
+        projected=projected,
+    )

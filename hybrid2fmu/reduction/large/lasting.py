@@ -10,7 +10,7 @@ from hybrid2fmu.proof.ball import rounded_product
 from hybrid2fmu.proof.deflation import Deflation
 from hybrid2fmu.proof.sparse_cholesky import SparseCholesky, negative_eigenvalues
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.threads import checkpoint
+from hybrid2fmu.threads import checkpoint, limited_threads
 
 _STILL = 1e-9
 """A rate below this share of the fastest counts as none. Nearer to zero, the signs of the pivots are in doubt."""
@@ -35,7 +35,8 @@ def proposed_deflation(system: System, weights: Array) -> Deflation | None:
         counts = [negative_eigenvalues(loss - still * H) for loss in losses]
         if not 0 < (count := max(counts)) <= min(_MOST_STATES, len(weights) // 4):
             return None
-        found = [_slowest(loss, H, count, still) for loss in losses]
+        with limited_threads(count):  # Its products are thin, and more threads would only wait on each other.
+            found = [_slowest(loss, H, count, still) for loss in losses]
     except (np.linalg.LinAlgError, CheckError):
         return None
     return Deflation(weights, found[int(np.argmax(counts))][0], _RATE_ROOM * min(rate for _, rate in found))
