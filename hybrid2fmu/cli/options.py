@@ -102,38 +102,38 @@ def _ends(text: str) -> tuple[float | None, float | None]:
     return low, high
 
 
-def input_ranges(texts: list[str]) -> dict[str, tuple[float | None, float | None]]:
-    """The values of ``--range``."""
+def _by_name(texts: list[str], what: str, form: str, read: Callable[[str], Any]) -> dict[str, Any]:
+    """A repeatable option that is written NAME=VALUE, with each name once. ``form`` shows the user how."""
     found = {}
     for text in texts:
-        name, _, ends = (part.strip() for part in text.rpartition("="))
+        name, _, value = (part.strip() for part in text.rpartition("="))
         if not name or name in found:
-            raise InputError(f"--range: cannot read {text!r}. Write NAME=LOW:HIGH, once for each input.")
-        found[name] = _ends(ends)
+            raise InputError(f"{what}: cannot read {text!r}. Write {form}.")
+        found[name] = read(value)
     return found
+
+
+def input_ranges(texts: list[str]) -> dict[str, tuple[float | None, float | None]]:
+    """The values of ``--range``."""
+    return _by_name(texts, "--range", "NAME=LOW:HIGH, once for each input", _ends)
 
 
 def switch_values(texts: list[str]) -> dict[str, list[int]]:
     """The values of ``--switch``."""
-    found = {}
-    for text in texts:
-        name, _, values = (part.strip() for part in text.rpartition("="))
-        if not name or name in found:
-            raise InputError(f"--switch: cannot read {text!r}. Write NAME=0,1,2 or NAME=false,true, once for each.")
-        words = listed([values.lower()])
-        found[name] = [_TRUTHS[word] if word in _TRUTHS else number(word, "--switch", int) for word in words]
-    return found
+
+    def values(text: str) -> list[int]:
+        return [_TRUTHS[word] if word in _TRUTHS else number(word, "--switch", int) for word in listed([text.lower()])]
+
+    return _by_name(texts, "--switch", "NAME=0,1,2 or NAME=false,true, once for each", values)
 
 
 def grid_values(texts: list[str]) -> dict[str, list[float]]:
     """The values of ``--at``."""
-    found = {}
-    for text in texts:
-        name, _, values = (part.strip() for part in text.rpartition("="))
-        if not name or name in found:
-            raise InputError(f"--at: cannot read {text!r}. Write NAME=9,15,21, once for each parameter.")
-        found[name] = [number(word, "--at") for word in listed([values])]
-    return found
+
+    def values(text: str) -> list[float]:
+        return [number(word, "--at") for word in listed([text])]
+
+    return _by_name(texts, "--at", "NAME=9,15,21, once for each parameter", values)
 
 
 def places(texts: list[str], what: str) -> dict[str, str]:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from hybrid2fmu.exporters.description import Description, Variable
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.parameters import all_corners
 
 _MOST_LISTED = 1_000_000
 """Longer lists of the derivatives' dependencies are left out, which means that they depend on everything."""
@@ -25,7 +25,7 @@ class Unknown:
 
 def output_unknowns(d: Description) -> list[Unknown]:
     """In Co-Simulation alone an event acts only in the next step, so no output depends on it at once."""
-    modes, triggers = _corners(d), _triggers(d)
+    modes, triggers = all_corners(d.model.modes.values()), _triggers(d)
     resets = any(step.reset is not None for step in d.model.transitions)
     reads = np.any([np.pad(mode.C != 0, ((0, 0), (0, d.model.size - mode.size))) for mode in modes], axis=0)
     unknowns = []
@@ -48,7 +48,7 @@ def derivative_unknowns(d: Description) -> list[Unknown]:
     """Solving with E is taken to fill a mode's matrices."""
     size, inputs = len(d.states), len(d.inputs)
     pattern = sparse.csr_array((size, inputs + size), dtype=bool)
-    for mode in _corners(d) if size else ():
+    for mode in all_corners(d.model.modes.values()) if size else ():
         own = sparse.hstack([sparse.csr_array(mode.B != 0), sparse.csr_array(mode.A != 0)], format="csr")
         if mode.E is not None and sparse.csr_array(mode.E != 0).nnz > np.count_nonzero(mode.E.diagonal()):
             own = sparse.csr_array(np.ones(own.shape, bool))
@@ -70,12 +70,8 @@ def indicator_unknowns(d: Description) -> list[Unknown]:
     return [Unknown(variable, listed, listed) for variable in d.indicators]
 
 
-def _corners(d: Description) -> list[Mode]:
-    return [corner for mode in d.model.modes.values() for corner in mode.corners or [mode]]
-
-
 def _feeds(d: Description) -> Array:
-    return np.asarray(np.any([mode.D != 0 for mode in _corners(d)], axis=0))
+    return np.asarray(np.any([mode.D != 0 for mode in all_corners(d.model.modes.values())], axis=0))
 
 
 def _triggers(d: Description) -> list[int]:

@@ -22,6 +22,7 @@ from hybrid2fmu.formats.native.embedded import MATRICES, embed
 from hybrid2fmu.formats.native.model_writer import with_references
 from hybrid2fmu.formats.readers.npz import npz_bytes
 from hybrid2fmu.model import blending, crossing, run, stepping
+from hybrid2fmu.model.parameters import all_corners
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
 
@@ -83,8 +84,7 @@ def _running_matrices(model: HybridModel) -> bytes:
     arrays = dict(with_references(model, "")[1])
     if model.parameters:
         arrays = {name: matrix for name, matrix in arrays.items() if name.startswith("reset_")}
-    corners = [corner for mode in model.modes.values() for corner in mode.corners or [mode]]
-    for number, mode in enumerate(corners, 1):
+    for number, mode in enumerate(all_corners(model.modes.values()), 1):
         arrays |= {f"{key}_{number}": part for key in "ABCDE" if (part := getattr(mode, key)) is not None}
         if model.has_offsets:
             arrays[f"B_{number}"] = np.column_stack([mode.offset, mode.B])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 
@@ -62,6 +62,11 @@ def corner_values(parameters: Sequence[Parameter]) -> list[tuple[float, ...]]:
     count = math.prod(len(one.levels) for one in parameters)
     limits.require(count, limits.CORNERS, "corners of the parameters' grid", "Use fewer parameters or fewer points.")
     return list(product(*(one.levels for one in parameters)))
+
+
+def all_corners(modes: Iterable[Mode]) -> list[Mode]:
+    """The corners of each mode in turn. Without parameters a mode is its own only corner."""
+    return [corner for mode in modes for corner in mode.corners or [mode]]
 
 
 def blended(corners: Sequence[Mode], levels: Sequence[Sequence[float]], values: Sequence[float]) -> Mode:

@@ -19,7 +19,7 @@ from hybrid2fmu.model import frame, guards, names
 from hybrid2fmu.model.edits import fits_its_values
 from hybrid2fmu.model.matrices import Matrix, require_shape
 from hybrid2fmu.model.mode import SAME_PERIOD, Frozen, Mode, checked_vector
-from hybrid2fmu.model.parameters import Parameter, at_start, blended
+from hybrid2fmu.model.parameters import Parameter, all_corners, at_start, blended
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.signals import INPUT_KEYS, Signal
 from hybrid2fmu.model.switches import Choices, Switch, Switching
@@ -310,7 +310,7 @@ class HybridModel(Frozen):
             digest.update(self.sample_time.hex().encode())
         if self.parameters:
             digest.update(repr([one.levels for one in self.parameters]).encode())
-        modes = [corner for mode in self.modes.values() for corner in mode.corners or [mode]]
+        modes = all_corners(self.modes.values())
         parts = [getattr(mode, key) for mode in modes for key in "ABCDE"]
         if self.has_offsets:
             parts += [vector[None] for mode in modes for vector in (mode.offset, mode.output_offset)]
