@@ -6,7 +6,7 @@ import shutil
 import signal
 import threading
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
@@ -42,8 +42,11 @@ def uninterrupted() -> Iterator[None]:
 
 
 @contextmanager
-def staged(folder: PathLike) -> Iterator[Path]:
-    """A scratch folder whose files all move into ``folder`` if the block ends well, and none if not."""
+def staged(folder: PathLike, outdated: Iterable[Path] = ()) -> Iterator[Path]:
+    """A scratch folder whose files all move into ``folder`` if the block ends well, and none if not.
+
+    The ``outdated`` files are removed at the same time.
+    """
     target = Path(folder)
     missing = [path for path in (target, *target.parents) if not path.exists()]
     scratch = None
@@ -57,6 +60,8 @@ def staged(folder: PathLike) -> Iterator[Path]:
             if (target / file.name).is_dir():
                 raise InputError(f"{target / file.name} is a folder. Give the name of a file to write.")
         with uninterrupted():
+            for file in outdated:
+                file.unlink(missing_ok=True)
             for file in files:
                 file.replace(target / file.name)
     except OSError as error:

@@ -1,7 +1,6 @@
 """``check``: prove a stored bound again from the model, the reduced model and the certificate."""
 
 import logging
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,6 +8,7 @@ from itertools import dropwhile
 
 import numpy as np
 
+from hybrid2fmu.certificate import comparison
 from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.certificate.peaks import PeakClaim, Ranges, Stage
 from hybrid2fmu.certificate.rounding import rounding_link
@@ -17,7 +17,6 @@ from hybrid2fmu.model import frame
 from hybrid2fmu.model.corners import at_corners, record_for_corners, record_from_corners
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel, require_model
-from hybrid2fmu.proof.allowances import ASYMMETRY
 from hybrid2fmu.proof.bilinear import KINDS_AFTER, KINDS_BEFORE, Bilinear
 from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude, follow
 from hybrid2fmu.proof.system import System
@@ -27,12 +26,6 @@ log = logging.getLogger(__name__)
 
 TRANSITIONS_SHARE = 0.003
 """The share of a bound that may go to the excess of lossless resets."""
-
-# These three say how far a record may fall short of what is proved now and still pass. They never lower the
-# bound that ``check`` returns, which is the proved one if that is larger.
-_OTHER_MACHINE = 1e-6
-_ROUNDING_SHARE = 0.01
-_NOISE = 1e-12
 
 
 def prove(
@@ -128,40 +121,45 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         )
     if claimed is None or claimed.error_bound is None:
         raise CheckError("the reduced model records no bound: it is uncertified, or not a reduced model.")
+    is_unedited = claimed.certified and claimed.original_digest in ("", model.digest)
     if model.parameters or reduced.parameters:
-        return _checked_by_corners(model, reduced, claimed, certificate)
+        return _checked_by_corners(model, reduced, claimed, certificate, is_unedited)
+    return _checked(model, reduced, claimed, certificate, is_unedited)
+
+
+def _checked(
+    model: HybridModel, reduced: HybridModel, claimed: ReductionRecord, certificate: Certificate, is_unedited: bool
+) -> ReductionRecord:
     with limited_threads(model.size):
         links, goal = prove(model, reduced, certificate, claimed.match_dc)
         peaks = prove_peaks(model, claimed.input_ranges, certificate, links, goal) if claimed.peak_bounds else None
-    if differences := frame.differences(model, reduced):
-        raise CheckError(f"the two models differ in {differences[0]}.")
+    _require_same_frame(model, reduced)
     cap = claimed.most_transitions or affordable_transitions(links, TRANSITIONS_SHARE)
     proved = conclude(links, goal, cap)
-    _require_conditions(claimed, proved)
-    if claimed.sample_time != model.sample_time:
-        raise CheckError("the record is for another sample time.")
     truncation = next(link for link in links if link.singular_values)
-    _require_bound(claimed, proved, links, max(values[0] for values in truncation.singular_values.values()))
-    _require_facts(claimed, reduced, truncation)
-    for name, least in _output_bounds(model, proved, min(claimed.error_bound, proved.bound)).items():
-        if claimed.output_bounds.get(name, least) < least * (1 - _OTHER_MACHINE):
-            raise CheckError(f"the recorded bound of output {name!r} is below the proved one, {least:.8g}.")
-    bound = max(proved.bound, claimed.error_bound)
-    if proved.bound > claimed.error_bound * (1 + _OTHER_MACHINE) or cap != claimed.most_transitions:
-        log.warning("The record did not pay in full for round-off. Use the statement that is proved now.")
+    a_priori = gramian_bound(truncation, goal, certificate.jump_gain)
+    comparison.require_conditions(claimed, proved, model)
+    comparison.require_bound(claimed, proved, links, is_unedited)
+    comparison.require_facts(claimed, reduced, truncation, certificate.jump_gain)
+    comparison.require_parts(claimed, proved, links, a_priori)
+    comparison.require_output_bounds(claimed, proved, model)
     if peaks is not None:
-        _require_ranges(claimed, model, "original")
-        _require_ranges(claimed, reduced, "reduced model")
+        comparison.require_ranges(claimed, model, "original")
+        comparison.require_ranges(claimed, reduced, "reduced model")
+    recorded = claimed.error_bound or 0.0
+    bound = max(proved.bound, recorded)
+    if proved.bound > recorded * (1 + comparison.OTHER_MACHINE) or cap != claimed.most_transitions:
+        log.warning("The record did not pay in full for round-off. Use the statement that is proved now.")
     record = replace(
         claimed,
         error_bound=bound,
         initial_energy=max(claimed.initial_energy, proved.initial_energy * (proved.bound / (bound or 1)) ** 2),
         most_transitions=cap,
-        peak_bounds=None if peaks is None else _peak_bounds(model, claimed, peaks),
-        output_bounds=_output_bounds(model, proved, bound),
+        peak_bounds=None if peaks is None else comparison.checked_peak_bounds(model, claimed, peaks),
+        output_bounds=comparison.output_bounds(model, proved, bound),
         certified=True,
         direct_bound=None,
-        gramian_bound=None if certificate.before else gramian_bound(truncation, goal, certificate.jump_gain),
+        gramian_bound=None if certificate.before else a_priori,
         jump_gain=certificate.jump_gain,
         steps=described(links, proved),
         original_digest=model.digest,
@@ -174,15 +172,14 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
 
 
 def _checked_by_corners(
-    model: HybridModel, reduced: HybridModel, claimed: ReductionRecord, certificate: Certificate
+    model: HybridModel, reduced: HybridModel, claimed: ReductionRecord, certificate: Certificate, is_unedited: bool
 ) -> ReductionRecord:
     """Both models are laid out anew, with identity resets between their corners, and the certificate must fit those."""
-    if differences := frame.differences(model, reduced):
-        raise CheckError(f"the two models differ in {differences[0]}.")
+    _require_same_frame(model, reduced)
     if list(map(list, claimed.parameter_ranges.values())) != [[one.min, one.max] for one in model.parameters]:
         raise CheckError("the recorded parameter_ranges are not those of the model's parameters.")
-    corners = at_corners(reduced).replace(reduction=record_for_corners(reduced, claimed))
-    proved = check(at_corners(model), corners, certificate)
+    record = record_for_corners(reduced, claimed)
+    proved = _checked(at_corners(model), at_corners(reduced), record, certificate, is_unedited)
     if proved.dwell_time or proved.most_transitions:
         raise CheckError(
             "the bound needs a dwell time or a limit on the transitions, so it does not cover the values between "
@@ -193,79 +190,14 @@ def _checked_by_corners(
     return sealed
 
 
+def _require_same_frame(model: HybridModel, reduced: HybridModel) -> None:
+    if differences := frame.differences(model, reduced):
+        raise CheckError(f"the two models differ in {differences[0]}.")
+
+
 def gramian_bound(truncation: Link, reduced: System, jump_gain: float) -> float:
     """The paper's figure at the orders of ``reduced``: 2 √μ times the dropped values, shared ones counted once."""
     tails: dict[int, float] = {}
     for number, values in truncation.singular_values.items():
         tails[id(values)] = max(tails.get(id(values), 0.0), float(values[reduced.modes[number].size :].sum()))
     return float(2 * jump_gain**0.5 * sum(tails.values()))
-
-
-def _require_bound(claimed: ReductionRecord, proved: Claim, links: Sequence[Link], largest: float) -> None:
-    bound = claimed.error_bound or 0.0
-    firm = sum(link.gain for link in links if link.kind != "rounding")
-    if not (
-        firm <= bound * (1 + _OTHER_MACHINE) + min(_NOISE * largest, _ROUNDING_SHARE * bound)
-        and proved.bound <= bound * (1 + _ROUNDING_SHARE) + _NOISE * largest
-    ):
-        raise CheckError(f"the recorded bound {bound:.8g} is below the proved one, {proved.bound:.8g}.")
-    if claimed.dwell_time < proved.dwell_time and proved.bound:
-        raise CheckError(
-            f"the recorded dwell time {claimed.dwell_time:.8g} s is below the proved one, {proved.dwell_time:.8g} s."
-        )
-    # A larger bound carries a larger start, so the two are compared together.
-    energy = sum(link.gain * link.initial_energy for link in links if link.kind != "rounding") * firm
-    if claimed.initial_energy * max(bound, firm) ** 2 < energy * (1 - 10 * _OTHER_MACHINE):
-        raise CheckError(
-            f"the recorded initial_energy {claimed.initial_energy:.8g} is below the proved {proved.initial_energy:.8g}."
-        )
-
-
-def _require_conditions(claimed: ReductionRecord, proved: Claim) -> None:
-    if proved.most_transitions and not claimed.most_transitions and claimed.seal:
-        raise CheckError("the record has no limit on the number of transitions, and the proof needs one.")
-    if proved.horizon is not None and not (claimed.horizon or math.inf) <= proved.horizon:
-        raise CheckError(f"the record goes beyond the proved horizon of {proved.horizon:.8g} s.")
-    # Older records do not say that a large E was taken as symmetric. ``check`` adds that to what it returns.
-    for key, unstated in (("offset_power", 0.0), ("model_round_off", ASYMMETRY)):
-        if max(getattr(claimed, key), unstated) < getattr(proved, key):
-            raise CheckError(f"the recorded {key} is below the proved one, {getattr(proved, key):.8g}.")
-
-
-def _require_ranges(claimed: ReductionRecord, model: HybridModel, which: str) -> None:
-    """A model may allow its inputs less than the peak bounds cover, but not more."""
-    for signal, (low, high) in zip(model.inputs, claimed.input_ranges.values(), strict=True):
-        if signal.range is None or signal.range[0] < low or signal.range[1] > high:
-            raise CheckError(
-                f"the peak bounds cover {signal.name} from {low:.12g} to {high:.12g}, and the {which} allows it a "
-                "wider range. Reduce the model again."
-            )
-
-
-def _peak_bounds(model: HybridModel, claimed: ReductionRecord, peaks: PeakClaim) -> dict[str, float]:
-    """The recorded peak bounds, or the proved ones where round-off makes those larger."""
-    recorded = claimed.peak_bounds or {}
-    if list(recorded) != [signal.name for signal in model.outputs]:
-        raise CheckError("the recorded peak_bounds are not those of the model's outputs.")
-    if claimed.dwell_time < peaks.dwell_time:
-        raise CheckError(f"the peak bounds need a dwell time of {peaks.dwell_time:.8g} s.")
-    proved = dict(zip(recorded, peaks.bounds(claimed.most_transitions).tolist(), strict=True))
-    for name, least in proved.items():
-        if not recorded[name] * (1 + _OTHER_MACHINE) >= least:
-            raise CheckError(f"the recorded peak bound of output {name!r} is below the proved one, {least:.8g}.")
-    return {name: max(recorded[name], least) for name, least in proved.items()}
-
-
-def _output_bounds(model: HybridModel, proved: Claim, bound: float) -> dict[str, float]:
-    pairs = zip(model.outputs, proved.output_bounds, strict=True)
-    return {signal.name: own * (bound / (proved.bound or 1)) for signal, own in pairs}
-
-
-def _require_facts(claimed: ReductionRecord, reduced: HybridModel, truncation: Link) -> None:
-    if dict(claimed.orders) != {name: mode.size for name, mode in reduced.modes.items()}:
-        raise CheckError("the recorded orders are not the sizes of the reduced modes.")
-    for number, values in truncation.singular_values.items():
-        name = truncation.system.modes[number].name
-        recorded = np.array(claimed.singular_values.get(name, []))
-        if recorded.shape != values.shape or not np.allclose(recorded, values, 1e-3, 1e-8 * values[0]):
-            raise CheckError(f"the recorded singular values of mode {name!r} are not those of the Gramians.")

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 import hybrid2fmu as api
-from hybrid2fmu.cli import jobs
+from hybrid2fmu.cli import building, jobs
 from hybrid2fmu.cli.help import GroupedHelp
 from hybrid2fmu.cli.options import (
     Backend,
@@ -89,21 +89,20 @@ def build(
     with running(as_json, verbose) as outcome:
         written = [output / name for name in ("reduced.json", "traces.csv", "original.fmu", "reduced.fmu")]
         jobs.require_distinct([*written, verifying.junit], [model, *(verifying.scenario or ())])
-        plant = model if model.suffix.lower() == ".fmu" else None
-        original = jobs.to_build(model, switch_values(switch or []), input_ranges(ranges or []))
+        original = building.to_build(model, switch_values(switch or []), input_ranges(ranges or []))
         own = (
             exporting
             if original_backend in (None, exporting.backend)
             else Exporting(original_backend or Backend.PYTHON)
         )
-        if original_backend is None and own.backend != Backend.C and jobs.needs_sparse_steps(original):
+        if original_backend is None and own.backend != Backend.C and building.needs_sparse_steps(original):
             log.info("The original is too large for the %s backend, so its FMU is in C.", own.backend.value)
             own = Exporting(Backend.C)
         exports = replace(own, fmi=own.fmi if original_fmi is None else original_fmi), exporting
-        reduction, verdict = jobs.build(original, output, reducing, exports, verifying, outcome, plant)
+        reduction, verdict = building.build(original, model, output, reducing, exports, verifying, outcome)
         if not as_json:
             terminal.show_reduction(original, reduction)
-            terminal.show_verdict(verdict)
+            terminal.show_verdict(verdict, is_last=False)
             terminal.show_summary(original, reduction, verdict, output, exporting.backend, verifying.report)
 
 
@@ -160,6 +159,8 @@ def export(
         jobs.caution(loaded, exporting)
         outcome.data = {"file": str(output), "statement": loaded.reduction and loaded.reduction.statement()}
         outcome.data["conditions"] = loaded.reduction.conditions(loaded.units) if loaded.reduction else []
+        if loaded.reduction and loaded.reduction.failed_tests:
+            log.warning("%s", loaded.reduction.failed_tests)
         log.warning("%s", f"Wrote {output}. {outcome.data['statement'] or ''}".rstrip())
 
 

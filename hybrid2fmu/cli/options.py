@@ -256,12 +256,19 @@ class Verifying:
     junit: Annotated[Path | None, option("Write the results as JUnit XML.", metavar="FILE")] = None
     record_baseline: Annotated[Path | None, option("Record the results here.", metavar="FILE")] = None
     baseline: Annotated[Path | None, option("Replay this baseline, and compare.", metavar="FILE")] = None
-    atol: Annotated[float, option("The absolute tolerance against the baseline.")] = 1e-12
-    rtol: Annotated[float, option("The tolerance relative to an output's largest value.")] = 1e-6
+    atol: Annotated[float | None, option("The absolute tolerance against the baseline. Default: 1e-12.")] = None
+    rtol: Annotated[
+        float | None,
+        option(
+            "The tolerance relative to an output's largest value. Default: 1e-6, and for a reduced model that was "
+            "built anew, its bounds."
+        ),
+    ] = None
 
     def arguments(self) -> dict[str, Any]:
         """The arguments of the library's ``verify``, but for the executor."""
-        plain = ("seed", "bound", "extra", "jobs", "timeout", "record_baseline", "baseline", "atol", "rtol")
+        plain = ["seed", "bound", "extra", "jobs", "timeout", "record_baseline", "baseline"]
+        plain += [key for key in ("atol", "rtol") if getattr(self, key) is not None]
         kinds = (self.original_kind.value, self.reduced_kind.value)
         return {key: getattr(self, key) for key in plain} | {"scenarios": self.scenario or [], "kinds": kinds}
 

@@ -198,8 +198,9 @@ class Description:
 
     @property
     def summary(self) -> str:
-        """The model's own description and, for a reduced model, its guarantees, with the peak bounds first."""
-        parts = [self.given.description, self.peak_statement, self.record.statement() if self.record else ""]
+        """A failed test first, then the model's own description and its guarantees, from the peak bounds on."""
+        failure, statement = (self.record.failed_tests, self.record.statement()) if self.record else ("", "")
+        parts = [failure, self.given.description, self.peak_statement, statement]
         return " ".join(filter(None, parts))
 
     @property

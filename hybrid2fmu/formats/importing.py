@@ -25,6 +25,7 @@ from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.foreign.switched import Plant, named_as_in, with_switches_of_files
 from hybrid2fmu.formats.native.model_file import saved_in
 from hybrid2fmu.formats.readers import calculix
+from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import checked_seconds
@@ -131,6 +132,8 @@ def import_model(
         model = with_switches_of_files(model, switches, [one.system for one in taken])
     _remark_on(model, taken, rayleigh is not None)
     model = grid.joined(model, is_absolute) if grid else model
+    if fmus := [names.printable(path.name) for path in paths if path.suffix.lower() == ".fmu"]:
+        model = model.replace(linearised_from=", ".join(fmus))
     _account_for(sources, found, taken, members, selection, told)
     for line in told.lines() if account is None else ():
         log.info("%s", line)

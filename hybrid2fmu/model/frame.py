@@ -12,8 +12,8 @@ from itertools import zip_longest
 from typing import Any
 
 _PARTS = {"modes", "transitions", "inputs", "outputs"}
-_LABELS = {"name", "description", "states", "start", "reduction", "fmu_name", "switches"}
-"""No bound depends on these. What the switches choose is in the model's ``when``."""
+_LABELS = {"name", "description", "states", "start", "reduction", "fmu_name", "switches", "linearised_from"}
+"""No bound depends on these. What the switches choose is in the model's ``when``, and ``ports`` has the names."""
 _PROVED = {*"ABCDE", "offset", "output_offset", "reset", "initial_state", "sample_time", "corners"}
 _PROVED |= {"events", "initial_mode", "output", "source", "event", "target"}
 """The proof compares these itself, and the model's own digest holds them."""
@@ -26,9 +26,28 @@ def digest(model: Any) -> str:
     return hashlib.sha256(repr([entry for entry, _, _ in _entries(model)]).encode()).hexdigest()
 
 
+def ports(model: Any) -> dict[str, list[str]]:
+    """The names by which a host sets and reads the model's FMU, for each kind of variable, in the model's order."""
+    return {
+        "inputs": [one.fmu_name or one.name for one in model.inputs],
+        "outputs": [one.fmu_name or one.name for one in model.outputs],
+        "parameters": [one.name for one in model.parameters],
+        "switches": [one.fmu_name or one.name for one in model.switches or ()],
+        "events": [] if model.switching else list(model.events),
+    }
+
+
 def differences(original: Any, reduced: Any) -> list[str]:
-    """Where the frames of two models differ, in words."""
-    found = []
+    """Where the ports or the frames of two models differ, in words."""
+    found = [
+        f"the names of their {kind}: {', '.join(ours) or 'none'} in the original, and {', '.join(theirs) or 'none'} "
+        "in the reduced model"
+        for (kind, ours), theirs in zip(ports(original).items(), ports(reduced).values(), strict=True)
+        if ours != theirs
+    ]
+    for switch, other in zip(original.switches or (), reduced.switches or (), strict=False):
+        if switch.is_boolean != other.is_boolean:
+            found.append(f"the type of the switch {switch.name!r}")
     for ours, theirs in zip_longest(_entries(original), _entries(reduced), fillvalue=(None, "", "")):
         if ours[0] != theirs[0]:
             if ours[1] == theirs[1]:

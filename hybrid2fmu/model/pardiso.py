@@ -1,4 +1,7 @@
-"""Intel's PARDISO, through pypardiso. On a mesh in three dimensions it factorises ten times as fast as SuperLU."""
+"""Intel's PARDISO. On a mesh in three dimensions it factorises ten times as fast as SuperLU.
+
+pypardiso finds the library, and we call its C function ``pardiso``, which is documented in the oneMKL reference.
+"""
 
 import ctypes
 import logging
@@ -10,17 +13,24 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hybrid2fmu.errors import Hybrid2FmuError
 from hybrid2fmu.model.matrices import Array, Matrix
 
 log = logging.getLogger(__name__)
 
 _KINDS = {(False, True): 2, (False, False): 11, (True, True): 6, (True, False): 13}
 """PARDISO's number for a matrix, by whether it is complex and whether it is symmetric."""
-_FACTORISE, _SOLVE, _FORWARD = 12, 33, 331
-_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _TRANSPOSED, _FILL, _KEEP_PIVOTS = 0, 1, 9, 11, 17, 55
+_ANALYSE, _FACTORISE, _SOLVE, _FORWARD, _RELEASE = 11, 22, 33, 331, -1
+_OWN_SETTINGS, _ORDERING, _REFINEMENTS, _LEAST_PIVOT, _SCALING, _TRANSPOSED = 0, 1, 7, 9, 10, 11
+_MATCHING, _PERTURBED_PIVOTS, _FILL = 12, 13, 17
 """Places in PARDISO's array of settings."""
-_REFINEMENTS, _SCALING, _MATCHING = 7, 10, 12
 _NESTED_DISSECTION = 2
+_OUT_OF_MEMORY, _BAD_PIVOT = (-2, -9), (-4, -7)
+"""PARDISO's error codes."""
+
+
+class BadPivot(RuntimeError):
+    """The matrix is singular to working precision or, for a Cholesky factorisation, not positive definite."""
 
 
 @cache
@@ -30,7 +40,7 @@ def _library() -> Any:
         import pypardiso
     except (ImportError, OSError):
         return None
-    return pypardiso
+    return pypardiso.ps.libmkl
 
 
 def is_installed() -> bool:
@@ -38,56 +48,81 @@ def is_installed() -> bool:
     return _library() is not None
 
 
-class Pardiso:
-    """Factors of a matrix that is complex, or has a positive definite symmetric part. Else RuntimeError.
+class _Handle:
+    """PARDISO's memory for one matrix, and the arrays that each call passes."""
 
-    If it ``is_symmetric``, only the upper triangle is read, and those of a real one are L Lᵀ.
+    def __init__(self, matrix: Matrix, kind: int) -> None:
+        self.kind, self.size, self.values = kind, matrix.shape[0], matrix.data.copy()
+        self.starts, self.columns = (part.astype(np.int32) + 1 for part in (matrix.indptr, matrix.indices))
+        self.memory, self.settings = np.zeros(64, np.intp), np.zeros(64, np.int32)
+
+    def call(self, phase: int, right: Array | None = None) -> Array:
+        """Run one phase, and return the solution if it gives one."""
+        right = np.array(np.zeros(self.size) if right is None else right, self.values.dtype, order="F")
+        solution, error = np.zeros_like(right), np.zeros(1, np.int32)
+        one, kind, step, size, count, silent = np.array(
+            [[1], [self.kind], [phase], [self.size], [right.size // self.size], [0]], np.int32
+        )
+        # PARDISO reads no ordering unless a setting asks for that, so any array will do in its place.
+        arguments = (self.memory, one, one, kind, step, size, self.values, self.starts, self.columns, silent, count)
+        arguments += (self.settings, silent, right, solution, error)  # type: ignore[assignment]
+        function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(arguments))(("pardiso", _library()))
+        _library().MKL_Set_Num_Threads_Local(1)  # One thread keeps the digits the same on every run.
+        function(*(array.ctypes.data for array in arguments))
+        if error[0] in _OUT_OF_MEMORY:
+            raise MemoryError
+        if error[0] in _BAD_PIVOT:
+            raise BadPivot("a pivot is zero or has the wrong sign")
+        if error[0]:
+            raise Hybrid2FmuError(
+                f"PARDISO failed with its error code {error[0]} on a matrix of {self.size:,} rows. Uninstall "
+                "pypardiso, and SuperLU takes its place."
+            )
+        return np.ascontiguousarray(solution)
+
+
+class Pardiso:
+    """Factors of a matrix that is complex, or has a positive definite symmetric part. Else ``BadPivot``.
+
+    If it ``is_symmetric``, only the upper triangle is read, and the factors of a real one are L Lᵀ. A real symmetric
+    matrix may have its diagonal lowered first, by the share ``shift_per_entry`` for each entry of L.
     """
 
-    def __init__(self, matrix: Matrix, is_symmetric: bool) -> None:
-        self._matrix = sparse.csr_array(sparse.triu(matrix) if is_symmetric else matrix)
-        self._matrix.sum_duplicates()
-        is_complex = self._matrix.dtype.kind == "c"
-        if not (is_complex or (self._matrix.diagonal() > 0).all()) or not np.isfinite(self._matrix.data).all():
-            raise RuntimeError("a diagonal entry is not positive")
+    def __init__(self, matrix: Matrix, is_symmetric: bool, shift_per_entry: float = 0.0) -> None:
+        stored = sparse.csr_array(sparse.triu(matrix) if is_symmetric else matrix, copy=True)
+        stored.sum_duplicates()
+        is_complex = stored.dtype.kind == "c"
+        if not (is_complex or (stored.diagonal() > 0).all()) or not np.isfinite(stored.data).all():
+            raise BadPivot("a diagonal entry is not positive")
         self._is_symmetric, self._lock = is_symmetric, threading.Lock()
-        self._solver = _library().PyPardisoSolver(_KINDS[is_complex, is_symmetric])
-        settings = [_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _FILL, _KEEP_PIVOTS]
-        self._solver.iparm[settings] = 1, _NESTED_DISSECTION, 30, -1, 1
+        self._handle = handle = _Handle(stored, _KINDS[is_complex, is_symmetric])
+        handle.settings[[_OWN_SETTINGS, _ORDERING, _LEAST_PIVOT, _FILL]] = 1, _NESTED_DISSECTION, 30, -1
         if is_complex:  # Its diagonal need not be the best pivots.
-            self._solver.iparm[[_LEAST_PIVOT, _REFINEMENTS, _SCALING, _MATCHING]] = 13, 5, 1, 1
-        weakref.finalize(self, self._solver.free_memory, everything=True)
+            handle.settings[[_LEAST_PIVOT, _REFINEMENTS, _SCALING, _MATCHING]] = 13, 5, 1, 1
+        weakref.finalize(self, handle.call, _RELEASE)
         log.debug("factorising a matrix of %s rows", f"{matrix.shape[0]:,}")
-        self._call(_FACTORISE, np.zeros(matrix.shape[0]))
-        self.nnz = int(self._solver.iparm[_FILL])
+        handle.call(_ANALYSE)
+        self.nnz = int(handle.settings[_FILL])
+        if self.nnz < handle.size:  # The count has overflowed its 32 bits.
+            raise MemoryError
+        if shift_per_entry:
+            handle.values[stored.indptr[:-1]] *= 1 - shift_per_entry * self.nnz
+        handle.call(_FACTORISE)
+        # PARDISO replaces a tiny pivot without an error, and its solutions are then those of another matrix.
+        if handle.settings[_PERTURBED_PIVOTS]:
+            raise BadPivot(f"{handle.settings[_PERTURBED_PIVOTS]} pivots are zero to working precision")
 
-    def _call(self, phase: int, columns: Array, is_transposed: bool = False) -> Array:
+    def _solved(self, phase: int, columns: Array, is_transposed: bool = False) -> Array:
         if not columns.size:
             return np.zeros(columns.shape)
-        # One handle serves one call at a time. One thread a call keeps the digits the same on every run.
-        with self._lock:
-            self._solver.libmkl.MKL_Set_Num_Threads_Local(1)
-            self._solver.phase, self._solver.iparm[_TRANSPOSED] = phase, 2 * is_transposed
-            try:
-                return np.asarray(
-                    self._solver._call_pardiso(self._matrix, np.array(columns, self._matrix.dtype, order="F"))
-                )
-            except _library().pardiso_wrapper.PyPardisoError as error:
-                if error.value == -2:
-                    raise MemoryError from None
-                raise RuntimeError(str(error)) from None
+        with self._lock:  # One handle serves one call at a time.
+            self._handle.settings[_TRANSPOSED] = 2 * is_transposed
+            return self._handle.call(phase, columns)
 
     def solve(self, columns: Array, trans: str = "N") -> Array:
         """matrix⁻¹ · columns or, for "T", the same of the transpose."""
-        return self._call(_SOLVE, columns, trans == "T" and not self._is_symmetric)
+        return self._solved(_SOLVE, columns, trans == "T" and not self._is_symmetric)
 
     def forward(self, columns: Array) -> Array:
         """L⁻¹ · columns."""
-        return self._call(_FORWARD, columns)
-
-    def least_pivot(self) -> float:
-        """The least ratio of a pivot to the diagonal entry that it came from."""
-        (pivots, diagonal), error = np.zeros((2, self._matrix.shape[0])), ctypes.c_int32()
-        arrays = (array.ctypes.data_as(ctypes.c_void_p) for array in (self._solver.pt, pivots, diagonal))
-        self._solver.libmkl.pardiso_getdiag(*arrays, ctypes.byref(ctypes.c_int32(1)), ctypes.byref(error))
-        return 0.0 if error.value else float((pivots / diagonal).min())
+        return self._solved(_FORWARD, columns)

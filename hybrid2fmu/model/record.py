@@ -10,7 +10,7 @@ from hybrid2fmu.model.conditions import Condition, conditions_of, listed
 
 _SEALED = ["error_bound", "dwell_time", "initial_energy", "most_transitions", "direct_bound", "gramian_bound"]
 _SEALED += ["jump_gain", "digest", "original_digest", "horizon", "offset_power", "model_round_off", "sample_time"]
-_SEALED += ["frame_digest"]
+_SEALED += ["frame_digest", "port_names"]
 _OWN_RUN = (
     " Left to its own guards, and while its own events meet those conditions, the reduced model stays that near to a "
     "run of the original whose thresholds are moved: each by at most the error of the outputs in its guard, and by an "
@@ -20,7 +20,7 @@ _OWN_RUN = (
 
 def _canonical(value: Any) -> Any:
     """The same text for 2 and 2.0, as files may hold either."""
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [_canonical(item) for item in value]
     return value if isinstance(value, str) else float(value).hex()
 
@@ -39,7 +39,9 @@ class ReductionRecord:
     With ``peak_bounds``, no output errs by more than its entry at any instant, while each input stays within its
     entry of ``input_ranges``. The other conditions are the same. ``sample_time`` and ``fires_itself`` are the
     model's. ``early_timer`` is a timer of the model that is shorter than the dwell time, and so voids the claim.
-    ``tested_error`` is the largest gain that a search found, and is no bound.
+    ``tested_error`` is the largest gain that a search found, and is no bound. ``port_names`` are the FMU's variables
+    as the claim was proved. If the original was ``linearised_from`` an FMU, the bounds are against that linear model
+    and not against the FMU. ``failed_tests`` says how the model failed the tests of ``build``, if it did.
     ``conditions`` lists all that the bounds rest on, and every sentence about them is made from that list.
     """
 
@@ -73,6 +75,9 @@ class ReductionRecord:
     early_timer: float | None = None
     tested_error: float | None = None
     parameter_ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    port_names: Sequence[str] = field(default_factory=list)
+    linearised_from: str = ""
+    failed_tests: str = ""
 
     def sealed(self) -> "ReductionRecord":
         """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
@@ -94,6 +99,13 @@ class ReductionRecord:
         terms = [rounded_up(self.initial_energy)] * bool(self.initial_energy)
         terms += [f"{rounded_up(self.offset_power)} * t"] * bool(self.offset_power)
         return f"sqrt(||u||^2 + {' + '.join(terms)})" if terms else "||u||"
+
+    @property
+    def against(self) -> str:
+        """Words to follow "error", where the original only stands for the user's plant. Else empty."""
+        if not self.linearised_from:
+            return ""
+        return f" against the linear model of {self.linearised_from} (not against that FMU itself)"
 
     def without_bounds(self) -> "ReductionRecord":
         """The record of a reduction that proves nothing."""
@@ -123,9 +135,9 @@ class ReductionRecord:
             runs = f" of up to {self.horizon:.4g} s" if self.horizon else ""
             runs += f", with transitions at least {self.dwell_time:.12g} s apart" * bool(self.dwell_time)
             return (
-                "UNCERTIFIED: the error is tested, not proved. The largest ||y - y_reduced|| / ||u|| that a search "
-                f"over inputs and events found is {rounded_up(self.tested_error)}, in runs from rest{runs}. Other "
-                "runs may err more."
+                f"UNCERTIFIED: the error{self.against} is tested, not proved. The largest ||y - y_reduced|| / ||u|| "
+                f"that a search over inputs and events found is {rounded_up(self.tested_error)}, in runs from "
+                f"rest{runs}. Other runs may err more."
             )
         if self.error_bound is None:
             return "UNCERTIFIED: this is a best-effort reduction with no error bound."
@@ -133,7 +145,7 @@ class ReductionRecord:
             return "UNCERTIFIED: the model or its record was changed after its reduction, so its bound has no proof."
         claim = f"||y - y_reduced|| <= {rounded_up(self.error_bound)} * {self.input_size} in L2"
         claim += " over the first t seconds" * bool(self.offset_power)
-        return f"Proven error bound: {claim}. It holds for: {self.holds_for(bound='l2')}."
+        return f"Proven error bound{self.against}: {claim}. It holds for: {self.holds_for(bound='l2')}."
 
     def peak_statement(self, units: Mapping[str, str]) -> str:
         """The peak bounds and their conditions, with the signals' ``units``. Empty if none is proven."""
@@ -144,4 +156,5 @@ class ReductionRecord:
             for name, bound in self.peak_bounds.items()
         ]
         claim = f"at every instant, the reduced model misses {listed(errors)}"
-        return f"Proven peak error: {claim}. It holds for: {self.holds_for(units)}.{_OWN_RUN * self.fires_itself}"
+        statement = f"Proven peak error{self.against}: {claim}. It holds for: {self.holds_for(units)}."
+        return statement + _OWN_RUN if self.fires_itself else statement

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.switches import NamedSwitch, Position, Switching
 
 
 class Scenario:
@@ -18,6 +20,7 @@ class Scenario:
     ``inputs`` has a column for each input of the model, in the model's order. Rows may repeat a time.
     ``shown`` lists the rows that a simulation reports, where one row of a file fired several events.
     ``parameters`` has a column for each parameter of the model, held as the inputs are. None is their start.
+    ``switches`` has the values of some switches in each row, by name. They choose the mode in place of ``events``.
     """
 
     def __init__(
@@ -28,11 +31,13 @@ class Scenario:
         name: str = "scenario",
         shown: Sequence[int] | None = None,
         parameters: ArrayLike | None = None,
+        switches: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         try:
             self.time: Array = np.array(time, dtype=np.float64)
             values = np.array(inputs, dtype=np.float64)
             self.parameters: Array | None = None if parameters is None else np.array(parameters, dtype=np.float64)
+            columns = {key: np.array(own, dtype=np.float64) for key, own in (switches or {}).items()}
         except (TypeError, ValueError):
             raise InputError(f"{name}: time and inputs must be arrays of real numbers.") from None
         self.inputs: Array = values[:, None] if values.ndim == 1 else values
@@ -42,6 +47,10 @@ class Scenario:
         rows = self.time.size
         if self.time.ndim != 1 or self.inputs.ndim != 2 or not 0 < rows == len(self.inputs) == len(self.events):
             raise InputError(f"{name}: give time, inputs and events the same number of rows, at least one.")
+        for key, column in columns.items():
+            if column.shape != (rows,) or not (np.abs(column) < 2**31).all() or (column % 1).any():
+                raise InputError(f"{name}: give the switch {key} a truth value or a whole number for each time.")
+        self.switches: Mapping[str, Array] = {key: column.astype(int) for key, column in columns.items()}
         finite = np.isfinite(self.time) & np.isfinite(self.inputs).all(axis=1)
         if self.parameters is not None:
             if self.parameters.ndim not in (1, 2) or len(self.parameters) != rows:
@@ -60,8 +69,29 @@ class Scenario:
                 raise InputError(f"it has {self.inputs.shape[1]} input columns. The model needs {inputs}.")
             if self.parameters is not None and (count := self.parameters.shape[1]) != parameters:
                 raise InputError(f"it has {count} columns of parameters. The model has {parameters}.")
-            for event in sorted(set(self.events) - {"", *events}):
+            for event in () if self.switches else sorted(set(self.events) - {"", *events}):
                 raise unknown("event", event, events)
+
+    def positions(self, switches: Sequence[NamedSwitch]) -> list[Position]:
+        """For each row, the values of these switches. One that the scenario does not name stays at its start."""
+        for key in self.switches.keys() - {name for one in switches for name in (one.name, one.fmu_name)}:
+            with located(self.name):
+                raise unknown("switch", key, [one.name for one in switches])
+        columns = [
+            self.switches.get(one.name, self.switches.get(one.fmu_name, np.full(len(self), int(one.start or 0))))
+            for one in switches
+        ]
+        return list(zip(*(column.tolist() for column in columns), strict=True))
+
+    def events_under(self, switching: Switching | None) -> list[str]:
+        """The event of each row, for a model with that table of modes."""
+        if not self.switches:
+            return self.events
+        positions = self.positions(switching.switches if switching else ())
+        assert switching is not None
+        with located(self.name):
+            modes = [switching.mode_at(position) for position in (switching.start, *positions)]
+        return [after if after != before else "" for before, after in pairwise(modes)]
 
     def with_rows_every(self, step: float) -> Scenario:
         """The same run, with further rows ``step`` seconds apart."""
@@ -82,6 +112,7 @@ class Scenario:
             None
             if self.parameters is None
             else np.insert(self.parameters, before + 1, self.parameters[before], axis=0),
+            {key: np.insert(own, before + 1, own[before]) for key, own in self.switches.items()},
         )
 
     @property

@@ -68,6 +68,7 @@ def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:
 def simulate_within(model: HybridModel, scenario: Scenario, most_transitions: float) -> Trajectory:
     """``simulate``, for a caller that would rather have an InputError than wait for more transitions than these."""
     scenario.require_fit(len(model.inputs), model.events, len(model.parameters))
+    fired = scenario.events_under(model.switching)
     model = regular(model)
     inputs, times, names = scenario.inputs, scenario.time.tolist(), list(model.modes)
     if model.has_offsets:
@@ -82,7 +83,7 @@ def simulate_within(model: HybridModel, scenario: Scenario, most_transitions: fl
     outputs, modes = np.empty((len(scenario), len(model.outputs))), []
     try:
         with np.errstate(over="ignore", invalid="ignore"):
-            for row, (time, held, event) in enumerate(zip(times, inputs, scenario.events, strict=True)):
+            for row, (time, held, event) in enumerate(zip(times, inputs, fired, strict=True)):
                 if time > now:
                     run.advance(now, time - now)
                     now = time

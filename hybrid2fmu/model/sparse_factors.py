@@ -1,5 +1,6 @@
 """Factorise the sparse matrices of finite-element models, and solve with triangular factors."""
 
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -8,10 +9,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hybrid2fmu.model.matrices import Array, Matrix
-from hybrid2fmu.model.pardiso import Pardiso, is_installed
+from hybrid2fmu.model.pardiso import BadPivot, Pardiso, is_installed
 
 _PARDISO_FROM = 150_000
 """With fewer entries than this SuperLU takes a fraction of a second, which is what PARDISO takes to load."""
+_SHIFT_PER_ENTRY = 4 * 2.0**-53
 
 
 def suits_pardiso(matrix: Matrix) -> bool:
@@ -27,20 +29,29 @@ def definite_factors(matrix: Matrix) -> Any:
 
 
 def complex_factors(matrix: Matrix) -> Any:
-    """Factors of jωE − A. They have ``solve``."""
-    if not suits_pardiso(matrix):
-        return diagonal_lu(matrix, 1e-3)
-    return Pardiso(matrix.astype(complex), is_symmetric=matrix.diagonal().all() and not (matrix != matrix.T).nnz)
+    """Factors of jωE − A. They have ``solve``. Raises RuntimeError if the matrix is singular."""
+    if suits_pardiso(matrix):
+        # PARDISO chooses its pivots within small blocks only. Where that is not enough, SuperLU searches the column.
+        with suppress(BadPivot):
+            is_symmetric = matrix.diagonal().all() and not (matrix != matrix.T).nnz
+            return Pardiso(matrix.astype(complex), is_symmetric)
+    return diagonal_lu(matrix, 1e-3)
 
 
 def is_clearly_definite(matrix: Matrix) -> bool:
-    """A quick way to know a large mass matrix invertible. False says nothing."""
+    """Whether one Cholesky factorisation by PARDISO proves a large matrix positive definite. False says nothing.
+
+    The computed factor L is exact for a matrix that differs by at most u (nnz(L) + 2 n) times the diagonal, with u the
+    unit round-off (Rump, "Verification of positive definiteness"). Lowering the diagonal by more than that first makes
+    success a proof.
+    """
     if not sparse.issparse(matrix) or not suits_pardiso(matrix) or (matrix != matrix.T).nnz:
         return False
     try:
-        return Pardiso(matrix, is_symmetric=True).least_pivot() > 1e-8
-    except RuntimeError:
+        Pardiso(matrix, is_symmetric=True, shift_per_entry=_SHIFT_PER_ENTRY)
+    except BadPivot:
         return False
+    return True
 
 
 def diagonal_lu(matrix: Matrix, threshold: float = 0.0, ordering: str = "MMD_AT_PLUS_A") -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -17,6 +17,17 @@ Position = tuple[int, ...]
 """A value for each switch, in their order. False is 0 and true is 1."""
 Choices = Mapping[str, Sequence[Mapping[str, int]]]
 """For each mode, the tables of switch values that choose it. A switch that a table leaves out may have any value."""
+
+
+class NamedSwitch(Protocol):
+    """A switch of a model or of an FMU, as far as a scenario is concerned."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def fmu_name(self) -> str: ...
+    @property
+    def start(self) -> float | None: ...
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -37,6 +38,7 @@ class HybridModel(Frozen):
     as in ``{"aired": {"window": True}}``. With an empty list, exports have no inputs and outputs but the Real ones.
 
     With ``parameters``, every mode has ``corners``, and is their blend at the parameters' present values.
+    ``linearised_from`` names the FMU that the matrices were taken from, so that no bound is mistaken for one on that.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class HybridModel(Frozen):
         switches: Sequence[Switch] | None = None,
         when: Choices | None = None,
         parameters: Sequence[Parameter] = (),
+        linearised_from: str = "",
     ) -> None:
         if not all(isinstance(one, Parameter) for one in parameters):
             raise InputError("parameters must list parameters, as in Parameter('pump', 0, 1).")
@@ -65,6 +68,7 @@ class HybridModel(Frozen):
         self.sample_time = _common_period(modes, checked_seconds(sample_time, "sample_time"))
         self.name = names.require_text(name, "name")
         self.description = names.require_text(description, "description")
+        self.linearised_from = names.require_text(linearised_from, "linearised_from")
         if not name.strip():
             raise InputError("name is empty. Give the model a name.")
         self.modes: Mapping[str, Mode] = _with_period(modes, self.sample_time)
@@ -93,6 +97,8 @@ class HybridModel(Frozen):
         self._check_interface()
         if reduction is not None and reduction.tested_error is not None and reduction.digest != self.digest:
             reduction = replace(reduction, tested_error=None)  # The tests were of another model.
+        if reduction is not None and reduction.linearised_from != linearised_from:
+            reduction = replace(reduction, linearised_from=linearised_from)
         self.reduction = self._judged(reduction) if reduction is not None and reduction.certified else reduction
 
     def _judged(self, record: ReductionRecord) -> ReductionRecord:
@@ -110,17 +116,26 @@ class HybridModel(Frozen):
         if record.frame_digest and record.frame_digest != frame.digest(self):
             return False
         # The signals may be renamed, but a name that has moved to another signal would take the wrong bound.
-        for named, signals in ((record.output_bounds, self.outputs), (record.input_ranges, self.inputs)):
-            if any(new != old and new in named for old, new in zip(named, (s.name for s in signals), strict=False)):
+        recorded = [(list(record.output_bounds), self.outputs), (list(record.input_ranges), self.inputs)]
+        renamings = [(old, [signal.name for signal in signals]) for old, signals in recorded]
+        for before, now in (*renamings, (record.port_names, self._port_names)):
+            if any(new != old and new in before for old, new in zip(before, now, strict=False)):
                 return False
         if record.seal or record.steps:
             return record.seal == record.sealed().seal
         return fits_its_values(record, {name: self.modes[name] for name in self.reachable}, self.live_transitions)
 
+    @property
+    def _port_names(self) -> list[str]:
+        """One list will do, since no two variables of an FMU share a name."""
+        ports = frame.ports(self)
+        ports["events"] = [names.EVENT_PREFIX + event for event in ports["events"]]
+        return [name for group in ports.values() for name in group]
+
     def with_record(self, record: ReductionRecord) -> HybridModel:
         """A copy whose record is sealed to it, so that a later edit of either shows. It proves nothing."""
         record = replace(record, digest=self.digest, frame_digest=frame.digest(self), fires_itself=self.fires_itself)
-        return self.replace(reduction=record.sealed())
+        return self.replace(reduction=replace(record, port_names=self._port_names).sealed())
 
     def early_timer(self, dwell_time: float) -> Transition | None:
         """The transition with the shortest timer, if that can fire within ``dwell_time`` of another transition."""
@@ -185,17 +200,7 @@ class HybridModel(Frozen):
 
     def replace(self, **changes: Any) -> HybridModel:
         """A copy with some constructor arguments changed."""
-        keys = ["name", "modes", "transitions", "inputs", "outputs", "events", "initial_mode"]
-        keys += [
-            "initial_state",
-            "description",
-            "switched",
-            "reduction",
-            "sample_time",
-            "switches",
-            "when",
-            "parameters",
-        ]
+        keys = list(inspect.signature(HybridModel).parameters)
         arguments = {key: getattr(self, key) for key in keys}
         if not self.initial_state.any():
             arguments["initial_state"] = None

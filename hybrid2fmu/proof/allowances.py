@@ -19,8 +19,9 @@ EQUAL_VALUES = 2.0**10 * UNIT
 """Singular values this close, as a share of the largest, cannot be told apart, so the certificate may say
 which of their states are kept. Paid: each such value that is dropped counts as much as the largest of them."""
 
-PIVOT = 1e-12
-"""A sparse Cholesky pivot below this share of its diagonal entry may be all round-off, and is refused."""
+SPARSE_ENTRY = 16 * UNIT
+"""The round-off in an entry of a large sparse matrix that is a short sum of the model's own entries. Paid: the test for
+definiteness lowers the diagonal by this share of each row, beside the round-off of its factorisation."""
 
 LOW_RANK = 1e-13
 """The round-off in the eigenvalue that tests factored Gramians, as a share of its terms. Paid: ε and δ must

@@ -1,7 +1,7 @@
 """What ``reduce`` returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from typing import Any
 
@@ -25,6 +25,10 @@ class Reduction:
     """After ``best_effort``, a proven L2 bound that misses the tolerance. One of the ``notes`` has its conditions."""
     projected: HybridModel | None = field(default=None, repr=False)
     """If the original is large, its projection on a few hundred states, from which ``model`` was reduced."""
+
+    def __post_init__(self) -> None:
+        # The model labels its record, for example as being against a linear model, and both must say the same.
+        object.__setattr__(self, "record", replace(self.record, linearised_from=self.model.linearised_from))
 
     @property
     def tested_error(self) -> float | None:
@@ -72,6 +76,7 @@ class Reduction:
 
     def as_dict(self) -> dict[str, Any]:
         """What ``reduce --json`` prints."""
-        table = {key: value for key, value in self.record.as_dict().items() if not key.endswith(("digest", "seal"))}
+        hidden = ("digest", "seal", "port_names", "failed_tests")
+        table = {key: value for key, value in self.record.as_dict().items() if not key.endswith(hidden)}
         words = {"statement": self.record.statement(), "conditions": self.record.conditions(self.model.units)}
         return table | words | {key: getattr(self, key) for key in ("mode_bounds", "switched_bound", "notes")}

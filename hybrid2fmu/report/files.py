@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from hybrid2fmu.formats.tables.scenario_file import save_scenario, write_csv
 from hybrid2fmu.formats.tables.table import as_text
 from hybrid2fmu.model.names import printable
 from hybrid2fmu.report.html import html_report
+from hybrid2fmu.report.own_files import report_files
 from hybrid2fmu.report.plot import write_plot
 from hybrid2fmu.report.series import mode_numbers
 from hybrid2fmu.verification.verdict import Verification
@@ -49,13 +51,15 @@ def write_report(verdict: Verification, folder: PathLike) -> None:
         "reduced.mode",
     ]
     header += [f"{side}.{port.name}" for side in ("original", "reduced", "error") for port in bench.original.outputs]
-    with staged(folder) as scratch:
+    header += [as_text(port.name) for port in bench.original.switches]
+    with staged(folder, report_files(Path(folder))) as scratch:
         write_text(scratch / "report.html", printable(html_report(verdict)))
         write_csv(scratch / "traces.csv", header, _rows(verdict))
         if verdict.traces:
             name = verdict.worst.name if verdict.worst else next(iter(verdict.traces))
             trace = verdict.traces[name]
-            save_scenario(trace.plan.scenario(bench.original.events), scratch / "worst_case.csv", bench.original)
+            worst = trace.plan.scenario(bench.original.events, bench.original.switches)
+            save_scenario(worst, scratch / "worst_case.csv", bench.original)
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Glyph .* missing")
                 write_plot(bench, trace, printable(f"{name}\n{verdict.headline}"), scratch / "traces.png")
@@ -67,5 +71,7 @@ def _rows(verdict: Verification) -> Iterator[list[object]]:
         plan, original, reduced = trace.plan, trace.original.outputs, trace.reduced.outputs
         before = np.column_stack([plan.times, np.vstack([plan.inputs[:1], plan.inputs])])
         columns = (before, np.column_stack(mode_numbers(trace)), np.hstack([original, reduced, original - reduced]))
-        for held, modes, outputs in zip(*columns, strict=True):
-            yield [as_text(printable(name)), *held.tolist(), *modes.tolist(), *outputs.tolist()]
+        start = [int(port.start) for port in verdict.bench.original.switches]
+        switches = [start, *plan.switches_by_step(start).tolist()] if start else [start] * len(before)
+        for held, modes, outputs, position in zip(*columns, switches, strict=True):
+            yield [as_text(printable(name)), *held.tolist(), *modes.tolist(), *outputs.tolist(), *position]

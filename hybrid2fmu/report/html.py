@@ -42,15 +42,14 @@ def _data(chart: figures.Chart) -> Markup:
 def html_report(verdict: Verification) -> str:
     """The page. It loads nothing from the network."""
     bench = verdict.bench
-    reduced = bench.reduced.model
     record, given = bench.record, bench.reduced.given
     summary = {}
-    if reduced and record:
+    if given and record:
         if any(record.singular_values.values()):
-            summary["Singular values"] = figures.singular_values(reduced, record)
+            summary["Singular values"] = figures.singular_values(given, record)
         has_curve = figures.counts_all_states(record) and (record.gramian_bound is not None or not record.steps)
         if record.certified and has_curve:
-            summary["Bound against order"] = figures.bound_by_order(reduced, record, verdict.observed_gain)
+            summary["Bound against order"] = figures.bound_by_order(given, record, verdict.observed_gain)
     responses = {}
     if (models := bench.models) is not None:
         common = [name for name in models[0].reachable if name in models[1].modes][:_MOST_RESPONSES]

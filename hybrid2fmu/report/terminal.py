@@ -57,8 +57,8 @@ def show_reduction(model: "HybridModel", reduction: "Reduction") -> None:
         say(f"Steps of the proof: {'; '.join(shares)}.{paper}")
 
 
-def show_verdict(verdict: "Verification") -> None:
-    """A row for each scenario, failures first, then the coverage and the verdict."""
+def show_verdict(verdict: "Verification", is_last: bool = True) -> None:
+    """A row for each scenario, failures first, the coverage and the verdict. Unless ``is_last``, more follows."""
     bound = verdict.error_bound
     _table(
         ("Scenario", "Events", "Gain", "Of bound", "Result"),
@@ -81,10 +81,13 @@ def show_verdict(verdict: "Verification") -> None:
         rows = ((p.name, p.unit, rounded_up(allowed[p.name], 3), f"{found[p.name]:.3g}") for p in ports)
         _table(("Output", "Unit", "Peak bound", "Largest error found"), rows)
     if parts := verdict.error_parts:
-        _table(("Error", "Largest found", "Of reducing, proven", "Of linearising"), (part.cells() for part in parts))
+        titles = ("Error", "Largest found", "Proven, against the linear model", "Of linearising")
+        _table(titles, (part.cells() for part in parts))
     say(f"Coverage: {coverage_text(verdict)}.")
     if verdict.conditions:
         say(f"The bounds hold for: {verdict.holds_for}.")
+    if verdict.plant and is_last:
+        _titled(verdict.plant.lines())
     say(verdict.headline, {True: "bold green", False: "bold red", None: "bold yellow"}[verdict.passed])
 
 
@@ -93,17 +96,22 @@ def show_summary(
 ) -> None:
     """What ``build`` has made, in plain words."""
     record, units = reduction.record, {one.name: f" {one.unit}".rstrip() for one in model.outputs}
-    lines = {"States": f"{model.size:,} reduced to {reduction.model.size:,}"}
+    lines = verdict.plant.lines() if verdict.plant else {}
+    lines["States"] = f"{model.size:,} reduced to {reduction.model.size:,}"
     if record.error_bound is None and record.tested_error is not None:
-        lines["Error"] = f"tested, not proved: the largest L2 norm found is {rounded_up(record.tested_error)} * ||u||"
+        error = f"tested, not proved: the largest L2 norm found is {rounded_up(record.tested_error)} * ||u||"
     elif record.error_bound is None:
         cause = "a timer of the model breaks the dwell time" if record.early_timer else "the reduction is uncertified"
-        lines["Error"] = f"not proven, since {cause}"
+        error = f"not proven, since {cause}"
     elif record.peak_bounds:
         peaks = [f"{name} {rounded_up(own, 3)}{units[name]}" for name, own in record.peak_bounds.items()]
-        lines["Error"] = f"proven never to exceed: {', '.join(peaks[:6])}{', ...' * (len(peaks) > 6)}"
+        error = f"proven never to exceed: {', '.join(peaks[:6])}{', ...' * (len(peaks) > 6)}"
     else:
-        lines["Error"] = f"its L2 norm is proven to be at most {rounded_up(record.error_bound)} * {record.input_size}"
+        error = f"its L2 norm is proven to be at most {rounded_up(record.error_bound)} * {record.input_size}"
+    if record.linearised_from:
+        lines["Bound"] = f"for the error against the linear model, not against {record.linearised_from}: {error}"
+    else:
+        lines["Error"] = error
     if record.error_bound is not None:
         lines["Holds for"] = record.holds_for(model.units)
     if bent := [one.cells() for one in verdict.error_parts if one.against_linear is not None]:
@@ -112,7 +120,8 @@ def show_summary(
     if verdict.seconds_per_step:
         slow, fast = verdict.seconds_per_step
         lines["Speed"] = (
-            f"{slow / fast:,.1f} times as fast ({slow * 1e6:,.1f} to {fast * 1e6:,.1f} microseconds a step)"
+            f"{slow / fast:,.1f} times as fast ({slow * 1e6:,.1f} to {fast * 1e6:,.1f} microseconds a step, both "
+            f"run as {verdict.timed_as})"
         )
     count, failed = len(verdict.scenarios), sum(not result.passed for result in verdict.scenarios)
     outcomes = {
@@ -124,10 +133,16 @@ def show_summary(
     who = "your FMU and the reduced one" if verdict.bench.linear else "both FMUs"
     who = "the original's projection and the reduced FMU" if is_projection else who
     lines["Tested"] = f"{who} ran {count} scenario{'s' * (count != 1)} side by side: {outcomes[verdict.passed]}"
-    if verdict.passed is not False:
+    if verdict.passed is False:
+        lines["Why"] = verdict.problems[0]
+    else:
         lines["Use"] = str(folder / ("reduced.mo" if backend == "modelica" else "reduced.fmu"))
     lines |= {"Read": str(folder / "report.html")} if has_report else {}
     say("")
+    _titled(lines)
+
+
+def _titled(lines: dict[str, str]) -> None:
     for title, text in lines.items():
         say(f"{title + ':':<11}{text}", "bold")
 

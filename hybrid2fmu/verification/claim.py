@@ -26,7 +26,8 @@ def opened(
 ) -> Verification:
     """An empty verdict on the two files, with what their records already say."""
     files = _with_the_same_parameters(*files)
-    first, second, notes = paired(*files, mapping)
+    pair = paired(*files, mapping)
+    first, second, notes = pair.first, pair.second, pair.notes
     if first.given and second.given and first.given.sample_time != second.given.sample_time:
         raise InputError(
             f"{first.path} and {second.path} differ in their sample time. Give two FMUs of the same model."
@@ -45,6 +46,7 @@ def opened(
         )
     is_recorded = bound is None and not measure
     verdict = Verification(_with_recorded_bounds(bench, files[1]) if is_recorded else bench, notes=notes)
+    (notes if measure else verdict.objections).extend(pair.faults)
     if full and first.model:
         notes.append(
             f"The original has {full.size:,} states, and would take hours to step in time. So the scenarios ran on its "

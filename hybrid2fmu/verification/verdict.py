@@ -11,6 +11,7 @@ import numpy as np
 from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.verification.judging.peaks import departure
+from hybrid2fmu.verification.plant import PlantEvidence
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.results import ErrorParts, ScenarioResult, Trace
 
@@ -38,6 +39,8 @@ class Verification:
     is_held_to_baseline: bool = False
     notes: list[str] = field(default_factory=list)
     objections: list[str] = field(default_factory=list)
+    timed_as: str = ""
+    """The kind of run in which both FMUs took their ``seconds_per_step``."""
 
     @property
     def passed(self) -> bool | None:
@@ -69,6 +72,11 @@ class Verification:
             one.peak_errors for one in self.scenarios if one.peak_errors and one.status != "outside the guarantee"
         ]
         return {name: max(own[name] for own in judged) for name in judged[0]} if judged else None
+
+    @property
+    def plant(self) -> PlantEvidence | None:
+        """What was tried on another tool's original, and the errors that this showed."""
+        return PlantEvidence.of(self.bench, self.scenarios)
 
     @property
     def error_parts(self) -> list[ErrorParts]:
@@ -106,7 +114,8 @@ class Verification:
     @property
     def worst_scenario(self) -> Scenario | None:
         """The scenario that gave the observed gain."""
-        return self.traces[self.worst.name].plan.scenario(self.bench.original.events) if self.worst else None
+        file = self.bench.original
+        return self.traces[self.worst.name].plan.scenario(file.events, file.switches) if self.worst else None
 
     @property
     def coverage(self) -> dict[str, int | None]:
@@ -133,9 +142,13 @@ class Verification:
                 f"{', ...' * (len(largest) > 8)}. The largest gain found is {self.observed_gain:.4g}."
             )
         word = {True: "PASSED", False: "FAILED", None: "NOT JUDGED"}[self.passed]
-        bound = "there is no bound" if self.error_bound is None else f"the bound is {rounded_up(self.error_bound)}"
+        record = self.bench.record
+        is_linear = self.bench.has_plant and record and record.error_bound == self.error_bound
+        which = "the bound against the linear model" if is_linear else "the bound"
+        bound = "there is no bound" if self.error_bound is None else f"{which} is {rounded_up(self.error_bound)}"
         tally = f"{failed} of {count} scenarios failed" + f", {outside} outside the guarantee" * bool(outside)
         tally += ". The original's integrator is too coarse to test so small a bound" * self.is_blurred
+        tally += f". {self.objections[0].rstrip('.')}" if self.objections and not failed else ""
         peaks = ""
         if (found := self.observed_peaks) and (allowed := self.peak_bounds):
             share = max(found[name] / (allowed[name] or 1) for name in found)
@@ -161,8 +174,10 @@ class Verification:
 
     def as_dict(self) -> dict[str, Any]:
         """What ``verify --json`` prints. It holds no timing, so it is the same on every run."""
+        of_plant = dict.fromkeys(("plant_errors", "tested_ranges", "longest_run", "unfired_event_indicators"))
         return {
             "passed": self.passed,
+            **(self.plant.as_dict() if self.plant else of_plant),
             "observed_gain": self.observed_gain,
             "error_bound": self.error_bound,
             "peak_bounds": self.peak_bounds,

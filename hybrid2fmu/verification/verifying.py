@@ -18,16 +18,18 @@ from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.claim import opened
-from hybrid2fmu.verification.judging.baseline import Baseline, recording
+from hybrid2fmu.verification.judging.baseline import DEFAULT_ATOL, DEFAULT_RTOL, Baseline, recording
 from hybrid2fmu.verification.judging.responses import against_the_full_model
-from hybrid2fmu.verification.running.dispatch import dispatcher
+from hybrid2fmu.verification.plant import surveyed
+from hybrid2fmu.verification.running.dispatch import Dispatcher, dispatcher
 from hybrid2fmu.verification.running.sandbox import Job, Timing
 from hybrid2fmu.verification.scenarios.campaign import recipes
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.fmu_file import Kind, read_fmu
+from hybrid2fmu.verification.setup.fmu_file import KIND_NAMES, Kind, read_fmu
 from hybrid2fmu.verification.setup.pairing import Map
-from hybrid2fmu.verification.setup.plan import Plan, plan_for
-from hybrid2fmu.verification.setup.results import ScenarioResult
+from hybrid2fmu.verification.setup.plan import Plan
+from hybrid2fmu.verification.setup.results import ScenarioResult, Speed
+from hybrid2fmu.verification.setup.switch_events import plan_of_table
 from hybrid2fmu.verification.verdict import Verification, add_result
 from hybrid2fmu.writing import PathLike, staged
 
@@ -46,8 +48,8 @@ def verify(
     kinds: tuple[Kind, Kind] = ("auto", "auto"),
     baseline: PathLike | None = None,
     record_baseline: PathLike | None = None,
-    atol: float = 1e-12,
-    rtol: float = 1e-6,
+    atol: float = DEFAULT_ATOL,
+    rtol: float = DEFAULT_RTOL,
     jobs: int = 1,
     executor: Executor | None = None,
     timeout: float | None = None,
@@ -71,7 +73,8 @@ def verify(
         baseline: A recorded run to replay and compare with.
         record_baseline: Where to record this run, if it passes.
         atol: The absolute tolerance against the baseline.
-        rtol: The tolerance relative to an output's largest value.
+        rtol: The tolerance relative to an output's largest value. Giving either tolerance holds a reduced model that
+            was built anew to them too, and not just to its bounds.
         jobs: The number of local processes.
         executor: Runs the scenarios in place of those processes.
         timeout: How many seconds one call into an FMU may take.
@@ -87,7 +90,8 @@ def verify(
         The ``Verification``. A failure is its ``passed`` being false, not an exception.
 
     Raises:
-        InputError: A file is no FMU, the two do not fit together, or there is no bound.
+        InputError: A file is no FMU, the two do not fit together, or there is no bound. Or another tool's
+            original is not linear in an input that has no range.
 
     Example:
         model = h.load("models/gosea.toml")
@@ -111,8 +115,13 @@ def verify(
             "--measure."
         )
     own = _own_plans(bench, scenarios)
-    past = None if baseline is None else Baseline(baseline, bench.original, atol, rtol)
+    past = None if baseline is None else Baseline(baseline, bench, atol, rtol)
     verdict.is_held_to_baseline = past is not None
+    if bench.has_plant and bench.is_loosely_paired and (linear or not own):
+        with dispatcher(bench, jobs, executor) as run:
+            bench, objections = surveyed(bench, run)
+        verdict.bench = bench
+        verdict.objections += objections
     work: Iterable[Job] = chain(past.plans() if past else (), own or recipes(bench, extra))
     with ExitStack() as stack:
         draft = None
@@ -135,13 +144,14 @@ def verify(
                     "Nothing was judged: every scenario is outside the guarantee or has no input. Give another, "
                     "or leave out --scenario for a generated campaign."
                 )
-            if verdict.passed is not False and not full and isinstance(timing := next(run([Timing()])), list):
-                verdict.seconds_per_step = timing
+            if verdict.passed is not False and not full:
+                _time_the_steps(verdict, run)
         if bench.is_sparse:
             verdict.notes.append(_integration_note(verdict))
         if past is not None:
             past.archive.close()
-            verdict.objections += past.advice(bench)
+            verdict.objections += past.objections()
+            verdict.notes += past.notes()
         if draft and verdict.passed is False:
             draft.unlink()
             verdict.notes.append("No baseline was recorded, because the verification failed.")
@@ -185,6 +195,16 @@ def require_amounts(**amounts: float | None) -> None:
             raise InputError(f"{name.replace('_', ' ')} is {amount}. Give a finite number, zero or more.")
 
 
+def _time_the_steps(verdict: Verification, run: Dispatcher) -> None:
+    if isinstance(speed := next(run([Timing()])), Speed):
+        verdict.seconds_per_step, verdict.timed_as = list(speed.seconds), KIND_NAMES[speed.kind]
+    elif not set(verdict.bench.original.kinds) & set(verdict.bench.reduced.kinds):
+        verdict.notes.append(
+            "There is no speed-up to give, since one FMU has only Model Exchange and the other only Co-Simulation. "
+            "--backend c has both."
+        )
+
+
 def _integration_note(verdict: Verification) -> str:
     note = (
         f"The original is judged from its FMU's samples, with no worst-case search. Its integrator has a tolerance of "
@@ -200,9 +220,8 @@ def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[P
     file = bench.original
     for given in [scenarios] if isinstance(scenarios, str | Path | Scenario) else scenarios:
         scenario = given if isinstance(given, Scenario) else load_scenario(given, file)
-        scenario.require_fit(len(file.inputs), file.events, len(file.parameters))
         name = scenario.name if scenario.name not in plans else f"{scenario.name} ({len(plans) + 1})"
-        plans[name] = replace(plan_for(scenario, file.events), name=name, is_free=bench.fires_itself)
+        plans[name] = replace(plan_of_table(file, scenario), name=name, is_free=bench.fires_itself)
     return list(plans.values())
 
 

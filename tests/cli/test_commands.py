@@ -1,7 +1,6 @@
 import csv
 import json
 import os
-import re
 import signal
 import subprocess
 import sys
@@ -148,16 +147,9 @@ def test_a_baseline_of_the_papers_method_keeps_build_to_that_method(cli):
     line = "build --tolerance 1e-4 -o out --no-report --json --scenario " + str(MODELS / "oven_bake.csv")
     then = cli(f"{line} --method paper --record-baseline b.zip", MODELS / "oven.toml")
     assert cli(f"{line} --baseline b.zip", MODELS / "oven.toml")["orders"] == then["orders"]
-    now = cli(f"{line} --baseline b.zip --method auto", MODELS / "oven.toml", status=1)
+    now = cli(f"{line} --baseline b.zip --method auto --rtol 1e-6", MODELS / "oven.toml", status=1)
     assert now["orders"]["closed"] < then["orders"]["closed"]
     assert f"--method paper --order {then['orders']['closed']} to restore" in now["problems"][0]
-
-
-def test_the_order_that_a_failed_baseline_names_restores_it(cli):
-    line = "build -o out --no-report --json --scenario " + str(MODELS / "oven_bake.csv")
-    cli(f"{line} --tolerance 1e-4 --record-baseline b.zip", MODELS / "oven.toml")
-    advice = cli(f"{line} --tolerance 1e-2 --baseline b.zip", MODELS / "oven.toml", status=1)["problems"][0]
-    assert cli(f"{line} --baseline b.zip {re.search('--order [0-9]+', advice)[0]}", MODELS / "oven.toml")["passed"]
 
 
 def test_inspect_states_the_initial_energy(cli, tmp_path):

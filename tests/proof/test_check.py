@@ -170,6 +170,37 @@ def test_an_edited_claim_is_not_called_proven_and_fails_the_check(kind, key, fac
         h.check(model, edited, reduction.certificate)
 
 
+@pytest.mark.parametrize(
+    ("key", "change", "reason"),
+    [
+        ("gramian_bound", lambda bound: 0.99 * bound, "gramian_bound is below"),
+        ("direct_bound", lambda _: 1e-3, "direct_bound is below"),
+        ("lower_bound", lambda bound: 10 * bound, "lower_bound is above"),
+        ("jump_gain", lambda gain: 2 * gain, "jump_gain"),
+        ("steps", lambda steps: [step | {"bound": 0.9 * step["bound"]} for step in steps], "step is below"),
+        ("output_bounds", lambda own: {"renamed": 0.9 * sum(own.values())}, "bound of output 'renamed'"),
+        ("parameter_ranges", lambda _: {"p": [0, 1]}, "has no parameters"),
+    ],
+)
+def test_every_figure_beside_the_bound_is_checked(key, change, reason):
+    model, reduction = made("measured")
+    resealed = reduction.model.with_record(replace(reduction.record, **{key: change(getattr(reduction.record, key))}))
+    with pytest.raises(h.CheckError, match=reason):
+        h.check(model, resealed, reduction.certificate)
+
+
+def test_an_initial_energy_that_is_false_for_this_original_fails():
+    """Only the rounding step, which is found anew, sees that the two models start apart."""
+    folder = RELEASED / "749f212-initial-state"
+    cold = h.load(folder / "model.toml").replace(initial_state=None)
+    with pytest.raises(h.CheckError, match="recorded initial_energy"):
+        h.check(cold, h.load(folder / "reduced.json"), h.load_certificate(folder / "certificate.npz"))
+
+
+def test_a_released_tested_model_opens_whole():
+    assert h.load(RELEASED / "749f212-tested" / "reduced.json").reduction.tested_error == pytest.approx(0.02498, 1e-3)
+
+
 def test_the_records_facts_are_checked_too():
     _, reduction = made("paper")
     values = {name: [2 * value for value in own] for name, own in reduction.singular_values.items()}

@@ -187,6 +187,7 @@ def test_every_field_has_an_edit_above():
     whole_parts = {"modes", "transitions", "inputs", "outputs", "switched", "reduction", "source", "event"}
     whole_parts |= {"switches", "fmu_name"}  # A model with guards has none. The tests of switches edit those.
     whole_parts |= {"parameters", "corners"}  # Nor has it these, which the tests of parameters edit.
+    whole_parts |= {"linearised_from"}  # It only labels the bounds.
     assert fields - whole_parts == {field for field, _ in edits(thermostat()[0])}
 
 

@@ -74,17 +74,27 @@ def test_what_has_no_shared_energy_gets_a_tested_model(options):
 
 
 @pytest.mark.skipif(not pardiso.is_installed(), reason="pypardiso has no wheel for this machine")
-def test_pardiso_solves_whitens_and_knows_a_pivot_of_round_off():
+def test_pardiso_solves_whitens_and_refuses_an_indefinite_matrix():
     line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40)).tolil()
     right = np.random.default_rng(0).normal(size=(40, 3))
     white = pardiso.Pardiso(line, is_symmetric=True).forward(right)
     assert white.T @ white == pytest.approx(right.T @ np.linalg.solve(line.toarray(), right))
     uneven = sparse.csr_array(line + 0.3 * sparse.eye_array(40, k=1))
     assert uneven.T @ pardiso.Pardiso(uneven, is_symmetric=False).solve(right, "T") == pytest.approx(right)
-    line[0, 0], line[-1, -1] = 1 + 1e-14, 1
-    assert pardiso.Pardiso(line, is_symmetric=True).least_pivot() < 1e-13
-    line[0, 0] = 0.9
-    with pytest.raises(RuntimeError):
+    line[0, 0], line[-1, -1] = 0.9, 1
+    with pytest.raises(pardiso.BadPivot):
+        pardiso.Pardiso(line, is_symmetric=True)
+
+
+@pytest.mark.skipif(not pardiso.is_installed(), reason="pypardiso has no wheel for this machine")
+def test_pardiso_gives_no_solution_of_a_singular_system_and_no_verdict_on_its_own_failure(monkeypatch):
+    line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(40, 40)).tolil()
+    line[0, 0], line[-1, -1] = 1, 1
+    for is_symmetric in (False, True):
+        with pytest.raises(pardiso.BadPivot, match="1 pivots are zero"):
+            pardiso.Pardiso(line * (1 + 1j), is_symmetric)
+    monkeypatch.setitem(pardiso._KINDS, (False, True), 99)
+    with pytest.raises(h.Hybrid2FmuError, match="error code -1"):
         pardiso.Pardiso(line, is_symmetric=True)
 
 

@@ -13,7 +13,7 @@ from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.fmu.archive import open_fmu
 from hybrid2fmu.formats.fmu.ranges import declared_limits
-from hybrid2fmu.formats.fmu.variables import REALS, Entry, entries
+from hybrid2fmu.formats.fmu.variables import DISCRETES, REALS, Entry, entries
 from hybrid2fmu.formats.readers.variables import shortened
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model import names
@@ -32,13 +32,9 @@ def ports_of(path: Path) -> list[Entry]:
     return entries(one for one in description.modelVariables if one.causality in ("input", "output"))
 
 
-def _is_discrete(entry: Entry) -> bool:
-    return bool(entry.variable.type.startswith(("Boolean", "Int", "UInt", "Enumeration")))
-
-
 def switches_of(ports: Sequence[Entry], given: Mapping[str, Sequence[int]], held: Collection[str]) -> list[Switch]:
     """A switch for each Boolean, Integer or enumeration input that is not ``held``. ``given`` has the user's values."""
-    inputs = {one.name: one for one in ports if one.variable.causality == "input" and _is_discrete(one)}
+    inputs = {one.name: one for one in ports if one.variable.causality == "input" and one.variable.type in DISCRETES}
     if any(one.name == "discrete_output" for one in ports):  # In one of our own FMUs these count events.
         inputs = {k: one for k, one in inputs.items() if k in given or not k.startswith((names.EVENT_PREFIX, "select"))}
     for name in given:
@@ -52,7 +48,7 @@ def switches_of(ports: Sequence[Entry], given: Mapping[str, Sequence[int]], held
     for name, entry in inputs.items():
         if name not in held:
             is_boolean = entry.variable.type == "Boolean"
-            values = [bool(value) if is_boolean else value for value in given.get(name) or _declared_values(entry)]
+            values = [bool(value) if is_boolean else value for value in given.get(name) or _required_values(entry)]
             start = bool(entry.start) if is_boolean else int(entry.start)
             if start not in values:
                 log.warning(
@@ -71,20 +67,24 @@ def switches_of(ports: Sequence[Entry], given: Mapping[str, Sequence[int]], held
     return found
 
 
-def _declared_values(entry: Entry) -> list[int]:
-    variable: Any = entry.variable
+def declared_values(variable: Any) -> list[int]:
+    """All values of a Boolean, an enumeration, or an Integer with a small range. For any other Integer, none."""
     if variable.type == "Boolean":
         return [0, 1]
     low, high = declared_limits([variable])[0]
     if items := getattr(variable.declaredType, "items", None):
         return [int(item.value) for item in items if low <= int(item.value) <= high]
-    if not high - low < _MOST_VALUES:
+    return list(range(int(low), int(high) + 1)) if high - low < _MOST_VALUES else []
+
+
+def _required_values(entry: Entry) -> list[int]:
+    if not (values := declared_values(entry.variable)):
         start = int(entry.start)
         raise InputError(
             f"its Integer input {entry.name} declares no small range, so its values are not known. List them, as in "
             f"--switch {entry.name}={start},{start + 1},{start + 2}, or hold it with --parameters {entry.name}={start}."
         )
-    return list(range(int(low), int(high) + 1))
+    return values
 
 
 def warn_of_the_rest(place: str, ports: Sequence[Entry], accounted: Collection[str]) -> None:

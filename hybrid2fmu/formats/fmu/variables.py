@@ -9,6 +9,12 @@ import numpy as np
 from hybrid2fmu.model.matrices import Array
 
 REALS = ("Real", "Float64")
+DISCRETES = (
+    "Boolean",
+    "Integer",
+    "Enumeration",
+    *(f"{kind}{bits}" for kind in ("Int", "UInt") for bits in (8, 16, 32, 64)),
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,7 +45,17 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
 MODEL_KEYS += ["sample_time", "switched", "switches", "parameters", "modes", "transitions", "reduction", "$schema"]
-_RECORD_TEXTS = ("solver", "method", "digest", "original_digest", "frame_digest", "seal")
+MODEL_KEYS += ["linearised_from"]
+_RECORD_TEXTS = (
+    "solver",
+    "method",
+    "digest",
+    "original_digest",
+    "frame_digest",
+    "seal",
+    "linearised_from",
+    "failed_tests",
+)
 MODE_KEYS = (
     "A",
     "B",
@@ -208,6 +218,7 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
         switches=switches,
         when=when,
         parameters=parameters,
+        linearised_from=top.get("linearised_from", ""),
     )
 
 
@@ -268,6 +279,7 @@ def _record(value: Any) -> ReductionRecord:
             "input_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),
             "parameter_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),
             "most_transitions": lambda item: type(item) is int and 0 < item < 1e300,
+            "port_names": lambda item: isinstance(item, list) and all(isinstance(name, str) for name in item),
             "steps": lambda item: isinstance(item, list) and all(map(_is_step, item)),
         } | dict.fromkeys(_RECORD_TEXTS, lambda item: isinstance(item, str))
         for key, item in table.items():

@@ -89,6 +89,8 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
     document: dict[str, Any] = {"format": FORMAT, "name": model.name}
     if model.description:
         document["description"] = model.description
+    if model.linearised_from:
+        document["linearised_from"] = model.linearised_from
     if model.sample_time:
         document["sample_time"] = model.sample_time
     document["inputs"] = [_signal(signal) for signal in model.inputs]

@@ -20,7 +20,7 @@ from hybrid2fmu.formats.tables.text import read_text
 from hybrid2fmu.formats.tables.times import Times
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.simulation import Trajectory
-from hybrid2fmu.model.switches import Switching
+from hybrid2fmu.model.switches import NamedSwitch, Switching
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike, replacing, require_suffix
 
@@ -43,6 +43,9 @@ class Driven(Protocol):
     @property
     def selectable(self) -> Sequence[str]:
         """The event for each value of ``select``; none unless it is a switched system."""
+
+    @property
+    def switches(self) -> Sequence[NamedSwitch] | None: ...
 
     @property
     def switching(self) -> Switching | None: ...
@@ -69,7 +72,7 @@ def load_scenario(path: PathLike, model: Driven) -> Scenario:
         text = read_text(file)
         limits.require(text.count("\n") - 1, limits.ROWS, "rows", "Split the scenario.")
         refuse_other_text(text)
-        switches = [switch.name for switch in model.switching.switches] if model.switching else []
+        switches = model.switches or ()
         driven = [*model.inputs, *model.parameters]
         if is_combitimetable(text):
             labels, rows = read_combitimetable(text, driven)
@@ -88,6 +91,7 @@ class _Events:
         self.columns, self.number, self.model = columns, number, model
         self.previous = dict.fromkeys([*columns.counters.values(), columns.select, *columns.switches.values()], 0)
         self.mode = model.switching.mode_at(model.switching.start) if model.switching else ""
+        self.switches: dict[str, list[int]] = {name: [] for name in columns.switches}
         self.spelt = {event: event for event in model.events}
         has_source = columns.event is not None or columns.counters or columns.switches or columns.select is not None
         self.suspects = [] if has_source else columns.ignored
@@ -129,21 +133,21 @@ class _Events:
             if not 0 <= now <= len(self.model.selectable):
                 raise InputError(f"line {line}: select is {now}. Give 0 or the number of a mode.")
             fired += [self.model.selectable[now - 1]] if now not in (0, before) else []
+        for name, column in columns.switches.items():
+            self.switches[name].append(self._change(cells, line, column)[1])
         if columns.switches and self.model.switching:
-            fired += self._switched(self.model.switching, cells, line)
+            fired += self._switched(self.model.switching, line)
         if columns.event is not None and cells[columns.event]:
             fired += filter(None, [self._named(cells[columns.event], line)])
         for column in self.suspects:
             self._require_no_event(cells[column], line, column)
         return fired
 
-    def _switched(self, switching: Switching, cells: list[str], line: int) -> list[str]:
+    def _switched(self, switching: Switching, line: int) -> list[str]:
         """The event that leads to the mode which this row's switches choose, if that is another."""
         position = tuple(
-            self._change(cells, line, self.columns.switches[switch.name])[1]
-            if switch.name in self.columns.switches
-            else start
-            for switch, start in zip(switching.switches, switching.start, strict=True)
+            self.switches[switch.name][-1] if switch.name in self.switches else int(switch.start or 0)
+            for switch in self.model.switches or ()
         )
         with located(f"line {line}"):
             before, self.mode = self.mode, switching.mode_at(position)
@@ -191,9 +195,11 @@ def _read_rows(
     if not times:
         raise InputError("there is no row below the header. Add at least one.")
     values, parameters = np.hsplit(np.reshape(inputs, (len(times), -1)), [len(model.inputs)])
-    is_thinned = len(shown) < len(times)
+    # A line of the file that fires several events has a row for each.
+    switches = {key: np.repeat(own, np.diff(shown, prepend=-1)) for key, own in events_of.switches.items()}
+    rows_shown = shown if len(shown) < len(times) else None
     return Scenario(
-        np.array(times), values, events, name, shown if is_thinned else None, parameters if parameters.size else None
+        np.array(times), values, events, name, rows_shown, parameters if parameters.size else None, switches
     )
 
 
@@ -229,14 +235,18 @@ def save_scenario(scenario: Scenario, path: PathLike, model: Driven) -> None:
     values = np.hstack([scenario.inputs, starts if scenario.parameters is None else scenario.parameters])
     rows = zip(scenario.time.tolist(), values, scenario.events, strict=True)
     header = ["time", *(signal.name for signal in (*model.inputs, *model.parameters))]
-    if (switching := model.switching) is None:
+    if (switching := model.switching) is None and not scenario.switches:
         write_csv(path, [*header, "event"], ([time, *held.tolist(), event] for time, held, event in rows))
         return
     scenario.require_fit(len(model.inputs), model.events, len(model.parameters))
-    modes = list(accumulate(scenario.events, lambda mode, event: event or mode, initial=""))[1:]
-    positions = {mode: switching.positions_of(mode)[0] if mode else switching.start for mode in set(modes)}
-    lines = ([time, *held.tolist(), *positions[mode]] for (time, held, _), mode in zip(rows, modes, strict=True))
-    write_csv(path, [*header, *(switch.name for switch in switching.switches)], lines)
+    if switching is None or scenario.switches:
+        positions = scenario.positions(model.switches or ())
+    else:
+        modes = list(accumulate(scenario.events, lambda mode, event: event or mode, initial=""))[1:]
+        first = {mode: switching.positions_of(mode)[0] if mode else switching.start for mode in set(modes)}
+        positions = [first[mode] for mode in modes]
+    lines = ([time, *held.tolist(), *position] for (time, held, _), position in zip(rows, positions, strict=True))
+    write_csv(path, [*header, *(switch.name for switch in model.switches or ())], lines)
 
 
 def save_trajectory(trajectory: Trajectory, path: PathLike, model: HybridModel) -> None:

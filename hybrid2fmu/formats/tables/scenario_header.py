@@ -12,6 +12,7 @@ from hybrid2fmu.errors import InputError, unknown
 from hybrid2fmu.formats.tables import table
 from hybrid2fmu.formats.tables.times import unit_seconds
 from hybrid2fmu.model import names
+from hybrid2fmu.model.switches import NamedSwitch
 
 log = logging.getLogger(__name__)
 
@@ -173,9 +174,11 @@ def read_header(
     inputs: Sequence[Input],
     events: Sequence[str],
     modes: Sequence[str],
-    switches: Sequence[str] = (),
+    named_switches: Sequence[NamedSwitch] = (),
 ) -> Columns:
     """Match the columns to the model. ``units`` is the row below the header, if that holds units."""
+    switches = [switch.name for switch in named_switches]
+    labels = _by_identifiers(labels, [*inputs, *named_switches])
     split = [_named(label, inputs) for label in labels]
     for index, unit in enumerate(units[: len(labels)]):
         (name, own), unit = split[index], unit.lstrip("#").strip("[]() ")
@@ -216,6 +219,13 @@ def read_header(
     if (absent := [name for name in switches if name not in found]) and not has_events:
         log.warning("The scenario has no column for %s, so that keeps its start value.", " or ".join(absent))
     return Columns(labels, found["time"], time_unit, columns, found.get("event"), select, counters, ignored, positions)
+
+
+def _by_identifiers(labels: list[str], ports: Sequence[Input | NamedSwitch]) -> list[str]:
+    """A column may have a port's name in the FMU, such as ``u[2]``, unless that is another port's own name."""
+    identifiers = {getattr(port, "fmu_name", "") or port.name: port.name for port in ports}
+    identifiers |= {port.name: port.name for port in ports}
+    return [identifiers.get(label, label) for label in labels]
 
 
 def _meaning(label: str, name: str, wanted: list[str]) -> str | None:

@@ -21,7 +21,8 @@ from hybrid2fmu.verification.judging.replay import drift, own_transitions, repla
 from hybrid2fmu.verification.judging.sampled import held_errors, on_samples
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan
-from hybrid2fmu.verification.setup.results import Samples, ScenarioResult, Status, Trace
+from hybrid2fmu.verification.setup.results import PlantTest, Samples, ScenarioResult, Status, Trace
+from hybrid2fmu.verification.setup.switch_events import with_switch_values
 
 ROLES = ("original", "reduced")
 Runner = Callable[[str, Plan], Samples]
@@ -43,8 +44,7 @@ def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> 
     """Compare modes and discrete outputs exactly, and the errors with their bounds as far as the horizon."""
     if plan.is_free:
         return _judged_by_replay(bench, system, run, plan)
-    if bench.reduced.switching:
-        plan = plan.with_last_events()
+    plan = with_switch_values(bench.original, plan)
     if bench.sample_time:  # the models' continuous twins only guide the search
         plan, system = on_samples(plan, bench.sample_time), None
     whole = _judged(bench, system, run, plan)
@@ -89,13 +89,13 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
     first, second = (Samples(own.outputs[::stride], own.discrete[::stride]) for own in nodes)
     samples = first, second
     steps, events = len(plan.steps), len(plan.firings)
-    breach = _breach(bench, plan)
+    breach = breach_of(bench, plan)
+    plant_test = _plant_test(played, *nodes) if bench.has_plant else None
+    unmeasured = ScenarioResult(plan.name, "failed", steps=steps, events=events, plant_test=plant_test)
     for role, own in zip(ROLES, samples, strict=True):
         if not (bounded := (np.abs(own.outputs) < 1e150).all(axis=1)).all():
             message = f"The {role} FMU's outputs are NaN or huge from time {plan.times[bounded.argmin()]:g}. {breach}"
-            return ScenarioResult(
-                plan.name, "outside the guarantee" if breach else "failed", message.strip(), steps=steps, events=events
-            )
+            return replace(unmeasured, status="outside the guarantee" if breach else "failed", message=message.strip())
     faults, remarks = _discrete_faults(bench, plan, *samples), []
     output_norm = math.sqrt(plan.steps @ np.square(samples[0].outputs[1:]).sum(axis=1))
     share = max(_ALLOWANCE[file.kind] for file in (bench.original, bench.reduced))
@@ -146,12 +146,22 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
         status = "not judged"
     message = " ".join(filter(None, [*faults, breach, *remarks]))
     if not math.isfinite(error):
-        return ScenarioResult(plan.name, status, message, steps=steps, events=events)
+        return replace(unmeasured, status=status, message=message)
     trace = Trace(plan, *samples, energy)
     result = ScenarioResult(plan.name, status, message, gain, error, math.sqrt(input_energy), steps, events, trace)
     if bench.linear is not None:
         result = replace(result, linearising=linearising_errors(bench, plan, first))
-    return replace(result, integration_gain=integration / size if size else 0.0, peak_errors=peaks or None)
+    integration_gain = integration / size if size else 0.0
+    return replace(result, integration_gain=integration_gain, peak_errors=peaks or None, plant_test=plant_test)
+
+
+def _plant_test(plan: Plan, plant: Samples, reduced: Samples) -> PlantTest:
+    with np.errstate(all="ignore"):
+        errors = np.abs(plant.outputs - reduced.outputs)
+    is_finite = errors < 1e150
+    ranges = np.array([plan.inputs.min(axis=0), plan.inputs.max(axis=0)])
+    largest = np.where(is_finite, errors, 0.0).max(axis=0)
+    return PlantTest(largest, ranges, plan.duration, plant.fired_indicators, not is_finite.all())
 
 
 def _output_faults(
@@ -190,7 +200,7 @@ def _difference(run: Runner, plan: Plan) -> Array:
     return np.asarray(run("original", plan).outputs - run("reduced", plan).outputs)
 
 
-def _breach(bench: Bench, plan: Plan) -> str:
+def breach_of(bench: Bench, plan: Plan) -> str:
     """Why the guarantee does not cover this plan; empty if it does."""
     if _is_too_long(bench, plan):
         return f"Outside the guarantee: it is longer than the horizon of {bench.horizon:g} s."

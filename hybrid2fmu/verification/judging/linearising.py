@@ -19,7 +19,7 @@ def linearising_errors(bench: Bench, plan: Plan, plant: Samples) -> dict[str, fl
     rows, ends = [], []
     for fired, steps in plan.stretches():
         for step in steps:
-            events = [file.events[index] for index in fired] if step == steps.start else []
+            events = [file.events[index] for index in fired] if step == steps.start and model.events else []
             # A step's end has a row of its own, since an FMU is read before the next inputs and events.
             rows += [(times[step], step, event) for event in events or [""]] + [(times[step + 1], step, "")]
             ends.append(len(rows) - 1)

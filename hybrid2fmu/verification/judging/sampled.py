@@ -1,6 +1,7 @@
 """Plans and errors of sampled models, whose outputs are constant between samples."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,7 +29,8 @@ def on_samples(plan: Plan, sample_time: float) -> Plan:
     sampled_at = np.floor(ends[:-1] / sample_time + 1e-3 * _NEAR) * sample_time
     rows = np.minimum(np.searchsorted(times, sampled_at + _NEAR * sample_time, "right") - 1, len(plan.steps) - 1)
     firings = np.column_stack([np.searchsorted(ends, fired), plan.firings[:, 1]])
-    return Plan(plan.name, plan.start, np.diff(ends), plan.inputs[rows], firings, parameters=plan.parameters_at(rows))
+    inputs, parameters = plan.inputs[rows], plan.parameters_at(rows)
+    return replace(plan, steps=np.diff(ends), inputs=inputs, firings=firings, parameters=parameters)
 
 
 def held_errors(plan: Plan, sample_time: float, difference: Array) -> Array:

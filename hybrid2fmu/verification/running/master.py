@@ -5,11 +5,11 @@ from __future__ import annotations
 import ctypes
 import math
 import sys
-from collections import Counter, deque
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from ctypes import c_bool, c_double, c_int, c_void_p
 from pathlib import Path
-from time import monotonic
+from time import monotonic, perf_counter
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,9 @@ from fmpy import fmi2, read_model_description
 from hybrid2fmu.formats.fmu.loading import loaded
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.verification.running.access import Access, access
-from hybrid2fmu.verification.setup.fmu_file import FmuFile
+from hybrid2fmu.verification.setup.fmu_file import ABSENT, FmuFile, Port
 from hybrid2fmu.verification.setup.plan import Plan
-from hybrid2fmu.verification.setup.results import Samples
+from hybrid2fmu.verification.setup.results import FmuFailure, Samples
 
 CVODE_TOLERANCE = 1e-10
 _MOST_PARTS = 100
@@ -33,10 +33,6 @@ def _log(*arguments: Any) -> None:
     _messages.append(arguments[-1].decode(errors="replace"))
 
 
-class FmuFailure(Exception):
-    """The FMU refused a call."""
-
-
 class Master:
     """One FMU, unpacked in ``folder``. ``pulse`` is called every so often, as a sign of life."""
 
@@ -47,6 +43,8 @@ class Master:
         self.fmu = loaded(self.folder, self.description, file.kind != "cs")
         self._instantiate()
         self.is_used = False
+        self.seconds = 0.0
+        """How long the steps of the last run took, without its initialisation."""
 
     def _instantiate(self) -> None:
         fmu, before = self.fmu, set(sys.modules)
@@ -74,14 +72,19 @@ class Master:
             self.fmu, self.is_fmi3, verb, group in ("inputs", "outputs", "parameters"), getattr(self.file, group)
         )
 
-    def _set_switches(self, mode: str, visit: int) -> None:
-        """Give the switches their values for this visit to a mode of ours."""
-        for switch in self.file.switches:
-            port, value = switch.port, switch.values[mode][visit % len(switch.values[mode])]
+    def _set(self, ports: Sequence[Port], values: Iterable[float]) -> None:
+        """Set variables of any type. That is slower than an ``Access``, and done only at events."""
+        for port, value in zip(ports, values, strict=True):
+            if port.reference == ABSENT.reference:
+                continue
             kind = port.type.replace("Enumeration", "Int64" if self.is_fmi3 else "Integer")
-            values = getattr(self.fmu, f"get{kind}")([port.reference], port.size) if port.size > 1 else [0]
-            values[port.index] = value if kind.startswith(("Real", "Float")) else int(value)
-            getattr(self.fmu, f"set{kind}")([port.reference], values)
+            whole = getattr(self.fmu, f"get{kind}")([port.reference], port.size) if port.size > 1 else [0]
+            whole[port.index] = value if kind.startswith(("Real", "Float")) else int(value)
+            getattr(self.fmu, f"set{kind}")([port.reference], whole)
+
+    def _set_mode_inputs(self, mode: str) -> None:
+        mapped = self.file.mode_inputs
+        self._set([one.port for one in mapped], [one.values[mode] for one in mapped])
 
     def _stepper(self) -> Callable[[float, float], int]:
         instance = self.fmu.component
@@ -94,13 +97,17 @@ class Master:
         a, b, c, d = (self._flags.ctypes.data + 8 * index for index in range(4))
         return lambda time, step: step3(instance, time, step, True, a, b, c, d)
 
+    def free(self) -> None:
+        """Free the instance. The library stays loaded."""
+        (self.fmu.fmi3FreeInstance if self.is_fmi3 else self.fmu.fmi2FreeInstance)(self.fmu.component)
+
     def _begin(self, plan: Plan) -> None:
         fmu = self.fmu
         # Our FMUs keep their cached exponentials over a reset. Others may not support one.
         if self.is_used and self.file.model is not None:
             fmu.reset()
         elif self.is_used:
-            (fmu.fmi3FreeInstance if self.is_fmi3 else fmu.fmi2FreeInstance)(fmu.component)
+            self.free()
             self._instantiate()
         self.is_used = True
         if self.is_fmi3:
@@ -108,10 +115,11 @@ class Master:
         else:
             fmu.setupExperiment(startTime=plan.start)
             fmu.enterInitializationMode()
-        if self.file.switch is not None:
-            fmu.setBoolean([self.file.switch], [plan.is_free])
+        if self.file.guards_switch is not None:
+            fmu.setBoolean([self.file.guards_switch], [plan.is_free])
+        self._set(self.file.switches, [port.start for port in self.file.switches])
         if self.file.guide is not None:
-            self._set_switches(self.file.guide.initial_mode, 0)
+            self._set_mode_inputs(self.file.guide.initial_mode)
         first = np.array(self.file.first_inputs or plan.inputs[0], np.float64)
         if self._access("Set", "inputs")(first.ctypes.data) > 1:
             raise FmuFailure(f"it refused its first inputs. {' '.join(_messages)}".strip())
@@ -125,7 +133,10 @@ class Master:
         _messages.clear()
         try:
             self._begin(plan)
-            return self._play(plan)
+            began = perf_counter()
+            samples = self._play(plan)
+            self.seconds = perf_counter() - began
+            return samples
         except FmuFailure:
             raise
         except Exception as error:  # FMPy raises plain exceptions
@@ -156,15 +167,18 @@ class Master:
         times, steps = plan.times.tolist(), plan.steps.tolist()
         status, due = get_outputs(y) | get_discrete(d), 0.0
         guide, mode = self.file.guide, self.file.guide.initial_mode if self.file.guide else ""
-        visits = Counter[str]()
+        switches = self.file.switches or list(filter(None, [self.file.select]))
+        values = None if plan.switches is None else plan.switches_by_step([port.start for port in switches])
+        is_selected = values is not None and not self.file.switches
         for events, stretch in plan.stretches():
-            np.add.at(counters, events, 1)
-            status |= set_counters(counters.ctypes.data)
-            if guide is not None and self.file.switches:
+            np.add.at(counters, [] if is_selected else events, 1)
+            status |= set_counters(counters.ctypes.data)  # This also takes Model Exchange into Event Mode.
+            if values is not None:
+                self._set(switches, values[stretch.start])
+            if guide is not None:
                 for event in events:
                     mode = move.target if (move := guide.table.get((mode, self.file.events[event]))) else mode
-                self._set_switches(mode, visits[mode])  # Model Exchange is in Event Mode since the counters were set
-                visits[mode] += 1
+                self._set_mode_inputs(mode)
             for k in stretch:
                 y += y_stride
                 d += d_stride
@@ -181,7 +195,9 @@ class Master:
                 if monotonic() > due:
                     self.pulse()
                     due = monotonic() + 0.1
-        return Samples(outputs, discrete)
+        if integrator is None:
+            return Samples(outputs, discrete)
+        return Samples(outputs, discrete, integrator.fired_indicators, integrator.evaluations)
 
 
 def _in_parts(advance: Callable[[float, float], int], longest: float) -> Callable[[float, float], int]:
@@ -205,14 +221,17 @@ class _Integrator:
         self.fmu, self.is_fmi3, self.is_in_event_mode = master.fmu, master.is_fmi3, True
         fmu, description = self.fmu, master.description
         # CVode's own time restarts at every step, so that a very short step is still one it can take.
-        self.offset = start
+        self.offset, self.evaluations = start, 0
+        self.get_derivatives = fmu.getContinuousStateDerivatives if self.is_fmi3 else fmu.getDerivatives
+        self.indicators = np.zeros(description.numberOfEventIndicators or 0)
+        self.was_positive, self.was_not = np.zeros((2, len(self.indicators)), bool)
         self._settle()
         self.solver = CVodeSolver(
             nx=description.numberOfContinuousStates,
             nz=description.numberOfEventIndicators,
             get_x=fmu.getContinuousStates,
             set_x=fmu.setContinuousStates,
-            get_dx=fmu.getContinuousStateDerivatives if self.is_fmi3 else fmu.getDerivatives,
+            get_dx=self._derivatives,
             get_z=fmu.getEventIndicators,
             get_nominals=fmu.getNominalsOfContinuousStates,
             set_time=lambda time: fmu.setTime(self.offset + time),
@@ -221,6 +240,21 @@ class _Integrator:
             relativeTolerance=CVODE_TOLERANCE,
             maxNumSteps=1_000_000,
         )
+
+    def _derivatives(self, values: Any, count: int) -> None:
+        self.evaluations += 1
+        self.get_derivatives(values, count)
+
+    def _note_indicators(self) -> None:
+        if count := len(self.indicators):
+            self.fmu.getEventIndicators(self.indicators.ctypes.data_as(ctypes.POINTER(c_double)), count)
+            self.was_positive |= self.indicators > 0
+            self.was_not |= self.indicators <= 0
+
+    @property
+    def fired_indicators(self) -> frozenset[int]:
+        """The event indicators that have had both signs."""
+        return frozenset(np.flatnonzero(self.was_positive & self.was_not).tolist())
 
     def _enter_event_mode(self) -> None:
         if not self.is_in_event_mode:
@@ -242,6 +276,7 @@ class _Integrator:
         self.due = told[5] if told[4] else math.inf
         self.fmu.enterContinuousTimeMode()
         self.is_in_event_mode = False
+        self._note_indicators()
 
     def step(self, time: float, step: float) -> int:
         """As DoStep."""
@@ -254,6 +289,7 @@ class _Integrator:
             done = self.solver.step(done, end)[2]
             self.fmu.setTime(time + done)
             self.fmu.completedIntegratorStep()
+            self._note_indicators()
         if self.due - time <= step * (1 + 1e-9):
             self._enter_event_mode()
             self._settle()

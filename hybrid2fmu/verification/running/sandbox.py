@@ -21,6 +21,7 @@ from hybrid2fmu.errors import located
 from hybrid2fmu.formats.fmu.loading import plain_temporary_folder
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.verification.scenarios.campaign import Recipe
+from hybrid2fmu.verification.scenarios.survey import FindSettling, ProbeInput
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import ScenarioResult
@@ -46,7 +47,7 @@ class Watch:
     seconds: float | None
 
 
-Job = Recipe | Plan | Timing
+Job = Recipe | Plan | Timing | FindSettling | ProbeInput
 
 
 class Sandbox:

@@ -6,10 +6,13 @@ import math
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby, pairwise, permutations
 
 import numpy as np
 
 from hybrid2fmu.model.frequency import Response, is_stable, peak
+from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.switches import Position
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.judging.exact import ErrorSystem
 from hybrid2fmu.verification.scenarios.courses import with_a_course
@@ -17,12 +20,18 @@ from hybrid2fmu.verification.scenarios.peak_search import closing_steps, worst_p
 from hybrid2fmu.verification.scenarios.ranges import within
 from hybrid2fmu.verification.scenarios.script import Script
 from hybrid2fmu.verification.scenarios.search import worst_case
+from hybrid2fmu.verification.scenarios.survey import settling_plans
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan, power_of_two
+from hybrid2fmu.verification.setup.switch_events import event_for, positions_by_event
 
 _TOUR_EVENTS = 200
 _COURSES = 6
 _DOMINANT = 1e4
+_CHANGES_IN_A_TOUR = 48
+_MOST_INPUTS_ALONE = 12
+_HOLD_ROWS, _HOLD_STEPS = 4, 16
+"""A level is held for this many rows, each as long as this many of the longest usual step: four time constants."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +42,8 @@ class Recipe:
     label: str = ""
     scale: int = 0
     events: tuple[str, ...] = ()
+    positions: tuple[Position, ...] = ()
+    """The values of the switches, or of ``select``, that the ``events`` stand for."""
 
     @property
     def name(self) -> str:
@@ -56,7 +67,7 @@ class Recipe:
             claim = system, bench.ranges, bench.peak_bounds, steps, bench.dwell_time, bench.seed, trials
             return max((worst_peak(*claim, course) for course in courses), key=lambda found: found[0])[1]
         plan = self._free_plan(bench, system)
-        plan = plan if self.family == "corners" else within(plan, bench.ranges)
+        plan = plan if self.family in _AT_THE_ENDS else within(plan, bench.ranges)
         return replace(plan, is_free=self.family == "own events")
 
     def _free_plan(self, bench: Bench, system: ErrorSystem | None) -> Plan:
@@ -69,19 +80,27 @@ class Recipe:
             step /= 2
         script = Script(bench, step, random)
         _FAMILIES[self.family](script, self)
-        return script.plan(
-            self.name, {"resonance": _DOMINANT, "corners": 0.0}.get(self.family, 1.0), self.family != "resonance"
-        )
+        if self.family == "resonance":
+            return script.plan(self.name, _DOMINANT, varies=False)
+        return script.plan(self.name, 0.0 if self.family in _AT_THE_ENDS and bench.ranges is not None else 1.0)
 
 
-def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
+def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe | Plan]:
     """The default campaign, and ``extra`` more random scenarios."""
     guide, scales, has_events = bench.guide, range(len(bench.steps)), bool(bench.original.events)
     yield Recipe("steps")
+    yield Recipe("inputs")
+    if bench.settling and bench.settling.course != "diverges":
+        yield from settling_plans(bench, min(bench.settling.length, bench.span))
+    room = bench.span / bench.dwell_time / 3 if bench.dwell_time else math.inf
+    changes, count = _switch_changes(bench), int(max(2, min(_CHANGES_IN_A_TOUR, room)))
+    # Each tour begins with the last change of the one before, so that no change is lost between two.
+    for number, first in enumerate(range(0, len(changes) - 1, count - 1), 1):
+        events, positions = zip(*changes[first : first + count], strict=True)
+        yield Recipe("switches", str(number), 0, events, positions)
     if bench.moves_freely:
         yield Recipe("free response")
     if guide is not None and has_events:
-        room = bench.span / bench.dwell_time / 3 if bench.dwell_time else math.inf
         for number, tour in enumerate(_tours(guide, min(_TOUR_EVENTS, room)), 1):
             yield Recipe("transitions", str(number), 0, tour)
     for scale in scales:
@@ -100,10 +119,10 @@ def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe]:
             yield Recipe("search", str(scale + 1), scale)
     if bench.fires_itself:
         yield from (Recipe("own events", str(scale + 1), scale) for scale in scales[:2])
-    if bench.peak_bounds is not None:
+    if bench.peak_bounds is not None or bench.is_loosely_paired:
         yield Recipe("corners")
-        if bench.models is not None and not bench.is_sparse:
-            yield Recipe("worst peak")
+    if bench.peak_bounds is not None and bench.models is not None and not bench.is_sparse:
+        yield Recipe("worst peak")
     for number in range(extra):
         yield Recipe("random", str(number + 1), number)
 
@@ -122,6 +141,62 @@ def _tours(model: HybridModel, length: float) -> Iterator[tuple[str, ...]]:
             tour += [*(move.event for move in routes[goal]), event]
             mode = model.table[goal, event].target if (goal, event) in model.table else goal
         yield tuple(tour)
+
+
+def _switch_changes(bench: Bench) -> list[tuple[str, Position]]:
+    """Every combination of the switches, there and back, and then each switch alone from each value to each other.
+
+    FMUs without switches that both have ``select`` get each of its values, there and back.
+    """
+    file = bench.original
+    if not file.switches:
+        has_select = file.select and bench.reduced.select
+        forth = [(event, (number,)) for number, event in enumerate(file.selectable if has_select else (), 1)]
+        return [*forth, *forth[-2::-1]]
+    known = sorted(position for own in positions_by_event(file).values() for position in own)
+    start, course = tuple(int(port.start) for port in file.switches), known + known[::-1]
+    for index in range(len(start)):
+        alone = [own for own in known if own[:index] + own[index + 1 :] == start[:index] + start[index + 1 :]]
+        pairs = set(permutations(alone, 2)) - set(pairwise(course))
+        course += [position for pair in sorted(pairs) for position in pair]
+    return [(event_for(file, position), position) for position, _ in groupby(course)]
+
+
+def _ends(script: Script) -> Array:
+    """The lowest and the highest value of each input. Where a range is open, that is one unit away from rest."""
+    rest, ranges = script.bench.resting_inputs, script.bench.ranges
+    near = np.array([rest - 1, rest + 1])
+    return near if ranges is None else np.where(np.isfinite(ranges), ranges, near)
+
+
+def _hold_step(script: Script, levels: int) -> float:
+    """The step with which that many levels each nearly settle, or else fit into the span."""
+    step = _HOLD_STEPS * script.step
+    while _HOLD_ROWS * levels * step > script.bench.span / 2:
+        step /= 2
+    return max(step, script.bench.sample_time or 0.0)
+
+
+def _inputs(script: Script, _: Recipe) -> None:
+    """Each input alone to both ends of its range and back. Many inputs go in groups that tell any two apart."""
+    groups = np.eye(script.width, dtype=bool)
+    if script.width > _MOST_INPUTS_ALONE:
+        bits = np.arange(script.width) >> np.arange(script.width.bit_length())[:, None] & 1
+        groups = np.vstack([bits == 1, bits == 0])
+    (low, high), rest, step = _ends(script), script.bench.resting_inputs, _hold_step(script, 3 * len(groups))
+    for group in groups:
+        for level in (high, low, rest):
+            script.hold(np.tile(np.where(group, level, rest), (_HOLD_ROWS, 1)), step)
+
+
+def _switches(script: Script, recipe: Recipe) -> None:
+    """Hold each position of the switches, with the inputs first at their largest and then at random ends."""
+    ends, step = _ends(script), _hold_step(script, 2 * len(recipe.events))
+    columns = np.arange(script.width)
+    for event, position in zip(recipe.events, recipe.positions, strict=True):
+        script.fire(event, position)
+        for sides in (np.abs(ends).argmax(axis=0), script.random.integers(2, size=script.width)):
+            script.hold(np.tile(ends[sides, columns], (_HOLD_ROWS, 1)), step)
 
 
 def _steps(script: Script, _: Recipe) -> None:
@@ -220,6 +295,8 @@ def _resonance(script: Script, recipe: Recipe) -> None:
 
 _FAMILIES: dict[str, Callable[[Script, Recipe], None]] = {
     "steps": _steps,
+    "inputs": _inputs,
+    "switches": _switches,
     "free response": _free_response,
     "transitions": _transitions,
     "chirp": _chirp,
@@ -231,3 +308,5 @@ _FAMILIES: dict[str, Callable[[Script, Recipe], None]] = {
     "corners": _corners,
     "own events": _own_events,
 }
+_AT_THE_ENDS = ("inputs", "switches", "corners")
+"""The families whose inputs are at the ends of their ranges already."""

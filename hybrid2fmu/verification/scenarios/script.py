@@ -7,6 +7,7 @@ import numpy as np
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.model.switches import Position
 from hybrid2fmu.verification.scenarios.courses import with_a_course
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.plan import Plan, plan_for, power_of_two
@@ -22,6 +23,7 @@ class Script:
         self.time, self.free_at = 0.0, 0.0
         self.rows: list[tuple[float, Array, str]] = []
         self.held = np.zeros(self.width)
+        self.switches: list[Position] = []
 
     def hold(self, inputs: Array, step: float | None = None) -> None:
         """One row for each row of ``inputs``."""
@@ -33,13 +35,17 @@ class Script:
         """Rows of independent random inputs."""
         self.hold(self.random.standard_normal((rows, self.width)))
 
-    def fire(self, event: str) -> None:
-        """Fire an event now or, under a dwell time, as soon as that allows."""
+    def fire(self, event: str, position: Position | None = None) -> None:
+        """Fire an event now or, under a dwell time, as soon as that allows.
+
+        A script gives either all of its events the ``position`` of the switches that they stand for, or none.
+        """
         while self.time < self.free_at:
             self.hold(self.held, max(self.step, power_of_two(min(self.bench.dwell_time, self.bench.span) / 8)))
             if self.time > self.bench.span:  # the rest is cut off
                 return
         self.rows.append((self.time, self.held, event))
+        self.switches += [] if position is None else [position]
         self.free_at = self.time + self.bench.dwell_time
         if self.guide and (move := self.guide.table.get((self.mode, event))):
             self.mode = move.target
@@ -68,6 +74,7 @@ class Script:
         times, inputs, events = zip(*self.rows, (self.time, self.held, ""), strict=True)
         scenario, known = Scenario(times, inputs, events, name), self.bench.original.events
         plan = plan_for(scenario, known, 1) if self.bench.is_sparse else plan_for(scenario, known)
+        plan = replace(plan, switches=np.array(self.switches)) if self.switches else plan
         # Whole steps where there are some, because a step of a new size costs an exponential.
         count = plan.count_within(self.bench.span)
         plan = plan.first(count) if count else plan.until(self.bench.span)

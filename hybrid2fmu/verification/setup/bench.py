@@ -15,10 +15,15 @@ from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.plan import Plan, power_of_two
+from hybrid2fmu.verification.setup.results import Linearity, Settling
 
 _LARGE = 600
 _GROWTH = 10
 """A generated scenario lets the original grow by e to this power. Beyond, round-off would drown the error."""
+SETTLING_TIME_CONSTANTS = 16
+"""A typical scenario lasts this many of the slowest time constant."""
+_SWING = 0.1
+"""An input of the user's own FMU that has no range is tested this share of its size away from its start."""
 _ROWS_IN_SPAN = 200
 _ROWS = 256
 _MOST_SAMPLES = 6000
@@ -53,6 +58,9 @@ class Bench:
     only_measures: bool = False
     linear: HybridModel | None = None
     """The linear model that was reduced, where the original is another tool's FMU of the plant itself."""
+    settling: Settling | None = None
+    probes: Sequence[Linearity] = ()
+    """What that FMU has shown of itself before the campaign."""
 
     @property
     def files(self) -> tuple[FmuFile, FmuFile]:
@@ -64,20 +72,39 @@ class Bench:
         """Whether one FMU has variables and a solver of its own, and need not be linear."""
         return any(file.is_loosely_paired for file in self.files)
 
+    @property
+    def has_plant(self) -> bool:
+        """Whether the original is the user's own FMU, and the reduced one is ours."""
+        return self.original.given is None and self.reduced.given is not None
+
     @cached_property
-    def ranges(self) -> Array | None:
-        """A row of each input's lower ends and one of its upper ends, as proved or else as the model has them."""
+    def input_limits(self) -> Array:
+        """A row of each input's lower ends and one of its upper ends, as proved or declared. They may be infinite."""
         model = self.reduced.model or self.original.model
         ends: dict[str, Sequence[float]] = {
             u.name: (-math.inf if u.min is None else u.min, math.inf if u.max is None else u.max)
             for u in (model.inputs if model else ())
         }
         ends |= self.record.input_ranges if self.record else {}
-        for port in (port for file in self.files if file.is_loosely_paired for port in file.inputs):
-            if not np.isfinite(ends.get(port.name, math.inf)).all():
-                ends[port.name] = port.ends
-        ranges = np.array([ends.get(port.name, (-math.inf, math.inf)) for port in self.original.inputs]).T
-        return ranges if np.isfinite(ranges).any() else None
+        limits = np.array([ends.get(port.name, (-math.inf, math.inf)) for port in self.original.inputs]).T
+        for file in (file for file in self.files if file.is_loosely_paired):
+            limits = np.where(np.isfinite(limits), limits, np.transpose([port.ends for port in file.inputs]))
+        return limits
+
+    @cached_property
+    def resting_inputs(self) -> Array:
+        """The inputs' start values, moved into their limits."""
+        return np.asarray(np.clip(self.original.first_inputs or 0.0, *self.input_limits))
+
+    @cached_property
+    def ranges(self) -> Array | None:
+        """The same two rows for the values that scenarios use. None if no input has a limit."""
+        limits = self.input_limits
+        for file in (file for file in self.files if file.is_loosely_paired):
+            swing = _SWING * np.maximum(np.abs(self.resting_inputs), [port.nominal for port in file.inputs])
+            near = np.clip([self.resting_inputs - swing, self.resting_inputs + swing], *limits)
+            return np.where(np.isfinite(limits).all(axis=0), limits, near)
+        return limits if np.isfinite(limits).any() else None
 
     @property
     def sample_time(self) -> float | None:
@@ -123,7 +150,7 @@ class Bench:
     def guide(self) -> HybridModel | None:
         """A model that tells the automaton and the time scales, if either FMU has one."""
         whole = (file.model for file in self.files if file.is_as_modelled)
-        return next(whole, None) or next((file.guide for file in self.files if file.switches), None)
+        return next((file.guide for file in self.files if file.guide), None) or next(whole, None)
 
     @property
     def size(self) -> int:
@@ -152,9 +179,14 @@ class Bench:
     @cached_property
     def _poles(self) -> list[Array]:
         """Those of all reachable modes, for each FMU that has a model."""
-        known = [file.model for file in (self.original, self.reduced) if file.model is not None]
+        known = [model for model in (self.linear or self.original.model, self.reduced.model) if model is not None]
         known = known[-1:] if self.is_sparse else known  # the reduced model has the time scales that matter
         return [np.concatenate([Response(model.modes[name]).poles for name in model.reachable]) for model in known]
+
+    @property
+    def linear_poles(self) -> Array:
+        """Those of the model that stands for the user's own FMU."""
+        return self._poles[0]
 
     @cached_property
     def span(self) -> float:
@@ -166,17 +198,23 @@ class Bench:
 
     @cached_property
     def time_scales(self) -> tuple[float, float]:
-        """The slowest and the fastest time constant, or a guess from the default experiment."""
+        """The slowest and the fastest time constant, or a guess from the default experiment.
+
+        The user's own FMU may be slower than its linear model, and then it is what counts.
+        """
         if not self._poles:
             return self.original.stop_time / 5, self.original.stop_time / 2000
-        return time_scales(self._poles[0])[0], time_scales(self._poles[-1])[1]
+        slow, fast = time_scales(self._poles[0])[0], time_scales(self._poles[-1])[1]
+        if self.settling and self.settling.course == "settles":
+            slow = max(slow, self.settling.length / SETTLING_TIME_CONSTANTS)
+        return slow, fast
 
     @cached_property
     def steps(self) -> list[float]:
         """Step sizes for the model's time scales, from the slowest to the fastest."""
         slow, fast = self.time_scales
         in_span = min(self.rows, _ROWS_IN_SPAN)
-        longest = min(slow * 16 / self.rows, self.span / in_span)
+        longest = min(slow * SETTLING_TIME_CONSTANTS / self.rows, self.span / in_span)
         if self.horizon and not is_stable(np.concatenate([[-1 / slow], *self._poles])):
             longest = self.span / in_span  # what does not decay is worst at the end
         count = 2 if self.is_large or self.is_sparse else 4

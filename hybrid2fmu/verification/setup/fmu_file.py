@@ -14,10 +14,11 @@ from fmpy import read_model_description
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.fmu.archive import open_fmu
 from hybrid2fmu.formats.fmu.ranges import declared_limits
-from hybrid2fmu.formats.fmu.variables import REALS, Entry, entries
+from hybrid2fmu.formats.fmu.switches import declared_values
+from hybrid2fmu.formats.fmu.variables import DISCRETES, REALS, Entry, entries
 from hybrid2fmu.formats.native.embedded import embedded_model
 from hybrid2fmu.formats.tables.text import parsing
-from hybrid2fmu.model import names
+from hybrid2fmu.model import frame, names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.parameters import Parameter
 from hybrid2fmu.model.record import ReductionRecord
@@ -27,11 +28,12 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.writing import PathLike
 
 Kind = Literal["auto", "cs", "me"]
+KIND_NAMES = {"cs": "Co-Simulation", "me": "Model Exchange"}
 
 
 @dataclass(frozen=True)
 class Port:
-    """A variable of an FMU. Another tool's need not have an identifier for a name."""
+    """A variable of an FMU. Scenarios and records call it ``name``, and a host calls it ``fmu_name``."""
 
     name: str
     unit: str
@@ -46,6 +48,9 @@ class Port:
     ends: tuple[float, float] = (-math.inf, math.inf)
     description: str = ""
     aliases: tuple[str, ...] = ()
+    fmu_name: str = ""
+    values: tuple[int, ...] = ()
+    """All that a Boolean, an Integer or an enumeration can be, if the FMU declares that."""
 
     @property
     def is_real(self) -> bool:
@@ -59,15 +64,15 @@ class Port:
 
 
 ABSENT = Port("", "", -1, "Integer")
-"""Stands for an event counter that only the other FMU has."""
+"""Stands for an event counter or a switch that only the other FMU has."""
 
 
 @dataclass(frozen=True)
-class Switch:
-    """An input of an FMU, and its values in each of our modes. Where a mode has several, they take turns."""
+class ModeInput:
+    """An input of another tool's FMU that the user has mapped to our modes, and its value in each."""
 
     port: Port
-    values: Mapping[str, Sequence[float]]
+    values: Mapping[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +87,7 @@ class FmuFile:
     counters: Sequence[Port]
     discrete: Sequence[Port]
     """``mode`` and ``discrete_output``."""
-    has_select: bool
+    select: Port | None
     stop_time: float
     model: HybridModel | None
     """What it runs, with no singular E, no guards, and in continuous time."""
@@ -91,7 +96,7 @@ class FmuFile:
     record: ReductionRecord | None = None
     given: HybridModel | None = None
     """The model as it was given."""
-    switch: int | None = None
+    guards_switch: int | None = None
     """The value reference of the parameter that turns its own events off."""
     ports: Sequence[Port] = ()
     """All its inputs, outputs and tunable parameters."""
@@ -101,11 +106,16 @@ class FmuFile:
     """Whether it has variables of its own, and was paired with one of ours as far as they go."""
     first_inputs: Sequence[float] = ()
     """If given, the inputs during initialisation."""
-    switches: Sequence[Switch] = ()
+    switches: Sequence[Port] = ()
+    """Its Boolean, Integer and enumeration inputs, but for the event counters and ``select``."""
+    mode_inputs: Sequence[ModeInput] = ()
     guide: HybridModel | None = None
-    """The model whose modes drive the ``switches``."""
+    """For another tool's FMU whose switches or ``mode_inputs`` go with the modes of ours: our model."""
     parameters: Sequence[Port] = ()
     """The Real inputs on which the model's matrices depend. They are not among the ``inputs``."""
+    kinds: Sequence[Kind] = ()
+    """All the ways in which it can be run."""
+    event_indicators: int = 0
 
     @property
     def events(self) -> list[str]:
@@ -115,22 +125,22 @@ class FmuFile:
     @property
     def selectable(self) -> list[str]:
         """The event for each value of ``select``."""
-        return self.model.selectable if self.model else self.events if self.has_select else []
+        return self.model.selectable if self.model else self.events if self.select else []
 
     @property
     def switching(self) -> Switching | None:
         """The switches of its model, or of the model that it is paired with."""
-        model = self.model or self.guide
+        model = self.guide if self.is_loosely_paired else self.model
         return model.switching if model else None
 
     @property
     def is_as_modelled(self) -> bool:
         """Whether it carries a model with just these variables, in this order."""
-        model = self.model
-        return model is not None and (
-            [signal.name for signal in model.inputs + model.outputs] + list(model.events)
-            == [port.name for port in (*self.inputs, *self.outputs)] + self.events
-        )
+        if self.model is None:
+            return False
+        ports = frame.ports(self.model)
+        signals = [port.fmu_name for port in (*self.inputs, *self.outputs)]
+        return (ports["inputs"] + ports["outputs"], list(self.model.events)) == (signals, self.events)
 
 
 def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
@@ -160,39 +170,41 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
             lacking = "Model Exchange" if kind == "me" and has["cs"] else "Co-Simulation with steps of any size"
             raise InputError(f"it has no {lacking}. Export it with that; --backend c has both kinds.")
         ports = [_port(entry) for entry in entries(filter(_is_port, description.modelVariables))]
-        if given and given.switching:
-            ports = _by_identifiers(ports, given)
-        told = {port.name: port for port in ports if port.is_integer and not port.is_input}
-        triggers = [port for port in ports if port.is_integer and port.is_input]
-        signals = {variable.name for variable in description.modelVariables if variable.causality != "parameter"}
-        signals |= {signal.name for signal in given.inputs + given.outputs} if given else set()
-        reals = [
-            port for port in ports if port.is_real and (port.name in signals or port.name.rpartition("[")[0] in signals)
-        ]
-        inputs, outputs = ([port for port in reals if port.is_input == side] for side in (True, False))
-        switches = [v.valueReference for v in description.modelVariables if given and v.name == names.GUARDS_SWITCH]
+        ports = _by_identifiers(ports, given) if given else ports
+        tunable = {one.name for one in description.modelVariables if one.causality == "parameter"}
+        signals = [port for port in ports if not {port.fmu_name, port.fmu_name.rpartition("[")[0]} & tunable]
+        inputs, outputs = ([one for one in signals if one.is_real and one.is_input == side] for side in (True, False))
         if not inputs or not outputs:
             raise InputError("it has no Real input or no Real output, so there is no gain to measure.")
+    told = {port.name: port for port in signals if port.is_integer and not port.is_input}
+    # A model with switches has no event inputs, so its switches may have any names.
+    triggers = [] if given and given.switching else [port for port in ports if port.is_integer and port.is_input]
+    counters = [port for port in triggers if port.name.startswith(names.EVENT_PREFIX)]
+    select = next((port for port in triggers if port.name == "select" and counters), None)
+    discrete_inputs = [port for port in signals if port.is_input and port.type in DISCRETES]
+    guards_switches = (one.valueReference for one in description.modelVariables if one.name == names.GUARDS_SWITCH)
     file_as_read = FmuFile(
-        str(path),
-        content,
-        kind,
-        inputs,
-        outputs,
-        [port for port in triggers if port.name.startswith(names.EVENT_PREFIX)],
-        [told[name] for name in ("mode", "discrete_output") if name in told],
-        any(port.name == "select" for port in triggers),
-        stop_time if 0 < stop_time < 1e15 else 10.0,
-        model,
-        given.digest if given else "",
-        given.reduction if given else None,
-        given,
-        switches[0] if given and given.fires_itself else None,
-        ports,
-        step if 0 < step < 1e15 else math.inf,
+        path=str(path),
+        content=content,
+        kind=kind,
+        inputs=inputs,
+        outputs=outputs,
+        counters=counters,
+        discrete=[told[name] for name in ("mode", "discrete_output") if name in told],
+        select=select,
+        stop_time=stop_time if 0 < stop_time < 1e15 else 10.0,
+        model=model,
+        digest=given.digest if given else "",
+        record=given.reduction if given else None,
+        given=given,
+        guards_switch=next(guards_switches) if given and given.fires_itself else None,
+        ports=ports,
+        usual_step=step if 0 < step < 1e15 else math.inf,
+        switches=[port for port in discrete_inputs if port not in (*counters, select)],
+        kinds=[one for one in get_args(Kind) if has.get(one)],
+        event_indicators=int(description.numberOfEventIndicators or 0),
     )
-    file_as_read = with_parameters(file_as_read, given.parameters if given else ())
-    return _driven_by_switches(file_as_read, model.switching) if model and model.switching else file_as_read
+    return with_parameters(file_as_read, given.parameters if given else ())
 
 
 def with_parameters(file: FmuFile, parameters: Sequence[Parameter]) -> FmuFile:
@@ -211,26 +223,10 @@ def with_parameters(file: FmuFile, parameters: Sequence[Parameter]) -> FmuFile:
 
 
 def _by_identifiers(ports: Sequence[Port], model: HybridModel) -> list[Port]:
-    """The ports of one of our FMUs under the model's names for them. The FMU's own names stay as aliases."""
+    """The ports of one of our FMUs under the model's names for them."""
     own = {signal.fmu_name: signal.name for signal in model.inputs + model.outputs}
     own |= {switch.fmu_name: switch.name for switch in model.switches or ()}
-    return [replace(port, name=own[port.name], aliases=(port.name,)) if port.name in own else port for port in ports]
-
-
-def _driven_by_switches(file: FmuFile, switching: Switching) -> FmuFile:
-    """Scenarios speak of events. This FMU has no inputs for those, and is given the switches of each event's mode."""
-    assert file.model is not None
-    ports, positions = (
-        {port.name: port for port in file.ports},
-        {m: switching.positions_of(m) for m in file.model.modes},
-    )
-    switches = [
-        Switch(ports[one.name], {mode: [position[k] for position in own] for mode, own in positions.items()})
-        for k, one in enumerate(switching.switches)
-        if one.name in ports
-    ]
-    counters = [replace(ABSENT, name=names.EVENT_PREFIX + event) for event in file.model.events]
-    return replace(file, counters=counters, has_select=False, switches=switches, guide=file.model)
+    return [replace(port, name=own.get(port.name, port.name)) for port in ports]
 
 
 def _is_port(variable: Any) -> bool:
@@ -256,4 +252,6 @@ def _port(entry: Entry) -> Port:
         (low, high),
         variable.description or "",
         tuple(alias.name + entry.name.removeprefix(variable.name) for alias in getattr(variable, "aliases", ())),
+        entry.name,
+        tuple(declared_values(variable)) if variable.type in DISCRETES else (),
     )

@@ -11,6 +11,7 @@ import numpy as np
 from hybrid2fmu import limits
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.model.switches import NamedSwitch
 
 _LEAST_SAMPLES = 200
 
@@ -36,6 +37,8 @@ class Plan:
     """Whether the FMUs fire their own events too."""
     parameters: Array | None = None
     """Their values in each step. None leaves them at their start."""
+    switches: Array | None = None
+    """For each firing, the values that the switches, or else ``select``, get then. Both FMUs get just these."""
 
     @property
     def times(self) -> Array:
@@ -68,23 +71,31 @@ class Plan:
         """The plan with step k cut into ``counts[k]`` parts, whose lengths are ``steps``."""
         firings = np.column_stack([(np.cumsum(counts) - counts)[self.firings[:, 0]], self.firings[:, 1]])
         rows = np.repeat(np.arange(len(counts)), counts)
-        return Plan(self.name, self.start, steps, self.inputs[rows], firings, parameters=self.parameters_at(rows))
+        return replace(
+            self, steps=steps, inputs=self.inputs[rows], firings=firings, parameters=self.parameters_at(rows)
+        )
+
+    def _with_firings(self, kept: Array) -> Plan:
+        return replace(
+            self, firings=self.firings[kept], switches=None if self.switches is None else self.switches[kept]
+        )
 
     def with_last_events(self) -> Plan:
         """Of the events at one instant only the last, which is all that a switch can tell."""
         steps = self.firings[:, 0]
-        return replace(self, firings=self.firings[np.append(steps[1:] != steps[:-1], True)[: len(steps)]])
+        return self._with_firings(np.append(steps[1:] != steps[:-1], True)[: len(steps)])
+
+    def switches_by_step(self, start: Sequence[float]) -> Array:
+        """The values that the switches hold in each step. They have their ``start`` until the first firing."""
+        assert self.switches is not None
+        fired = np.searchsorted(self.firings[:, 0], np.arange(len(self.steps)), "right")
+        return np.asarray(np.vstack([start, self.switches]).astype(int)[fired])
 
     def first(self, count: int) -> Plan:
         """The plan's first ``count`` steps."""
-        firings = self.firings[self.firings[:, 0] < count]
-        return Plan(
-            self.name,
-            self.start,
-            self.steps[:count],
-            self.inputs[:count],
-            firings,
-            parameters=self.parameters_at(slice(count)),
+        head = self._with_firings(self.firings[:, 0] < count)
+        return replace(
+            head, steps=self.steps[:count], inputs=self.inputs[:count], parameters=self.parameters_at(slice(count))
         )
 
     def count_within(self, duration: float) -> int:
@@ -99,7 +110,7 @@ class Plan:
             return self.first(count)
         return replace(self.first(count + 1), steps=np.append(self.steps[:count], rest))
 
-    def scenario(self, events: Sequence[str]) -> Scenario:
+    def scenario(self, events: Sequence[str], switches: Sequence[NamedSwitch] = ()) -> Scenario:
         """The plan as a scenario again."""
         rows = [
             (step, event)
@@ -109,7 +120,11 @@ class Plan:
         ]
         at = [step for step, _ in rows]
         inputs, parameters = self.inputs[[*at, at[-1]]], self.parameters_at(np.array([*at, at[-1]]))
-        return Scenario(self.times[[*at, -1]], inputs, [*(event for _, event in rows), ""], self.name, None, parameters)
+        fired, columns = [*(event for _, event in rows), ""], {}
+        if switches and self.switches is not None:
+            values = self.switches_by_step([one.start or 0 for one in switches])[[*at, at[-1]]]
+            columns = {one.name: own for one, own in zip(switches, values.T, strict=True)}
+        return Scenario(self.times[[*at, -1]], inputs, fired, self.name, None, parameters, columns)
 
 
 def plan_for(scenario: Scenario, events: Sequence[str], samples: int = _LEAST_SAMPLES) -> Plan:

@@ -5,11 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import numpy as np
+
 from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.verification.setup.plan import Plan
 
 Status = Literal["passed", "failed", "outside the guarantee", "not judged"]
+
+
+class FmuFailure(Exception):
+    """The FMU refused a call."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +24,60 @@ class Samples:
 
     outputs: Array
     discrete: Array
+    fired_indicators: frozenset[int] = frozenset()
+    """In Model Exchange, the event indicators that changed their sign."""
+    evaluations: int = 0
+    """In Model Exchange, how often the solver asked for the derivatives."""
+
+
+@dataclass(frozen=True)
+class Settling:
+    """What the user's FMU does within ``length`` seconds, with its inputs held."""
+
+    length: float
+    course: Literal["settles", "drifts", "diverges"]
+    is_outgrown: bool = False
+    """Whether the linear model diverges in that time, although the plant does not."""
+
+
+@dataclass(frozen=True)
+class Linearity:
+    """The input of this ``index`` was probed from ``low`` to ``high``. ``fault`` says how the plant is not linear."""
+
+    index: int
+    low: float
+    high: float
+    fault: str = ""
+
+
+@dataclass(frozen=True)
+class Speed:
+    """The seconds that a step of each FMU takes, with both run as that ``kind``."""
+
+    seconds: tuple[float, float]
+    kind: str
+
+
+@dataclass(frozen=True, eq=False)
+class PlantTest:
+    """What scenarios tried on the user's own FMU, and each output's largest error while both FMUs stayed finite."""
+
+    errors: Array
+    input_ranges: Array
+    duration: float
+    fired_indicators: frozenset[int]
+    has_overflowed: bool
+
+    def joined(self, other: PlantTest) -> PlantTest:
+        """What the two show together."""
+        ends = np.vstack([self.input_ranges, other.input_ranges])
+        return PlantTest(
+            np.maximum(self.errors, other.errors),
+            np.array([ends.min(axis=0), ends.max(axis=0)]),
+            max(self.duration, other.duration),
+            self.fired_indicators | other.fired_indicators,
+            self.has_overflowed or other.has_overflowed,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +157,8 @@ class ScenarioResult:
     drift: Drift | None = None
     linearising: dict[str, float] | None = None
     """Each output's largest difference between the original and its linear model, if that was given."""
+    plant_test: PlantTest | None = field(default=None, compare=False, repr=False)
+    """If the original is another tool's FMU."""
 
     @property
     def passed(self) -> bool:
@@ -105,6 +167,6 @@ class ScenarioResult:
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data, without the trace."""
-        hidden = ("trace", "integration_gain")
+        hidden = ("trace", "integration_gain", "plant_test")
         shown = {key: value for key, value in vars(self).items() if key not in hidden}
         return shown | {"passed": self.passed, "drift": self.drift and vars(self.drift)}
