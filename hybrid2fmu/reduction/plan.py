@@ -111,7 +111,7 @@ def _routes(prepared: Prepared, options: Options) -> list[Attempt]:
         return [Attempt(InteriorPoint, "it was asked for")]
     if solver == "iteration":
         return [Attempt(Sweeps, "it was asked for"), *sure]
-    if prepared.gramians is not None:
+    if prepared.gramians is not None and work > _QUICK_INTERIOR_WORK:
         return [Attempt(FromProjection, "the projection has found Gramians"), *sure]
     if options.method == "paper":
         # Stored baselines were recorded with these two, and each solver gives a slightly different model.

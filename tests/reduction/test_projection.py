@@ -51,15 +51,18 @@ def test_the_bound_holds_and_is_checked_from_files(tmp_path):
     )
 
 
-def test_rates_that_span_ten_decades():
-    model = convected(120, E=sparse.diags_array(np.geomspace(6000, 2e-5, 120)))
+@pytest.mark.parametrize("last_bits", [0, 4])
+def test_rates_that_span_ten_decades(last_bits, monkeypatch):
+    """Another machine's round-off is like a change in the last bits, and must not change the bound much."""
+    capacities = np.geomspace(6000, 2e-5, 120) * (1 + 2e-16 * last_bits * np.cos(np.arange(120)))
+    model = convected(120, E=sparse.diags_array(capacities))
     rates = np.abs(np.linalg.eigvals(model.modes["fan0"].explicit[0]))
     assert rates.min() < 0.1 and rates.max() > 1e9
     reduction = h.reduce(model, 10, refine=False)
-    assert reduction.record.steps[0]["kind"] == "projection"
-    assert (
-        worst_mode_error(model, reduction.model) <= reduction.error_bound < 0.1 * reduction.singular_values["fan0"][0]
-    )
+    monkeypatch.undo()
+    dense = h.reduce(model, 10, refine=False)
+    assert (reduction.record.steps[0]["kind"], dense.record.steps[0]["kind"]) == ("projection", "truncation")
+    assert worst_mode_error(model, reduction.model) <= reduction.error_bound < 2 * dense.error_bound < 0.03
 
 
 @pytest.mark.parametrize(

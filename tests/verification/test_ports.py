@@ -97,7 +97,7 @@ def test_a_pair_that_differs_by_more_than_the_bound_never_passes(fmu_of, tmp_pat
         "Q",
         "-Q",
         "Q + 1e-3 * Q * Q",
-        "Q + 1e-7 * Q * Q",
+        "Q + 1e-9 * Q * Q",
         "fmin(Q, 90)",
         "Q * (gear == 2 ? 0.5 : 1)",
         "Q + 9 * (lid && gear == 1)",
@@ -112,7 +112,7 @@ def test_another_tools_plant_that_differs_by_more_than_the_bound_never_passes(fm
     table = {"time": 600 * np.arange(7.0), "Q": [100] * 6, "gear": [0, 1, 2] * 2, "lid": [False] * 3 + [True] * 3}
     first, second = (driven(path, table, ["T_hot"]) for path in pair)
     differs = np.abs(first - second).max() > small.peak_bounds["T_hot"]
-    assert differs == (heat not in ("Q", "Q + 1e-7 * Q * Q"))
+    assert differs == (heat not in ("Q", "Q + 1e-9 * Q * Q"))
     assert h.verify(*pair).passed is (not differs)
 
 

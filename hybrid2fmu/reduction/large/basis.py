@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from hybrid2fmu.model.matrices import Array, Matrix
 from hybrid2fmu.model.sparse_factors import definite_factors
 from hybrid2fmu.proof.dissipative import Dissipative
-from hybrid2fmu.reduction.algebra import symmetric
+from hybrid2fmu.reduction.algebra import Lyapunov, root, symmetric
 from hybrid2fmu.reduction.large.reach import Excitations
 from hybrid2fmu.threads import checkpoint, in_parallel
 
@@ -115,6 +115,16 @@ class Basis:
         return [
             (A.T if side else A, self.V.T @ flow.B) for A, flow in zip(self.A, self.system.sides[side], strict=True)
         ]
+
+    def singular_values(self) -> Array:
+        """The Hankel singular values of the sums of the small modes' own Gramians.
+
+        These come from Lyapunov equations, so unlike the Gramians of the descent they do not depend on round-off.
+        """
+        solvers = [Lyapunov(A) for A in self.A]
+        P = sum(solver.solve(B) for solver, (_, B) in zip(solvers, self.small(0), strict=True))
+        Q = sum(solver.adjoint().solve(C) for solver, (_, C) in zip(solvers, self.small(1), strict=True))
+        return np.asarray(linalg.svdvals(root(Q).T @ root(P)))
 
     def grow(self, columns: Array) -> None:
         """Add what is new in ``columns``."""

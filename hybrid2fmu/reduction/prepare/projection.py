@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 from hybrid2fmu.proof.dissipative import Dissipative
-from hybrid2fmu.reduction.balancing import balancing_bases
 from hybrid2fmu.reduction.large.energy import PROJECTED_FROM, SPARSE_FROM
 from hybrid2fmu.reduction.large.search import LARGEST_BASIS, ProjectionSearch
 from hybrid2fmu.reduction.options import Options
@@ -75,8 +74,8 @@ def projected(prepared: Prepared, goal: Goal, options: Options) -> tuple[Prepare
 
 
 def _error_at(search: ProjectionSearch, order: int, measures: bool) -> float:
-    """About the bound that the later steps will have at this order, from the rough Gramians."""
+    """About the bound that the later steps will have at this order."""
     if search.basis.size <= 1.2 * order:
         return 0.0
-    values = balancing_bases(*(reach.P for reach in search.reaches))[0]
+    values = search.basis.singular_values()
     return float(max(2 * values[order] if measures else 2 * values[order:].sum(), _FINEST * values[0]))
