@@ -122,8 +122,8 @@ class Basis:
         These come from Lyapunov equations, so unlike the Gramians of the descent they do not depend on round-off.
         """
         solvers = [Lyapunov(A) for A in self.A]
-        P = sum(solver.solve(B) for solver, (_, B) in zip(solvers, self.small(0), strict=True))
-        Q = sum(solver.adjoint().solve(C) for solver, (_, C) in zip(solvers, self.small(1), strict=True))
+        P = np.sum([own.solve(B) for own, (_, B) in zip(solvers, self.small(0), strict=True)], axis=0)
+        Q = np.sum([own.adjoint().solve(C) for own, (_, C) in zip(solvers, self.small(1), strict=True)], axis=0)
         return np.asarray(linalg.svdvals(root(Q).T @ root(P)))
 
     def grow(self, columns: Array) -> None:
