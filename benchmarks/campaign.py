@@ -8,9 +8,9 @@ import numpy as np
 from measuring import command, fastest, row
 
 import hybrid2fmu as h
+from hybrid2fmu.simulation.plan import plan_for
 from hybrid2fmu.verification.running.master import Master
 from hybrid2fmu.verification.setup.fmu_file import read_fmu
-from hybrid2fmu.verification.setup.plan import plan_for
 
 STEPS, STEP = 20_000, 2.0**-7
 

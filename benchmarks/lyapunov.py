@@ -8,7 +8,7 @@ from scipy import linalg
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.reduction.algebra import Lyapunov
-from hybrid2fmu.threads import limited_threads
+from hybrid2fmu.threads import one_blas_thread
 
 
 def compare(size: int) -> None:
@@ -18,7 +18,7 @@ def compare(size: int) -> None:
     def ten(solve: Callable[[Array], object]) -> list[object]:
         return [solve(Y) for _ in range(10)]
 
-    with limited_threads(size):
+    with one_blas_thread():
         ours, *peers = fastest(
             [
                 lambda: ten(Lyapunov(A).solve_full),

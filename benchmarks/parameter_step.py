@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 import hybrid2fmu as h
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.running.master import Master
 from hybrid2fmu.verification.setup.fmu_file import read_fmu
-from hybrid2fmu.verification.setup.plan import Plan
 
 STEPS = 20_000
 

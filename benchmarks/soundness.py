@@ -16,7 +16,7 @@ from scipy import linalg
 
 import hybrid2fmu as h
 from hybrid2fmu.model.frequency import time_scales
-from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.simulation.error_system import ErrorSystem
 from hybrid2fmu.verification.scenarios.peak_search import closing_steps, worst_peak
 
 KINDS = ("resets", "switched", "stiff", "lossless")

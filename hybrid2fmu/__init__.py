@@ -30,15 +30,15 @@ if TYPE_CHECKING:
     from hybrid2fmu.model.record import ReductionRecord
     from hybrid2fmu.model.scenario import Scenario
     from hybrid2fmu.model.signals import Signal
-    from hybrid2fmu.model.simulation import Trajectory, simulate
     from hybrid2fmu.model.switches import Switch
     from hybrid2fmu.model.system import HybridModel
     from hybrid2fmu.model.transitions import Transition
+    from hybrid2fmu.reduction.api import reduce
     from hybrid2fmu.reduction.inspection import inspect
-    from hybrid2fmu.reduction.pipeline import reduce
     from hybrid2fmu.reduction.result import Reduction
     from hybrid2fmu.report.files import write_report
     from hybrid2fmu.report.junit import write_junit
+    from hybrid2fmu.simulation.simulator import Trajectory, simulate
     from hybrid2fmu.verification.setup.results import ScenarioResult
     from hybrid2fmu.verification.verdict import Verification
     from hybrid2fmu.verification.verifying import assert_verified, verify
@@ -62,12 +62,12 @@ _HOMES = {
     "model.record": "ReductionRecord",
     "certificate.check": "check",
     "reduction.inspection": "inspect",
-    "reduction.pipeline": "reduce",
+    "reduction.api": "reduce",
     "reduction.result": "Reduction",
     "report.files": "write_report",
     "report.junit": "write_junit",
     "model.scenario": "Scenario",
-    "model.simulation": "Trajectory simulate",
+    "simulation.simulator": "Trajectory simulate",
     "verification.setup.results": "ScenarioResult",
     "verification.verdict": "Verification",
     "verification.verifying": "assert_verified verify",

@@ -1,11 +1,11 @@
-"""Solve for P and for Q at the same time, with progress, and stop both on Ctrl-C."""
+"""Use the cores through threads of our own, with progress, and stop them all on Ctrl-C."""
 
 import logging
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
 from itertools import count
 from typing import Any, TypeVar
@@ -28,13 +28,19 @@ def _blas() -> Any:
     return ThreadpoolController()
 
 
-def limited_threads(size: int, share: int = 1) -> AbstractContextManager[Any]:
-    """Give BLAS a share of the cores, and just one for small matrices, where more only wait on each other."""
-    # Never more than are allowed already: threads that share a core with another process slow BLAS down tenfold.
-    allowed = min((library["num_threads"] for library in _blas().select(user_api="blas").info()), default=1)
-    wanted = 1 if size < 500 else max(1, (os.cpu_count() or 1) // share)
-    context: AbstractContextManager[Any] = _blas().limit(limits=min(wanted, allowed), user_api="blas")
-    return context
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Let BLAS use a single thread. It serves as a decorator too.
+
+    Threaded BLAS sums in an order that depends on the number of threads, and the iterative searches magnify that
+    round-off into the second digit of a bound. Its threads also wait for each other by spinning, which makes them ten
+    times slower on a busy machine.
+    """
+    # SciPy brings a BLAS of its own, and only the libraries that are loaded can be limited.
+    import scipy.linalg  # noqa: F401
+
+    with _blas().limit(limits=1, user_api="blas"):
+        yield
 
 
 def checkpoint(message: str) -> None:
@@ -73,7 +79,7 @@ def in_parallel(size: int, solve: Callable[[int], Result]) -> tuple[Result, Resu
         _local.stop = stop
         return solve(index)
 
-    with limited_threads(size, share=2), ThreadPoolExecutor(2) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(2) as pool:
         try:
             futures = [pool.submit(side, index) for index in (0, 1)]
             for future in wait(futures, return_when=FIRST_EXCEPTION).done:
@@ -88,5 +94,5 @@ def shared_out(size: int, work: Callable[[int], Result], count: int) -> list[Res
     if size < _THREADED_FROM or count < 2 or hasattr(_local, "stop"):
         return [work(number) for number in range(count)]
     # With a thread for each piece, three pieces on two cores end together. With two threads one core would idle.
-    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(min(count, 2 * (os.cpu_count() or 1))) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(min(count, 2 * (os.cpu_count() or 1))) as pool:
         return list(pool.map(work, range(count)))

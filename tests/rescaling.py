@@ -178,7 +178,7 @@ def trial(seed):
 
     def reduced(units):
         model = written(kind, modes, more, units, seed // len(KINDS) // 2)
-        with mock.patch("hybrid2fmu.reduction.prepare.projection.PROJECTED_FROM", 30):
+        with mock.patch("hybrid2fmu.reduction.policy.PROJECTED_FROM", 30):
             reduction = h.reduce(model, **options)
         return reduction.model, h.check(model, reduction.model, reduction.certificate)
 

@@ -8,7 +8,10 @@ from tests.samples import ROOT
 
 PACKAGE = ROOT / "hybrid2fmu"
 BASE = ["version", "errors", "limits", "digits", "si_units"]
-LAYERS = [*BASE, "model", "proof", "threads", "certificate", "reduction", "writing", "formats.tables"]
+LAYERS = [*BASE, "model", "proof", "threads", "simulation", "certificate"]
+WITHIN_REDUCTION = ["policy", "algebra", "findings", "wording", "request", "result", "lmi", "projection", "transforms"]
+WITHIN_REDUCTION += ["candidates", "diagnosis", "evidence", "attempts", "untested", "best_effort", "pipeline", "api"]
+LAYERS += [*(f"reduction.{name}" for name in WITHIN_REDUCTION), "reduction.inspection", "writing", "formats.tables"]
 LAYERS += [
     "formats.readers",
     "formats.fmu",

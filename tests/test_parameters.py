@@ -13,9 +13,9 @@ from scipy.interpolate import RegularGridInterpolator
 
 import hybrid2fmu as h
 from hybrid2fmu import limits
+from hybrid2fmu.simulation.plan import plan_for
 from hybrid2fmu.verification.running.master import Master
 from hybrid2fmu.verification.setup.fmu_file import read_fmu
-from hybrid2fmu.verification.setup.plan import plan_for
 from tests import openmodelica
 from tests.exporters.drivers import instance
 from tests.samples import ROOT

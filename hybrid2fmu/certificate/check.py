@@ -4,58 +4,45 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import dropwhile
 
 import numpy as np
 
-from hybrid2fmu.certificate import comparison
 from hybrid2fmu.certificate.contents import Certificate
-from hybrid2fmu.certificate.peaks import PeakClaim, Ranges, Stage
 from hybrid2fmu.certificate.rounding import rounding_link
 from hybrid2fmu.errors import CheckError, InputError
 from hybrid2fmu.model import frame
-from hybrid2fmu.model.corners import at_corners, record_for_corners, record_from_corners
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel, require_model
-from hybrid2fmu.proof.bilinear import KINDS_AFTER, KINDS_BEFORE, Bilinear
-from hybrid2fmu.proof.chain import Claim, Link, affordable_transitions, conclude, follow
+from hybrid2fmu.proof import comparison
+from hybrid2fmu.proof.allowances import TRANSITIONS_SHARE
+from hybrid2fmu.proof.bilinear import require_same_time
+from hybrid2fmu.proof.chain import Claim, Link, Proved, affordable_transitions, conclude, follow
+from hybrid2fmu.proof.peak_chain import PeakClaim, PeakStage, Ranges
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.threads import limited_threads
+from hybrid2fmu.proof.truncation import a_priori_bound
+from hybrid2fmu.proof.vertices import at_vertices, record_for_vertices, record_from_vertices, require_cover
+from hybrid2fmu.threads import one_blas_thread
 
 log = logging.getLogger(__name__)
 
-TRANSITIONS_SHARE = 0.003
-"""The share of a bound that may go to the excess of lossless resets."""
-
 
 def prove(
-    model: HybridModel, reduced: HybridModel, certificate: Certificate, match_dc: bool
+    model: HybridModel, reduced: HybridModel, certificate: Certificate, match_dc: bool, known: Sequence[Proved] = ()
 ) -> tuple[list[Link], System]:
     """Each proved step from ``model`` towards ``reduced``, and the system at which they must end."""
     system, goal = System.of(model), System.of(reduced, model)
+    leading, last = certificate.leading_steps(), certificate.last
     with _refusing_overflow():
-        links, goal = follow(system, goal, certificate.before)
+        links, goal = follow(system, goal, leading, known)
         system = links[-1].system if links else system
-        more, goal = follow(system, goal, [certificate.truncation(system, goal, match_dc), *certificate.after])
+        more, goal = follow(system, goal, [last.truncation(system, goal, match_dc), *last.after])
         links += more
-        if not (certificate.after or certificate.middle or links[-1].system.is_exactly(goal)):
-            links.append(rounding_link(links[-1], goal, certificate.decay, certificate.jump_gain))
-    _require_same_time(model, reduced, certificate, links)
-    return links, goal
-
-
-def _require_same_time(
-    model: HybridModel, reduced: HybridModel, certificate: Certificate, links: Sequence[Link]
-) -> None:
-    """A sampled model's chain takes the bilinear step before any bound, and has only steps whose proofs carry over."""
+        if not (last.after or last.middle or links[-1].system.is_exactly(goal)):
+            links.append(rounding_link(links[-1], goal, last.decay, last.jump_gain))
     if model.sample_time != reduced.sample_time:
         raise CheckError("the two models differ in their sample time.")
-    times = [step.sample_time for step in (*certificate.before, *certificate.after) if isinstance(step, Bilinear)]
-    first, *later = dropwhile(lambda link: link.kind in KINDS_BEFORE, links)
-    if times != ([model.sample_time] if model.sample_time else []) or (times and first.kind != Bilinear.kind):
-        raise CheckError("the certificate is for a model with another sample time.")
-    if times and (certificate.peaks or any(link.dwell_time or link.kind not in KINDS_AFTER for link in later)):
-        raise CheckError("the certificate has a step or a dwell time that does not hold in discrete time.")
+    require_same_time(model.sample_time, [*leading, *last.after], links, bool(certificate.peaks))
+    return links, goal
 
 
 def prove_peaks(
@@ -64,10 +51,10 @@ def prove_peaks(
     """The peak bounds, given what ``prove`` returned."""
     if model.sample_time:
         raise CheckError("a sampled model has no peak bounds.")
-    before = links[: len(certificate.before)]
+    before = links[: len(certificate.leading_steps())]
     with _refusing_overflow():
         system = before[-1].system if before else System.of(model)
-        return PeakClaim.of(Stage.after(model, ranges, before), system, goal, certificate.peaks)
+        return PeakClaim.of(PeakStage.after(model, ranges, before), system, goal, certificate.peaks)
 
 
 @contextmanager
@@ -123,24 +110,24 @@ def check(model: HybridModel, reduced: HybridModel, certificate: Certificate) ->
         raise CheckError("the reduced model records no bound: it is uncertified, or not a reduced model.")
     is_unedited = claimed.certified and claimed.original_digest in ("", model.digest)
     if model.parameters or reduced.parameters:
-        return _checked_by_corners(model, reduced, claimed, certificate, is_unedited)
+        return _checked_at_vertices(model, reduced, claimed, certificate, is_unedited)
     return _checked(model, reduced, claimed, certificate, is_unedited)
 
 
 def _checked(
     model: HybridModel, reduced: HybridModel, claimed: ReductionRecord, certificate: Certificate, is_unedited: bool
 ) -> ReductionRecord:
-    with limited_threads(model.size):
+    with one_blas_thread():
         links, goal = prove(model, reduced, certificate, claimed.match_dc)
         peaks = prove_peaks(model, claimed.input_ranges, certificate, links, goal) if claimed.peak_bounds else None
     _require_same_frame(model, reduced)
     cap = claimed.most_transitions or affordable_transitions(links, TRANSITIONS_SHARE)
     proved = conclude(links, goal, cap)
-    truncation = next(link for link in links if link.singular_values)
-    a_priori = gramian_bound(truncation, goal, certificate.jump_gain)
+    jump_gain = certificate.last.jump_gain
+    a_priori = a_priori_bound(links, goal, jump_gain)
     comparison.require_conditions(claimed, proved, model)
     comparison.require_bound(claimed, proved, links, is_unedited)
-    comparison.require_facts(claimed, reduced, truncation, certificate.jump_gain)
+    comparison.require_facts(claimed, reduced, links, jump_gain)
     comparison.require_parts(claimed, proved, links, a_priori)
     comparison.require_output_bounds(claimed, proved, model)
     if peaks is not None:
@@ -160,7 +147,7 @@ def _checked(
         certified=True,
         direct_bound=None,
         gramian_bound=None if certificate.before else a_priori,
-        jump_gain=certificate.jump_gain,
+        jump_gain=jump_gain,
         steps=described(links, proved),
         original_digest=model.digest,
         model_round_off=max(claimed.model_round_off, proved.model_round_off),
@@ -171,21 +158,17 @@ def _checked(
     return sealed
 
 
-def _checked_by_corners(
+def _checked_at_vertices(
     model: HybridModel, reduced: HybridModel, claimed: ReductionRecord, certificate: Certificate, is_unedited: bool
 ) -> ReductionRecord:
     """Both models are laid out anew, with identity resets between their corners, and the certificate must fit those."""
     _require_same_frame(model, reduced)
     if list(map(list, claimed.parameter_ranges.values())) != [[one.min, one.max] for one in model.parameters]:
         raise CheckError("the recorded parameter_ranges are not those of the model's parameters.")
-    record = record_for_corners(reduced, claimed)
-    proved = _checked(at_corners(model), at_corners(reduced), record, certificate, is_unedited)
-    if proved.dwell_time or proved.most_transitions:
-        raise CheckError(
-            "the bound needs a dwell time or a limit on the transitions, so it does not cover the values between "
-            "the parameters' corners."
-        )
-    sealed = reduced.with_record(record_from_corners(model, proved)).reduction
+    record = record_for_vertices(reduced, claimed)
+    proved = _checked(at_vertices(model), at_vertices(reduced), record, certificate, is_unedited)
+    require_cover(proved)
+    sealed = reduced.with_record(record_from_vertices(model, proved)).reduction
     assert sealed is not None
     return sealed
 
@@ -193,11 +176,3 @@ def _checked_by_corners(
 def _require_same_frame(model: HybridModel, reduced: HybridModel) -> None:
     if differences := frame.differences(model, reduced):
         raise CheckError(f"the two models differ in {differences[0]}.")
-
-
-def gramian_bound(truncation: Link, reduced: System, jump_gain: float) -> float:
-    """The paper's figure at the orders of ``reduced``: 2 √μ times the dropped values, shared ones counted once."""
-    tails: dict[int, float] = {}
-    for number, values in truncation.singular_values.items():
-        tails[id(values)] = max(tails.get(id(values), 0.0), float(values[reduced.modes[number].size :].sum()))
-    return float(2 * jump_gain**0.5 * sum(tails.values()))

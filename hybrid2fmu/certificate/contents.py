@@ -49,7 +49,10 @@ class Certificate:
     The Gramians P and Q go by mode number, counted from 1, or are one ``factored`` pair for all modes. They
     meet the inequalities for A + decay · I and resets divided by √jump_gain. The reduced state is Wᵀ x, and
     stands for V x̂. Where a measured step follows, the truncation also keeps the columns of ``middle``.
-    The ``peaks`` lead from the model before the truncation straight to the reduced one.
+    The ``peaks`` lead from the model before the last truncation straight to the reduced one.
+
+    With a ``rest``, the truncation leads only to a model of middle order, on the columns of ``middle`` alone. ``rest``
+    is then the certificate of the way from there, and V and W are those of both truncations together.
     """
 
     P: Mapping[int, Array] = field(default_factory=dict)
@@ -63,6 +66,22 @@ class Certificate:
     before: Sequence[Step] = ()
     after: Sequence[Step] = ()
     peaks: Sequence[Ellipsoid] = ()
+    rest: "Certificate | None" = None
+
+    @property
+    def last(self) -> "Certificate":
+        """The part that holds the last truncation."""
+        return self.rest or self
+
+    def leading_steps(self) -> list[Step]:
+        """The steps before the last truncation."""
+        if self.rest is None:
+            return list(self.before)
+        if self.after or self.rest.rest or any(columns.ndim != 2 for columns in self.middle.values()):
+            raise CheckError("the truncation to the middle order needs a basis, and only one more after it.")
+        orders = {number: columns.shape[1] for number, columns in self.middle.items()}
+        first = Truncation(orders, self.P, self.Q, None, self.middle, self.decay, self.jump_gain)
+        return [*self.before, first, *self.rest.before]
 
     def truncation(self, system: System, reduced: System, match_dc: bool) -> Truncation:
         """The truncation step for ``system``, which is where the steps before it have led."""

@@ -193,7 +193,7 @@ def _marked_as_failed(small: "api.HybridModel", verdict: "api.Verification") -> 
 def needs_sparse_steps(model: "api.HybridModel") -> bool:
     """Whether only a C FMU can run it."""
     from hybrid2fmu.model.descriptor import regular
-    from hybrid2fmu.model.sparse_stepping import is_large
+    from hybrid2fmu.simulation.sparse_stepping import is_large
 
     return is_large(regular(model))
 

@@ -21,12 +21,12 @@ from hybrid2fmu.exporters.openmodelica import REAL_TRIGGERS, wrapper
 from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.exporters.reference import reference_result
 from hybrid2fmu.formats.native.embedded import embed
-from hybrid2fmu.model import crossing, run, sparse_crossing, sparse_stepping
 from hybrid2fmu.model.matrices import Matrix
-from hybrid2fmu.model.sparse_poles import longest_step
-from hybrid2fmu.model.stepping import TERMS, Flow, balancing_scale
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
+from hybrid2fmu.simulation import crossing, run, sparse_crossing, sparse_stepping
+from hybrid2fmu.simulation.sparse_poles import longest_step
+from hybrid2fmu.simulation.stepping import TERMS, Flow, balancing_scale
 
 _CORE = ("kernel.h", "instance.h", "parameters.h", "ranges.h", "events.h", "stepping.h", "variables.h", "snapshot.h")
 _CACHE_BYTES = 2**29

@@ -17,14 +17,14 @@ from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.rules import rules_of, time_unit
 from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.signals import Signal
-from hybrid2fmu.model.sparse_poles import slowest_time
-from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.model.switches import Position, Switch
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.si_units import base_unit
+from hybrid2fmu.simulation.rules import rules_of, time_unit
+from hybrid2fmu.simulation.sparse_poles import slowest_time
+from hybrid2fmu.simulation.sparse_stepping import is_large
 
 _NUMBERS_PER_DESCRIPTION = 50
 _PART = r"[A-Za-z_][A-Za-z0-9_]*(\[[0-9]+(,[0-9]+)*\])?"

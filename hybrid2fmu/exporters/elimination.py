@@ -11,7 +11,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array, Matrix
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.sparse_factors import diagonal_lu
-from hybrid2fmu.model.sparse_poles import pencil
+from hybrid2fmu.simulation.sparse_poles import pencil
 
 BACKWARD_ERROR = 1e-11
 

@@ -14,9 +14,9 @@ from hybrid2fmu.exporters.modelica_terms import Products, Slice, blend_of, by_mo
 from hybrid2fmu.model import names
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.parameters import Parameter
-from hybrid2fmu.model.run import MOST_IDLE, TIMER_SLACK, Rule
 from hybrid2fmu.rendering import render
 from hybrid2fmu.si_units import modelica_unit
+from hybrid2fmu.simulation.run import MOST_IDLE, TIMER_SLACK, Rule
 
 MOST_REPEATS = 100
 """How often one event may fire at one instant. Some compilers accept only loops of fixed length."""

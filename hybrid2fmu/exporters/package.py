@@ -8,8 +8,8 @@ from typing import Any
 from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.exporters import dependencies
 from hybrid2fmu.exporters.description import Description
-from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.rendering import render
+from hybrid2fmu.simulation.sparse_stepping import TOLERANCE
 from hybrid2fmu.version import __version__
 
 Members = dict[str, bytes | str]

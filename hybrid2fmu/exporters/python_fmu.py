@@ -21,10 +21,11 @@ from hybrid2fmu.exporters.package import Members, described, fingerprint
 from hybrid2fmu.formats.native.embedded import MATRICES, embed
 from hybrid2fmu.formats.native.model_writer import with_references
 from hybrid2fmu.formats.readers.npz import npz_bytes
-from hybrid2fmu.model import blending, crossing, run, stepping
+from hybrid2fmu.model import blending
 from hybrid2fmu.model.parameters import all_corners
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.rendering import render, verbatim
+from hybrid2fmu.simulation import crossing, run, stepping
 
 _LINK = ("-ldl", "-Wl,-z,nodelete")
 """Python cannot be started twice in a process, so the loader stays until the process ends."""
@@ -73,7 +74,7 @@ def python_fmu(model: HybridModel, name: str | None) -> Members:
 
 def _copied(module: ModuleType) -> str:
     """A file of the simulator, importing its neighbours from beside it."""
-    return inspect.getsource(module).replace("from hybrid2fmu.model.", "from .")
+    return inspect.getsource(module).replace("from hybrid2fmu.simulation.", "from .")
 
 
 def _running_matrices(model: HybridModel) -> bytes:

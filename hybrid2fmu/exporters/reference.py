@@ -11,8 +11,8 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.exporters.description import Description
 from hybrid2fmu.exporters.package import Members
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.simulation import simulate_within
 from hybrid2fmu.rendering import verbatim
+from hybrid2fmu.simulation.simulator import simulate_within
 
 log = logging.getLogger(__name__)
 

@@ -35,6 +35,9 @@ class Response:
     def _triangular(self) -> tuple[Array, Array, Array, Array]:
         """−A, B and C in a Schur basis, and that basis."""
         A, B = self.mode.explicit
+        if np.array_equal(A, A.T):
+            poles, U = np.linalg.eigh(A)
+            return np.asfortranarray(np.diag(-poles + 0j)), U.T @ B + 0j, self.mode.C @ U, U
         scale = natural_units([A], B, self.mode.C)
         T, U = linalg.rsf2csf(*linalg.schur(A * scale / scale[:, None]))
         basis = scale[:, None] * U
@@ -76,11 +79,15 @@ class Response:
         return np.asarray(linalg.lapack.ztrtrs(shifted, B)[0])
 
     def __call__(self, frequency: float) -> Array:
-        if not self.is_sparse:
-            return np.asarray(self._triangular[2] @ self._schur_states(frequency) + self.mode.D)
-        if frequency not in self._known:  # each costs a factorisation, and grids are sampled more than once
-            self._known[frequency] = self.mode.C @ self.states(frequency) + self.mode.D
-        return self._known[frequency]
+        if frequency in self._known:
+            return self._known[frequency]
+        if self.is_sparse:
+            value = np.asarray(self.mode.C @ self.states(frequency) + self.mode.D)
+        else:
+            value = np.asarray(self._triangular[2] @ self._schur_states(frequency) + self.mode.D)
+        if self.is_sparse or value.size <= self.mode.size:  # Grids are sampled more than once.
+            self._known[frequency] = value
+        return value
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +138,7 @@ def peak(first: Response, second: Response | None = None, clearance: float = 0.0
         best = max(best, top)
     if clearance and not best[0]:
         return Peak(0.0, float(best[1]), np.ones(first.mode.B.shape[1]))
-    return Peak(float(best[0]), float(best[1]), np.linalg.svd(transfer(best[1]))[2][0].conj())
+    return Peak(float(best[0]), float(best[1]), np.linalg.svd(transfer(best[1]), full_matrices=False)[2][0].conj())
 
 
 def axis_width(poles: Array) -> float:

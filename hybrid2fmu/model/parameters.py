@@ -7,13 +7,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 
+import numpy as np
+
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.blending import shares
-from hybrid2fmu.model.matrices import same
+from hybrid2fmu.model.matrices import Array, same
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.signals import Signal, is_finite
 
+_INNER_POINTS = 7
 VARYING = ("A", "B", "C", "D", "offset", "output_offset")
 FIXED_E = (
     "E may not depend on a parameter: the energy of the state would then change with it, and the proof for switching "
@@ -56,12 +59,30 @@ class Parameter:
         """Its values at the corners."""
         return self.min, *self.between, self.max
 
+    def at(self, shares: Array) -> Array:
+        """The values at these shares of its range. A range above zero is divided by ratios, as it may span decades."""
+        if self.min > 0:
+            return np.asarray(np.clip(self.min * (self.max / self.min) ** shares, self.min, self.max))
+        return np.asarray(self.min + (self.max - self.min) * shares)
+
+    def share_of(self, value: float) -> float:
+        """The inverse of ``at``."""
+        if self.min > 0:
+            return math.log(value / self.min) / math.log(self.max / self.min)
+        return (value - self.min) / (self.max - self.min)
+
 
 def corner_values(parameters: Sequence[Parameter]) -> list[tuple[float, ...]]:
     """The values at each corner, in the order of a mode's ``corners``. InputError if there are too many."""
     count = math.prod(len(one.levels) for one in parameters)
     limits.require(count, limits.CORNERS, "corners of the parameters' grid", "Use fewer parameters or fewer points.")
     return list(product(*(one.levels for one in parameters)))
+
+
+def inner_values(parameters: Sequence[Parameter]) -> list[tuple[float, ...]]:
+    """A few points between the corners, on a Latin hypercube. There are none without parameters."""
+    random, shares = np.random.default_rng(0), (np.arange(_INNER_POINTS) + 0.5) / _INNER_POINTS
+    return list(zip(*(one.at(random.permutation(shares)).tolist() for one in parameters), strict=True))
 
 
 def all_corners(modes: Iterable[Mode]) -> list[Mode]:

@@ -33,6 +33,9 @@ MOST_TRANSITIONS = 10**12
 compounds with each transition. Stated and paid: the bound then holds for a printed number of transitions in
 this range, and includes their cost."""
 
+TRANSITIONS_SHARE = 0.003
+"""Paid: the number of transitions is the largest power of ten that adds no more than this share to the bound."""
+
 MODEL_ROUND_OFF = 1e-12
 """Whether a state that does not decay is dead, or a pole of it is the same in two models, turns on the last
 digits of a file, which are noise. An entry counts as zero if it is this small beside the terms that cancel in

@@ -78,14 +78,42 @@ class Claim:
     model_round_off: float
 
 
-def follow(system: System, reduced: System, steps: Iterable[Step]) -> tuple[list[Link], System]:
-    """Prove each step in turn, starting from ``system``. Return the links, and the system at which to end."""
+@dataclass(frozen=True, eq=False)
+class Proved:
+    """The ``link`` that a ``step`` gave from ``system``. It is kept only for steps that ignore the reduced system."""
+
+    step: Step
+    system: System
+    link: Link
+
+
+def follow(
+    system: System, reduced: System, steps: Iterable[Step], known: Sequence[Proved] = ()
+) -> tuple[list[Link], System]:
+    """Prove each step in turn, starting from ``system``. Return the links, and the system at which to end.
+
+    A step that is ``known`` from the very same system is not proved a second time.
+    """
     links = []
     with np.errstate(all="ignore"):  # an overflow ends in a refusal, or in an infinite bound
         for step in steps:
-            links.append(step.prove(system, reduced))
+            earlier = (one.link for one in known if _are_alike(one.step, step) and one.system.has_same_balls(system))
+            links.append(next(earlier, None) or step.prove(system, reduced))
             system, reduced = links[-1].system, links[-1].reduced or reduced
     return links, reduced
+
+
+def _are_alike(first: Step, second: Step) -> bool:
+    """Whether two steps hold the very same matrices, and equal numbers."""
+    if type(first) is not type(second):
+        return False
+    pairs = zip(vars(first).values(), vars(second).values(), strict=True)
+    return all(ours is theirs or (_is_plain(ours) and _is_plain(theirs) and ours == theirs) for ours, theirs in pairs)
+
+
+def _is_plain(value: object) -> bool:
+    numbers = value.values() if isinstance(value, Mapping) else [value]
+    return all(isinstance(number, int | float) for number in numbers)
 
 
 def conclude(links: Sequence[Link], reduced: System, most_transitions: int | None) -> Claim:

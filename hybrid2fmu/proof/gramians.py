@@ -11,7 +11,7 @@ from scipy import linalg
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.ball import Ball
-from hybrid2fmu.proof.storage import Witnesses, jump_excess, storages
+from hybrid2fmu.proof.storage import Storage, Witnesses, jump_excess, storages
 from hybrid2fmu.proof.system import System
 
 
@@ -35,6 +35,8 @@ class ProvedGramians:
     initial_energy: float
     excess: float = 0.0
     model_round_off: float = 0.0
+    common_Q: Storage | None = None
+    """The dense Q, if all modes share one pair of Gramians."""
 
 
 def prove_gramians(system: System, P: Witnesses, Q: Witnesses, decay: float, jump_gain: float) -> ProvedGramians:
@@ -48,7 +50,9 @@ def prove_gramians(system: System, P: Witnesses, Q: Witnesses, decay: float, jum
     pairs = {number: (reach[number], sight[number]) for number in system.modes}
     shared = {pair: balance(pair[0].S, pair[1].S) for pair in dict.fromkeys(pairs.values())}
     energy = reach[system.initial].definite.whitened(system.start).norm() ** 2
-    return ProvedGramians({number: shared[pair] for number, pair in pairs.items()}, energy, excess)
+    common_Q = sight[system.initial] if len(shared) == 1 else None
+    balanced = {number: shared[pair] for number, pair in pairs.items()}
+    return ProvedGramians(balanced, energy, excess, common_Q=common_Q)
 
 
 def balance(P: Ball, Q: Ball) -> Balanced:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from hybrid2fmu.errors import CheckError
-from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.model.matrices import Array, Matrix, same
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.proof.cancellation import Sum
@@ -126,15 +126,22 @@ class System:
 
         return replace(self.changed(turned), jumps=[jump.backwards() for jump in self.jumps])
 
+    def _parts(self) -> list[Ball | None]:
+        flows = [getattr(mode, letter) for mode in self.modes.values() for letter in "ABCDE"]
+        return [self.start, *flows, *(jump.reset for jump in self.jumps)]
+
     def is_exactly(self, other: System) -> bool:
         """Whether the two have the very same numbers."""
-
-        def parts(system: System) -> list[Ball | None]:
-            flows = [getattr(mode, letter) for mode in system.modes.values() for letter in "ABCDE"]
-            return [system.start, *flows, *(jump.reset for jump in system.jumps)]
-
-        pairs = zip(parts(self), parts(other), strict=True)
+        pairs = zip(self._parts(), other._parts(), strict=True)
         return all(ours.is_exactly(theirs) if ours and theirs else ours is theirs for ours, theirs in pairs)
+
+    def has_same_balls(self, other: System) -> bool:
+        """Whether the two have the same midpoints and the same radii, so that a step proves the same of both."""
+
+        def layers(system: System) -> list[Matrix | None]:
+            return [layer for part in system._parts() for layer in (vars(part).values() if part else [None])]
+
+        return all(same(ours, theirs) for ours, theirs in zip(layers(self), layers(other), strict=True))
 
 
 def _require_same_automaton(original: HybridModel, reduced: HybridModel) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,12 +11,12 @@ import numpy as np
 
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.proof.allowances import EQUAL_VALUES, SPECTRAL
+from hybrid2fmu.proof.allowances import EQUAL_VALUES, FORMULA, SPECTRAL
 from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.chain import Link, dwell_time_for
 from hybrid2fmu.proof.definite import witness
 from hybrid2fmu.proof.factored import FactoredGramians
-from hybrid2fmu.proof.gramians import Balanced, prove_gramians
+from hybrid2fmu.proof.gramians import Balanced, ProvedGramians, prove_gramians
 from hybrid2fmu.proof.projection import Basis, project
 from hybrid2fmu.proof.storage import Witnesses
 from hybrid2fmu.proof.system import System
@@ -48,9 +48,9 @@ class Truncation:
         else:
             gramians = self.factored.prove(system, self.decay)
         for number, mode in system.modes.items():
-            if not 1 <= self.orders[number] <= (most := gramians.balanced[number].most_states):
+            if not 1 <= self.orders.get(number, 0) <= (most := gramians.balanced[number].most_states):
                 raise CheckError(
-                    f"mode {mode.name!r} has {most} balanced states, and cannot keep {self.orders[number]}."
+                    f"mode {mode.name!r} has {most} balanced states, and cannot keep {self.orders.get(number, 0)}."
                 )
             if number in self.V:
                 witness(self.V[number], (mode.size, self.orders[number]), f"V_{number} (mode {mode.name!r})")
@@ -70,7 +70,26 @@ class Truncation:
             {number: shared.values for number, shared in gramians.balanced.items()},
             to_balanced,
             model_round_off=gramians.model_round_off,
+            peaks=self._peaks(system, gramians, dropped),
         )
+
+    def _peaks(self, system: System, gramians: ProvedGramians, dropped: float) -> Callable[[Array], Array] | None:
+        """The output with the row c errs by at most 2 Σσ · √(c Q⁻¹ cᵀ) · √max(|u|² / 2α, x₀ᵀ P⁻¹ x₀), for a decay α.
+
+        Dropping one value σ has a storage function V with V' ≤ −2α V + 4σ² |u|² and V(0) ≤ 4σ² x₀ᵀ P⁻¹ x₀, which is at
+        least eᵀ Q e for the error e of the state. That is used only where no transition changes V.
+        """
+        is_plain = self.jump_gain == 1 and not self.match_dc and all(jump.reset is None for jump in system.jumps)
+        if not (self.decay and is_plain and gramians.common_Q and len(set(self.orders.values())) == 1):
+            return None
+        rows = [gramians.common_Q.definite.whitened(mode.C.T) for mode in system.modes.values()]
+        lengths = np.max([np.linalg.norm(np.abs(own.high) + own.doubt, axis=0) for own in rows], axis=0)
+
+        def peaks(sizes: Array) -> Array:
+            energy = max(float(sizes @ sizes) / (2 * self.decay), gramians.initial_energy)
+            return np.asarray(2 * dropped * lengths * math.sqrt(energy) * (1 + FORMULA))
+
+        return peaks
 
     def _bases(self, shared: Balanced, numbers: list[int]) -> dict[int, tuple[Basis, Array]]:
         """The bases of modes that share their Gramians, and their maps to balanced states."""
@@ -90,6 +109,29 @@ class Truncation:
                 distinct[key] = basis, T
             found[number] = distinct[key]
         return found
+
+
+def singular_values(links: Sequence[Link]) -> dict[int, Array]:
+    """Each mode's Hankel singular values: those of the last truncation, among those that an earlier one dropped."""
+    *earlier, last = (link for link in links if link.singular_values)
+    found = dict(last.singular_values)
+    for link in earlier:
+        for number, values in link.singular_values.items():
+            dropped = values[link.system.modes[number].size :]
+            found[number] = np.sort(np.concatenate([found[number], dropped]))[::-1]
+    return found
+
+
+def a_priori_bound(links: Sequence[Link], reduced: System, jump_gain: float) -> float:
+    """2 √μ times the values that the orders of ``reduced`` drop, and the bound of any earlier truncation.
+
+    A value that modes share counts once.
+    """
+    *earlier, last = (link for link in links if link.singular_values)
+    tails: dict[int, float] = {}
+    for number, values in last.singular_values.items():
+        tails[id(values)] = max(tails.get(id(values), 0.0), float(values[reduced.modes[number].size :].sum()))
+    return float(2 * jump_gain**0.5 * sum(tails.values()) + sum(link.gain for link in earlier))
 
 
 def _dropped(values: Array, orders: list[int]) -> float:

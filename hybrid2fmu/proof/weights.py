@@ -7,8 +7,11 @@ import numpy as np
 
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.system import BallMode, System
+
+_PIECE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,5 +38,16 @@ class Weights:
         return Link(self.kind, system.changed(self._weighed), reduced=reduced.changed(self._weighed), weights=weights)
 
     def _weighed(self, mode: BallMode) -> BallMode:
-        left, right = np.diag(self.outputs), np.diag(self.inputs)
-        return replace(mode, B=mode.B @ right, C=left @ mode.C, D=left @ mode.D @ right)
+        return scaled(mode, self.inputs, self.outputs)
+
+
+def scaled(mode: BallMode, inputs: Array, outputs: Array) -> BallMode:
+    """The mode with these factors on its signals."""
+    B, C, D = _times(mode.B, inputs), _times(mode.C.T, outputs).T, _times(_times(mode.D.T, outputs).T, inputs)
+    return replace(mode, B=B, C=C, D=D)
+
+
+def _times(columns: Ball, factors: Array) -> Ball:
+    """Piece by piece, since one diagonal matrix for thousands of signals would take gigabytes."""
+    pieces = (slice(at, at + _PIECE) for at in range(0, len(factors), _PIECE))
+    return Ball.block([[columns[:, piece] @ np.diag(factors[piece]) for piece in pieces]])

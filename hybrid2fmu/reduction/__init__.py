@@ -1,1 +1,1 @@
-"""From a model to Gramians, a checked certificate and a reduced model."""
+"""From a model to a reduced one with evidence for its error. Start reading at ``pipeline.py``."""

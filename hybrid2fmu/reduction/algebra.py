@@ -28,7 +28,7 @@ def congruence(M: Array | None, P: Array) -> Array:
     return P if M is None else symmetric(M @ P @ M.T)
 
 
-def drift(A: Array, P: Array) -> Array:
+def lyapunov_operator(A: Array, P: Array) -> Array:
     """A P + P Aᵀ."""
     product = A @ P
     return np.asarray(product + product.T)
@@ -59,11 +59,16 @@ def root(P: Array) -> Array:
         return np.asarray(vectors * np.sqrt(np.maximum(values, 1e-16 * abs(values).max())))
 
 
-def mirror_average(P: Array, mirrors: Sequence[Array], accuracy: float = 2e-15) -> Array:
-    """The average of P over all products of the mirrors, which they all leave unchanged."""
+def hankel_values(P: Array, Q: Array) -> Array:
+    """The Hankel singular values of a pair of Gramians: the square roots of the eigenvalues of P Q, largest first."""
+    return np.asarray(np.linalg.svd(root(Q).T @ root(P), compute_uv=False))
+
+
+def symmetry_average(P: Array, symmetries: Sequence[Array], accuracy: float = 2e-15) -> Array:
+    """The average of P over all products of the symmetries, which they all leave unchanged."""
     for _ in range(200):
         before = P
-        for R in mirrors:
+        for R in symmetries:
             power = R
             # Averaging over 1, R, then R², R⁴, ... converges fast even for a rotation by a small angle.
             for _ in range(12):
@@ -129,7 +134,7 @@ def _lyapunov(T: Array, Y: Array) -> Array:
     X[k:, k:] = _lyapunov(T[k:, k:], Y[k:, k:])
     X[:k, k:] = _sylvester(T[:k, :k], T[k:, k:], Y[:k, k:] - T[:k, k:] @ X[k:, k:])
     X[k:, :k] = X[:k, k:].T
-    X[:k, :k] = _lyapunov(T[:k, :k], Y[:k, :k] - drift(T[:k, k:], X[k:, :k]))
+    X[:k, :k] = _lyapunov(T[:k, :k], Y[:k, :k] - lyapunov_operator(T[:k, k:], X[k:, :k]))
     return X
 
 

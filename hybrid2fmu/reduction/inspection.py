@@ -5,21 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from hybrid2fmu.certificate.check import TRANSITIONS_SHARE
 from hybrid2fmu.errors import CertificationError, InputError
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, is_stable
 from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.system import HybridModel, require_model
-from hybrid2fmu.reduction.balancing import ROUND_OFF
-from hybrid2fmu.reduction.gramians.solution import DwellTime, Solver
-from hybrid2fmu.reduction.options import Options
-from hybrid2fmu.reduction.pipeline import reduce
+from hybrid2fmu.proof.allowances import TRANSITIONS_SHARE
+from hybrid2fmu.reduction.api import reduce
+from hybrid2fmu.reduction.candidates.balancing import ROUND_OFF
+from hybrid2fmu.reduction.request import DwellTime, Request, Solver
 from hybrid2fmu.reduction.result import Reduction
-from hybrid2fmu.threads import limited_threads
+from hybrid2fmu.reduction.wording.sentences import sentence
+from hybrid2fmu.threads import one_blas_thread
 
 _HIGHEST_ORDER = 60
-_ABOUT_THE_ORDER = ("Mode ", "Rounding ")
+_ABOUT_THE_ORDER = ("order_raised", "order_lowered", "rounding")
 _CONDITIONS = ("certified", "solver", "dwell_time", "initial_energy", "most_transitions", "horizon", "offset_power")
 
 
@@ -28,7 +28,7 @@ def inspect(
 ) -> dict[str, Any]:
     """Look a model over before reducing it.
 
-    The bounds are the paper's, for untuned Gramians, so ``reduce`` often does much better.
+    The bounds are the a priori ones, for untuned Gramians, so ``reduce`` often does much better.
 
     Args:
         model: The model.
@@ -48,7 +48,7 @@ def inspect(
         print(h.inspect(model)["bounds"])
     """
     require_model(model)
-    Options(solver, dwell_time, horizon=horizon)
+    Request.of(model, solver=solver, dwell_time=dwell_time, horizon=horizon)
     responses = {name: Response(mode) for name, mode in twin(regular(model)).modes.items()}
     facts: dict[str, Any] = {
         "name": model.name,
@@ -65,7 +65,7 @@ def inspect(
         ],
         "reduction": None if model.reduction is None else model.reduction.statement(),
     }
-    with limited_threads(model.size):
+    with one_blas_thread():
         try:
             # One state at least must go, or the conditions of a truncation would not show.
             found = reduce(
@@ -86,7 +86,7 @@ def inspect(
             facts["singular_values"] = {name: found.singular_values[name] for name in model.reachable}
             facts["conditions"] = [one for one in found.record.conditions() if "l2" in one["bounds"]]
             facts["input_size"] = found.record.input_size
-            facts["notes"] = [note for note in found.notes if not note.startswith(_ABOUT_THE_ORDER)]
+            facts["notes"] = [sentence(one) for one in found.findings if one.kind not in _ABOUT_THE_ORDER]
             facts["bounds"] = _bounds(model, found)
         too_large = facts.get("cause") == "too_large"
         facts["modes"] = {name: _mode(model, name, None if too_large else responses[name]) for name in model.modes}
@@ -99,7 +99,7 @@ def _bounds(model: HybridModel, found: Reduction) -> dict[int, float]:
     usable = [int((values > ROUND_OFF * values[0]).sum()) for values in shared]
     factor = 2 * (found.record.jump_gain or 1) ** 0.5
 
-    def paper(order: int) -> float:
+    def a_priori(order: int) -> float:
         return factor * sum(
             float(values[min(order, most) :].sum()) for values, most in zip(shared, usable, strict=True)
         )
@@ -110,9 +110,9 @@ def _bounds(model: HybridModel, found: Reduction) -> dict[int, float]:
         if any(step["kind"] in ("split", "deflation") for step in found.record.steps)
         else 0
     )
-    allowance = max(0.0, (found.error_bound or 0) - paper(truncated))
+    allowance = max(0.0, (found.error_bound or 0) - a_priori(truncated))
     share = 1 + TRANSITIONS_SHARE * bool(found.record.most_transitions)
-    return {kept + order: share * paper(order) + allowance for order in range(1, max(usable) + 1)}
+    return {kept + order: share * a_priori(order) + allowance for order in range(1, max(usable) + 1)}
 
 
 def _mode(model: HybridModel, name: str, response: Response | None) -> dict[str, Any]:

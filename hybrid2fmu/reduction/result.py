@@ -1,6 +1,6 @@
 """What ``reduce`` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from html import escape
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 from hybrid2fmu.certificate.contents import Certificate
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.reduction.findings import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +17,7 @@ class Reduction:
 
     model: HybridModel
     record: ReductionRecord
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
     certificate: Certificate | None = field(default=None, repr=False)
     """What proves the bound. None for an uncertified reduction."""
     mode_bounds: Mapping[str, float | None] | None = None
@@ -25,6 +26,10 @@ class Reduction:
     """After ``best_effort``, a proven L2 bound that misses the tolerance. One of the ``notes`` has its conditions."""
     projected: HybridModel | None = field(default=None, repr=False)
     """If the original is large, its projection on a few hundred states, from which ``model`` was reduced."""
+    tolerance: float | None = None
+    """The largest L2 gain of the error that was asked for, or taken by default. None if the goal was another."""
+    findings: Sequence[Finding] = field(default=(), repr=False)
+    """The ``notes`` as data: each has a ``kind`` and its ``data``."""
 
     def __post_init__(self) -> None:
         # The model labels its record, for example as being against a linear model, and both must say the same.
@@ -72,7 +77,7 @@ class Reduction:
         table = (
             f"<table><tr><th>Step of the proof</th><th>States</th><th>Its part of the L2 bound</th></tr>{rows}</table>"
         )
-        return f"<p><b>{title}</b></p>" + "".join(f"<p>{line}</p>" for line in lines) + table * bool(rows)
+        return f"<p><b>{title}</b></p>" + "".join(f"<p>{line}</p>" for line in lines) + (table if rows else "")
 
     def as_dict(self) -> dict[str, Any]:
         """What ``reduce --json`` prints."""

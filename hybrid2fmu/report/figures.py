@@ -8,9 +8,9 @@ import numpy as np
 
 from hybrid2fmu.model.frequency import Response, frequency_grid, is_clear, lasting_poles
 from hybrid2fmu.model.record import ReductionRecord
-from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.report.series import COLOURS, mode_name, series
+from hybrid2fmu.simulation.sparse_stepping import is_large
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.results import Trace
 

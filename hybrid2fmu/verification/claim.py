@@ -6,8 +6,8 @@ import numpy as np
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model import frame
-from hybrid2fmu.model.sparse_stepping import is_large
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.simulation.sparse_stepping import is_large
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.fmu_file import FmuFile, with_parameters
 from hybrid2fmu.verification.setup.pairing import Map, paired

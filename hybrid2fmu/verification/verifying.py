@@ -15,8 +15,9 @@ from typing import Any
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.tables.scenario_file import load_scenario
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.sparse_stepping import TOLERANCE
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.simulation.plan import Plan
+from hybrid2fmu.simulation.sparse_stepping import TOLERANCE
 from hybrid2fmu.verification.claim import opened
 from hybrid2fmu.verification.judging.baseline import DEFAULT_ATOL, DEFAULT_RTOL, Baseline, recording
 from hybrid2fmu.verification.judging.responses import against_the_full_model
@@ -27,7 +28,6 @@ from hybrid2fmu.verification.scenarios.campaign import recipes
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.fmu_file import KIND_NAMES, Kind, read_fmu
 from hybrid2fmu.verification.setup.pairing import Map
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import ScenarioResult, Speed
 from hybrid2fmu.verification.setup.switch_events import plan_of_table
 from hybrid2fmu.verification.verdict import Verification, add_result

@@ -1,4 +1,4 @@
-/* When a transition of the model's own is due, and firing it. hybrid2fmu/model/run.py does the same. */
+/* When a transition of the model's own is due, and firing it. hybrid2fmu/simulation/run.py does the same. */
 #ifndef GUARDS_H
 #define GUARDS_H
 

@@ -8,7 +8,7 @@ from scipy import sparse
 import hybrid2fmu as h
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.model.sparse_stepping import TOLERANCE
+from hybrid2fmu.simulation.sparse_stepping import TOLERANCE
 from tests.exporters.drivers import instance
 
 STEPS = [1e-9, 1e-4, 0.03, 0.5, 0.7, 3.0, 0.011, 40.0]

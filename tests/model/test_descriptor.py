@@ -9,9 +9,9 @@ from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.matrices import dense
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.simulation import simulate
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition
+from hybrid2fmu.simulation.simulator import simulate
 
 
 def radau(model, scenario, steps=20):

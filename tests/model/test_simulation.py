@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import hybrid2fmu as h
-from hybrid2fmu.model.stepping import Clock, Flow
+from hybrid2fmu.simulation.stepping import Clock, Flow
 from tests.samples import example, random_model, random_scenario
 
 

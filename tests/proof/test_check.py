@@ -17,12 +17,17 @@ RELEASED = ROOT / "tests" / "released"
 
 @cache
 def made(kind):
+    if kind == "factored":  # Only an older release writes these.
+        folder = RELEASED / "format1-factored"
+        model, small = h.load(folder / "model.toml"), h.load(folder / "reduced.json")
+        certificate = h.load_certificate(folder / "certificate.npz")
+        record = h.check(model, small, certificate)
+        return model, h.Reduction(small.with_record(record), record, [], certificate)
     model, options = {
         "paper": (MODEL, {"refine": False}),
         "measured": (MODEL, {"solver": "iteration"}),
         "slow": (gosea_with(1).replace(initial_state=[1, 2]), {"dwell_time": 2, "solver": "iteration"}),
         "lossless": (example("hotplate"), {}),
-        "factored": (rod(610), {"refine": False}),
     }[kind]
     return model, h.reduce(model, 2, **options)
 

@@ -12,7 +12,7 @@ from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.proof.descriptor import Descriptor, IndexOne
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.reduction.prepare.descriptor import steps_for
+from hybrid2fmu.reduction.transforms.descriptor import steps_for
 from tests.model.test_descriptor import REFUSED, chain, circuit, rods, single, transformed
 
 TURN = np.linalg.qr(np.random.default_rng(0).standard_normal((7, 7)))[0]

@@ -9,7 +9,8 @@ from scipy import sparse
 import hybrid2fmu as h
 from hybrid2fmu.reduction import pipeline
 from hybrid2fmu.reduction.diagnosis.assumptions import failed_assumption
-from hybrid2fmu.reduction.large.energy import dissipated_energy
+from hybrid2fmu.reduction.projection.energy import dissipated_energy
+from hybrid2fmu.reduction.wording.sentences import sentence
 from tests.samples import chain
 
 LARGE, SMALL = 7000, 100
@@ -114,11 +115,11 @@ def test_the_solver_refuses_the_same_models(make):
 
 
 def test_a_full_matrix_is_named():
-    assert "100 % are not" in str(failed_assumption(model((-np.eye(30) - 1, None))))
+    assert "100 % are not" in sentence(failed_assumption(model((-np.eye(30) - 1, None))).cause)
 
 
 def test_the_rate_of_growth_is_that_of_the_closed_form():
-    rate = re.search(r"at least ([\d.]+) per second", str(failed_assumption(unstable(1000))))[1]
+    rate = re.search(r"at least ([\d.]+) per second", sentence(failed_assumption(unstable(1000)).cause))[1]
     assert float(rate) == pytest.approx(10 - np.pi**2 / 4, rel=0.01)
 
 

@@ -9,7 +9,9 @@ import pytest
 from scipy import linalg
 
 import hybrid2fmu as h
-from hybrid2fmu.reduction.tested.trials import Trials
+from hybrid2fmu.model.sampled import from_twin
+from hybrid2fmu.simulation.error_system import ErrorSystem
+from hybrid2fmu.simulation.worst_case import WorstCaseSearch
 from tests import plants
 from tests.samples import error_norm, random_scenario, rod, worst_mode_error
 
@@ -69,7 +71,8 @@ def test_it_is_certified_where_the_tolerance_is_proved_too():
 def test_the_search_finds_a_known_gain_and_no_more(sample_time):
     """The error of 3 / (s + 2) from 1 / (s + 2) has the gain 1, and Tustin's map keeps gains."""
     full, small = (h.HybridModel("m", {name: h.Mode(-2, 1, gain) for name in "ab"}) for gain in (3, 1))
-    assert 0.98 < Trials(full, small, 0.0, np.inf, sample_time).worst(10, 0) <= 1 + 1e-9
+    system = ErrorSystem(from_twin(full, sample_time), from_twin(small, sample_time))
+    assert 0.98 < WorstCaseSearch(system, [0.1, 0.4], np.random.default_rng(0)).run(10)[0] <= 1 + 1e-9
 
 
 def spiral(padding=6):

@@ -5,10 +5,11 @@ import pytest
 from scipy import linalg
 
 import hybrid2fmu as h
-from hybrid2fmu.reduction.gramians import sdp
-from hybrid2fmu.reduction.inequalities.problem import Infeasible, formulate
-from hybrid2fmu.reduction.interior.feasibility import lyapunov_function, refutes
-from hybrid2fmu.reduction.interior.objectives import least_trace, least_volume
+from hybrid2fmu.reduction.lmi import clarabel
+from hybrid2fmu.reduction.lmi.inequalities import formulate
+from hybrid2fmu.reduction.lmi.interior.feasibility import lyapunov_function, refutes
+from hybrid2fmu.reduction.lmi.interior.objectives import least_trace, least_volume
+from hybrid2fmu.reduction.lmi.status import NotFound, Status
 from tests import plants
 from tests.samples import random_model
 
@@ -27,8 +28,9 @@ def test_feasibility_is_decided_on_both_sides_of_the_known_edge(most_factorised)
     side = pair(0.99 * edge)
     (X,) = lyapunov_function(side, most_factorised)
     assert all(np.linalg.eigvalsh(flow.A @ X + X @ flow.A.T)[-1] < 0 for flow in side.flows)
-    with pytest.raises(Infeasible):
+    with pytest.raises(NotFound) as failure:
         lyapunov_function(pair(1.05 * edge), most_factorised)
+    assert failure.value.status is Status.INFEASIBLE
 
 
 def test_no_multipliers_refute_a_feasible_problem():
@@ -42,7 +44,7 @@ def test_the_least_trace_is_clarabels(seed, most_factorised):
     side = formulate(random_model(seed))
     ours = least_trace(side, lyapunov_function(side), side.identity(), 1e-3, most_factorised)
     assert all(np.linalg.eigvalsh(flow.residual(ours[flow.node]))[-1] < 0 for flow in side.flows)
-    theirs = sdp.LeastTrace(side).solve(side.identity())
+    theirs = clarabel.LeastTrace(side).solve(side.identity())
     assert sum(map(np.trace, ours)) == pytest.approx(sum(map(np.trace, theirs)), rel=0.01)
 
 

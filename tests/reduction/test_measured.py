@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import hybrid2fmu as h
-from hybrid2fmu.reduction import measuring, proposals
-from hybrid2fmu.reduction.inequalities.problem import Stalled
+from hybrid2fmu.reduction import policy
+from hybrid2fmu.reduction.evidence import l2_gain, proposals
+from hybrid2fmu.reduction.lmi.status import NotFound
 from tests.samples import assert_sound, example, random_model, rod, worst_mode_error
 
 
@@ -62,19 +63,19 @@ def test_a_better_candidate_than_the_truncation_is_found():
 
 
 def test_the_papers_bound_stands_when_the_search_fails_lies_or_is_too_dear(monkeypatch):
-    def stall(_):
-        raise Stalled("it gave up")
+    def stall(*_):
+        raise NotFound("it gave up")
 
-    honest = proposals.measure
+    honest = proposals.gain_step
 
     def lie(*arguments):
         step, gain = honest(*arguments)
         return type(step)({number: S / 100 for number, S in step.S.items()}, step.K), gain / 10
 
     for module, name, value, note in (
-        (measuring, "_storage", stall, "it gave up"),
-        (proposals, "measure", lie, "the proof refused"),
-        (proposals, "_TAIL_SHARES", (), "too long"),
+        (l2_gain, "least_gain", stall, "it gave up"),
+        (proposals, "gain_step", lie, "the proof refused"),
+        (policy.Effort, "tail_shares", (), "too long"),
     ):
         with monkeypatch.context() as patch:
             patch.setattr(module, name, value)

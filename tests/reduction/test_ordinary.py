@@ -6,7 +6,7 @@ from scipy import sparse
 
 import hybrid2fmu as h
 from hybrid2fmu.model.frequency import Response
-from hybrid2fmu.reduction.prepare import projection
+from hybrid2fmu.reduction import policy
 from tests import plants
 from tests.samples import ROOT, chain, error_norm, random_scenario, worst_mode_error
 
@@ -76,7 +76,7 @@ def test_a_singular_e_in_mixed_units():
 
 
 def test_a_range_does_not_spoil_a_large_model_with_algebraic_equations(monkeypatch):
-    monkeypatch.setattr(projection, "PROJECTED_FROM", 30)
+    monkeypatch.setattr(policy, "PROJECTED_FROM", 30)
     E = sparse.diags_array(np.arange(80) % 8 != 3, dtype=float)
     mode = h.Mode(chain(80), np.eye(80)[20], np.eye(80)[60], E=E)
     plain, ranged = (

@@ -10,7 +10,7 @@ from scipy import linalg
 import hybrid2fmu as h
 from hybrid2fmu.proof.peak import Box, Ellipsoid
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.reduction.prepare import projection
+from hybrid2fmu.reduction import policy
 from tests.reduction.test_projection import convected
 from tests.samples import MODELS, contact, example, gosea_with, random_model, rod
 
@@ -97,7 +97,7 @@ def test_lossless_resets():
 def projected():
     model = ranged(convected(80, start=np.linspace(0, 0.1, 80)), 0, 1)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(projection, "PROJECTED_FROM", 50)
+        patch.setattr(policy, "PROJECTED_FROM", 50)
         return model, h.reduce(model, 5, refine=False)
 
 

@@ -11,15 +11,16 @@ from scipy import sparse
 import hybrid2fmu as h
 from hybrid2fmu.proof.ball import rounded_product
 from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
-from hybrid2fmu.reduction.gramians import sdp, shrinking
-from hybrid2fmu.reduction.inequalities.problem import formulate
-from hybrid2fmu.reduction.prepare import projection
+from hybrid2fmu.reduction import policy
+from hybrid2fmu.reduction.lmi.inequalities import formulate
+from hybrid2fmu.reduction.lmi.problem import LMIProblem, RelativeTrace, SmallGramian
+from hybrid2fmu.reduction.lmi.solve import CLARABEL, solve
 from tests.samples import error_norm, random_scenario, rod, worst_mode_error
 
 
 @pytest.fixture(autouse=True)
 def _small_models_too(monkeypatch):
-    monkeypatch.setattr(projection, "PROJECTED_FROM", 50)
+    monkeypatch.setattr(policy, "PROJECTED_FROM", 50)
 
 
 def convected(size, E=None, start=None):
@@ -115,9 +116,11 @@ def with_door(size):
 def test_the_descent_finds_gramians_near_to_those_of_a_semidefinite_program():
     model = with_door(16)
     side = formulate(model)
-    (P,) = shrinking.solve(side, side.identity())
+    guess = [sum(flow.lyapunov.solve(flow.B) for flow in side.flows) + 1e-3 * side.magnitude * np.eye(16)]
+    for objective in [RelativeTrace()] * 5 + [RelativeTrace(settles=True)]:
+        (P,) = guess = solve(LMIProblem(side, objective), guess).required()
     assert all(np.linalg.eigvalsh(flow.residual(P))[-1] < 0 for flow in side.flows)
-    (least,) = sdp.LeastTrace(side).solve(side.identity())
+    (least,) = CLARABEL.solve(LMIProblem(side, SmallGramian())).required()
     assert np.trace(least) <= np.trace(P) < 4 * np.trace(least)
 
 

@@ -10,12 +10,14 @@ from scipy.io import loadmat
 import hybrid2fmu as h
 from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.storage import _has_room
+from hybrid2fmu.reduction.candidates.gramians import LMISearch
 from hybrid2fmu.reduction.diagnosis.participation import advice_on_states, participation
-from hybrid2fmu.reduction.gramians.dense import DenseSolver
-from hybrid2fmu.reduction.gramians.routes import InteriorPoint
-from hybrid2fmu.reduction.orders import Goal
-from hybrid2fmu.reduction.prepare.exact import exactly_reduced
-from hybrid2fmu.reduction.prepare.horizon import discounted
+from hybrid2fmu.reduction.lmi.solve import INTERIOR
+from hybrid2fmu.reduction.request import Goal
+from hybrid2fmu.reduction.transforms.exact import exactly_reduced
+from hybrid2fmu.reduction.transforms.horizon import discounted
+from hybrid2fmu.reduction.transforms.stage import Stage
+from hybrid2fmu.reduction.wording.sentences import paragraph
 from tests.samples import assert_sound, gosea_with, pumped
 
 
@@ -58,7 +60,9 @@ def test_states_are_numbered_as_in_the_original():
         name: h.Mode(mode.A[1:, 1:], mode.B[1:], mode.C[:, 1:], states=mode.states[1:])
         for name, mode in original.modes.items()
     }
-    assert re.search(r"3 \(angle\).*--drop-states 3 ", advice_on_states(h.HybridModel("m", modes), "stall", original))
+    assert re.search(
+        r"3 \(angle\).*--drop-states 3 ", paragraph(advice_on_states(h.HybridModel("m", modes), "stall", original))
+    )
 
 
 def test_participation_is_the_product_of_the_eigenvectors_in_any_units():
@@ -108,5 +112,5 @@ def test_the_quick_jump_test_passes_nothing_that_exact_arithmetic_refutes():
 def test_the_shifted_grid_has_gramians_once_its_dead_states_are_gone(shared, shift):
     data = loadmat(shared / "data/field/grid.mat")
     grid = h.HybridModel("grid", {f"m{k}": h.Mode(data["A"][:, :, k], data["B"], data["C"]) for k in range(2)})
-    prepared = discounted(exactly_reduced(grid, False), 1.0, shift)
-    assert DenseSolver(prepared.model, InteriorPoint).solve(Goal(dict.fromkeys(grid.modes, 26)), False).bound < 1e-3
+    prepared = discounted(exactly_reduced(Stage.of(grid)), 1.0, shift)
+    assert LMISearch(prepared.model, INTERIOR).solve(Goal(dict.fromkeys(grid.modes, 26)), False).bound < 1e-3

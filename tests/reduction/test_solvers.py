@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 
 import hybrid2fmu as h
 from hybrid2fmu.reduction.algebra import Lyapunov
-from hybrid2fmu.reduction.gramians import sdp
+from hybrid2fmu.reduction.lmi import clarabel
 from tests.samples import assert_gramians, assert_sound, chain, contact, example, random_model, rod
 
 SOLVERS = pytest.mark.parametrize("solver", ["interior", "iteration", "clarabel"])
@@ -205,8 +205,8 @@ def test_a_solver_failure_is_not_called_infeasibility(monkeypatch):
 
 
 def test_a_solvers_wrong_answer_is_repaired_not_trusted(monkeypatch):
-    honest = sdp.LeastTrace.solve
-    monkeypatch.setattr(sdp.LeastTrace, "solve", lambda *arguments: [0.5 * P for P in honest(*arguments)])
+    honest = clarabel.LeastTrace.solve
+    monkeypatch.setattr(clarabel.LeastTrace, "solve", lambda *arguments: [0.5 * P for P in honest(*arguments)])
     assert_sound(example("gosea"), h.reduce(example("gosea"), 2, solver="clarabel", refine=False))
 
 
@@ -243,9 +243,8 @@ def sparse_models():
 
 
 @pytest.mark.parametrize("model", list(sparse_models()))
-def test_sparse_models_get_low_rank_gramians_that_hold_when_dense(model):
-    reduction = h.reduce(model, 10, match_dc=True, refine=False)
-    assert reduction.record.solver == "low-rank"
+def test_sparse_models_are_projected_by_every_method(model):
+    reduction = h.reduce(model, 10, match_dc=True, refine=False, method="paper")
+    assert reduction.record.steps[0]["kind"] == "projection"
     assert reduction.error_bound < 0.05 * next(iter(reduction.singular_values.values()))[0]
-    assert_gramians(model, reduction.certificate)
     assert h.check(model, reduction.model, reduction.certificate).certified

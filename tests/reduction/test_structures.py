@@ -10,8 +10,11 @@ from scipy.sparse.linalg import spsolve
 import hybrid2fmu as h
 from hybrid2fmu import limits
 from hybrid2fmu.model import pardiso
-from hybrid2fmu.reduction.large.energy import dissipated_energy
-from hybrid2fmu.reduction.large.paired import PairedBasis
+from hybrid2fmu.proof.system import System
+from hybrid2fmu.reduction.projection.energy import dissipated_energy
+from hybrid2fmu.reduction.projection.krylov import KrylovBasis
+from hybrid2fmu.reduction.projection.pencils import Pencils
+from hybrid2fmu.reduction.projection.second_order import PairedBasis
 from tests.solids import girder
 
 NODES = 700
@@ -55,13 +58,13 @@ def test_the_block_diagonal_matrices_lie_below_the_true_ones():
     floors = [(energy.H, energy.metric.matrix), (energy.spread * energy.metric.matrix, energy.H)]
     for upper, lower in [*floors, *((-(flow.K + flow.K.T), flow.loss.matrix) for flow in energy.sides[0])]:
         np.linalg.cholesky((upper - 0.999 * lower).toarray())
-    basis = PairedBasis(energy, np.zeros(1202))
-    basis.factorise()
-    shifted, right = basis.shifts[0] * energy.H - energy.sides[0][0].K, np.random.default_rng(0).normal(size=(1202, 1))
-    for side, matrix in (("N", shifted), ("T", shifted.T)):
-        assert basis._factors[0, 0].solve(right, side)[:, 0] == pytest.approx(
-            spsolve(matrix.tocsc(), right), rel=1e-5, abs=1e-9
-        )
+    system = System.of(girder(601, dashpots=(0.0, 50.0)))
+    basis = PairedBasis(energy, KrylovBasis.sketched(Pencils.of(system, energy, np.eye(2)), system))
+    shifted = basis.pencils.shifts[1] * energy.H - energy.sides[0][0].K
+    right = np.random.default_rng(0).normal(size=(1202, 1))
+    for side, matrix in enumerate((shifted, shifted.T)):
+        exact = spsolve(matrix.tocsc(), right)
+        assert basis._solve(1, 0, right, side)[:, 0] == pytest.approx(exact, rel=1e-5, abs=1e-9)
 
 
 @pytest.mark.parametrize("options", [{"springs": (1.0, 1.02)}, {"is_free": True}])

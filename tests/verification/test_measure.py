@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import hybrid2fmu as h
-from hybrid2fmu.verification.judging.exact import ErrorSystem
-from hybrid2fmu.verification.setup.plan import plan_for
+from hybrid2fmu.simulation.error_system import ErrorSystem
+from hybrid2fmu.simulation.plan import plan_for
+from hybrid2fmu.simulation.worst_case import WorstCaseSearch
 from tests.samples import error_norm, random_model, random_scenario
 from tests.verification.tampering import foreign
 
@@ -18,9 +19,9 @@ def test_the_exact_error_agrees_with_quadrature_and_the_adjoint_climbs(sizes):
     plan = plan_for(scenario, model.events)
     energy = system.predict(plan).energy.sum()
     assert energy**0.5 == pytest.approx(error_norm(model, small, scenario), rel=1e-9)
-    gain, inputs = system.worse_input(plan)
-    assert gain == pytest.approx((energy / plan.input_energy.sum()) ** 0.5)
-    assert system.worse_input(type(plan)(**vars(plan) | {"inputs": inputs}))[0] > gain
+    slopes, _ = system.energy_gradient(plan)(plan.inputs, 0.0)
+    assert np.vdot(slopes, plan.inputs) == pytest.approx(energy)
+    assert WorstCaseSearch(system, [0.25], np.random.default_rng(0)).run(4)[0] ** 2 > energy / plan.input_energy.sum()
 
 
 @pytest.mark.parametrize("is_foreign", [False, True])

@@ -5,10 +5,10 @@ import pytest
 
 import hybrid2fmu as h
 from hybrid2fmu.report.html import html_report
-from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.simulation.error_system import ErrorSystem
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.scenarios.peak_search import closing_steps, worst_peak
 from hybrid2fmu.verification.scenarios.ranges import within
-from hybrid2fmu.verification.setup.plan import Plan
 from tests.exporters.drivers import claiming
 
 SIGNALS = {"inputs": [h.Signal("power", "W", min=1, max=3)], "outputs": [h.Signal("core", "K")]}

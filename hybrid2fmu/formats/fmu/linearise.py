@@ -18,7 +18,7 @@ from hybrid2fmu.formats.fmu.ranges import INPUT_LIMITS, Ranges, declared_limits
 from hybrid2fmu.formats.readers.variables import Text, Variables, system_blocks
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.stepping import Flow
+from hybrid2fmu.simulation.stepping import Flow
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +15,10 @@ from hybrid2fmu.proof.factored import FactoredGramians
 from hybrid2fmu.proof.peak import Ellipsoid
 from hybrid2fmu.writing import PathLike, replacing
 
-FORMAT = 2
+FORMAT = 3
+"""Format 3 adds the arrays whose names begin with "rest.". A file without them is written as format 2."""
 _REMEDY = "Give the file that reduce wrote."
+_REST = "rest."
 _BY_MODE = ("P", "Q", "V", "W", "middle")
 
 
@@ -40,7 +42,13 @@ def save_certificate(certificate: Certificate | None, path: PathLike) -> None:
     """
     if certificate is None:
         raise InputError("an uncertified reduction has no certificate to save.")
-    arrays = {"format": FORMAT} | _flat({name: getattr(certificate, name) for name in _BY_MODE})
+    arrays = {"format": FORMAT if certificate.rest else 2} | _arrays_of(certificate)
+    with replacing(path) as scratch:
+        scratch.write_bytes(npz_bytes(arrays))
+
+
+def _arrays_of(certificate: Certificate) -> dict[str, Any]:
+    arrays = _flat({name: getattr(certificate, name) for name in _BY_MODE})
     if certificate.factored is not None:
         arrays |= _flat(vars(certificate.factored))
     if certificate.decay:
@@ -48,8 +56,9 @@ def save_certificate(certificate: Certificate | None, path: PathLike) -> None:
     for place in ("before", "after", "peaks"):
         for number, step in enumerate(getattr(certificate, place), 1):
             arrays |= _flat(vars(step), f"{place}{number}.{step.kind}.")
-    with replacing(path) as scratch:
-        scratch.write_bytes(npz_bytes(arrays))
+    if certificate.rest is not None:
+        arrays |= {_REST + name: array for name, array in _arrays_of(certificate.rest).items()}
+    return arrays
 
 
 def _flat(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -85,16 +94,22 @@ def load_certificate(path: PathLike) -> Certificate:
                 raise InputError(f"{name} is not an array of real numbers. {_REMEDY}")
         if (version := _scalar(arrays, "format", 1)) not in range(1, FORMAT + 1):
             raise InputError(f"format is {version:g}, and this version reads up to {FORMAT}. Upgrade hybrid2fmu.")
-        is_factored = all(field.name in arrays for field in fields(FactoredGramians))
-        return Certificate(
-            factored=_filled(FactoredGramians, arrays, "") if is_factored else None,
-            decay=_scalar(arrays, "decay", 0.0),
-            jump_gain=_scalar(arrays, "jump_gain", 1.0),
-            before=_steps(arrays, "before", STEPS),
-            after=_steps(arrays, "after", STEPS),
-            peaks=_steps(arrays, "peaks", {Ellipsoid.kind: Ellipsoid}),
-            **{name: _by_mode(arrays, name) for name in _BY_MODE},
-        )
+        rest = {name.removeprefix(_REST): array for name, array in arrays.items() if name.startswith(_REST)}
+        return replace(_certificate_of(arrays), rest=_certificate_of(rest) if rest else None)
+
+
+def _certificate_of(arrays: Mapping[str, Any]) -> Certificate:
+    is_factored = all(field.name in arrays for field in fields(FactoredGramians))
+    return Certificate(
+        factored=_filled(FactoredGramians, arrays, "") if is_factored else None,
+        decay=_scalar(arrays, "decay", 0.0),
+        jump_gain=_scalar(arrays, "jump_gain", 1.0),
+        before=_steps(arrays, "before", STEPS),
+        after=_steps(arrays, "after", STEPS),
+        peaks=_steps(arrays, "peaks", {Ellipsoid.kind: Ellipsoid}),
+        rest=None,
+        **{name: _by_mode(arrays, name) for name in _BY_MODE},
+    )
 
 
 def _steps(arrays: Mapping[str, Any], place: str, kinds: Mapping[str, Any]) -> list[Any]:

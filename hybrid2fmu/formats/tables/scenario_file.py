@@ -19,9 +19,9 @@ from hybrid2fmu.formats.tables.scenario_rows import DelimitedScenario
 from hybrid2fmu.formats.tables.text import read_text
 from hybrid2fmu.formats.tables.times import Times
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.simulation import Trajectory
 from hybrid2fmu.model.switches import NamedSwitch, Switching
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.simulation.simulator import Trajectory
 from hybrid2fmu.writing import PathLike, replacing, require_suffix
 
 _NO_EVENT = ("", "-", "na", "n/a", "nan", "none", "null", "missing", "<na>", "<missing>", "<undefined>")

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import linalg
 
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.stepping import balancing_scale
-from hybrid2fmu.reduction.prepare.subspaces import clearance
+from hybrid2fmu.reduction.transforms.subspaces import clearance
+from hybrid2fmu.simulation.stepping import balancing_scale
 
 _RADII = (0.9, 0.4, 0.1, 0.01)
 _POINTS = np.exp(2j * np.pi * (np.arange(12) + 0.3) / 12)

@@ -9,11 +9,11 @@ import numpy as np
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.stepping import Flow
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.reduction.diagnosis.eigenvalues import stays_within
-from hybrid2fmu.reduction.inequalities.equalities import cycles
+from hybrid2fmu.reduction.lmi.equalities import cycles
+from hybrid2fmu.simulation.stepping import Flow
 from hybrid2fmu.threads import checkpoint
 
 _GROWS = 1 + 1e-6
@@ -26,10 +26,6 @@ class Growth:
     transitions: Sequence[Transition]
     waits: Sequence[float]
     factor: float
-
-    def __str__(self) -> str:
-        pairs = zip(self.transitions, self.waits, strict=True)
-        return ", then ".join(f"{wait:.4g} s in {step.source!r} and event {step.event!r}" for step, wait in pairs)
 
 
 class GrowthSearch:

@@ -9,11 +9,11 @@ from scipy import linalg
 
 from hybrid2fmu.model.frequency import axis_width, is_stable
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.stepping import balancing_scale
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.reduction import policy
+from hybrid2fmu.reduction.findings import Finding, finding
+from hybrid2fmu.simulation.stepping import balancing_scale
 
-_LARGEST = 1000
-_MOST_NAMED = 4
 _MOST_DROPPED = 6
 
 
@@ -29,22 +29,18 @@ def participation(A: Array) -> Array:
     return np.asarray(np.abs((U[:, :count] * (U[:, :count] + U[:, count:] @ coupling.T)).sum(axis=1)))
 
 
-def advice_on_states(model: HybridModel, name: str, original: HybridModel | None) -> str:
-    """A sentence on the states of mode ``name``, numbered as in ``original``. Empty if they are not its states."""
-    if model.size > _LARGEST or not (labels := _labels(model, name, original)):
-        return ""
+def advice_on_states(model: HybridModel, name: str, original: HybridModel | None) -> list[Finding]:
+    """On the states of mode ``name``, numbered as in ``original``. There is none if they are not its states."""
+    if model.size > policy.ALL_POLES_UP_TO or not (labels := _labels(model, name, original)):
+        return []
     flows = {each: model.modes[each].explicit[0] for each in model.reachable}
     try:
         shares, dropped = participation(flows[name]), _to_drop(flows)
     except (np.linalg.LinAlgError, ValueError):
-        return ""
-    leading = [state for state in np.argsort(-shares, kind="stable") if shares[state] >= 0.3 * shares.max()]
-    listed = ", ".join(labels[state][1] for state in leading[:_MOST_NAMED])
-    text = f"The states that take most part in mode {name!r}: {listed}."
-    if not dropped:
-        return f"{text} Dropping a few such states with import --drop-states does not leave every mode stable. "
-    numbers = shlex.quote(",".join(labels[state][0] for state in sorted(dropped)))
-    return f"{text} If the model may lose them, import --drop-states {numbers} leaves every mode stable. "
+        return []
+    leading = [labels[state][1] for state in np.argsort(-shares, kind="stable") if shares[state] >= 0.3 * shares.max()]
+    numbers = shlex.quote(",".join(labels[state][0] for state in sorted(dropped))) if dropped else ""
+    return [finding("participating_states", mode=name, states=leading, to_drop=numbers)]
 
 
 def _labels(model: HybridModel, name: str, original: HybridModel | None) -> list[tuple[str, str]]:
@@ -68,9 +64,9 @@ def _to_drop(flows: Mapping[str, Array]) -> list[int]:
     kept, dropped = list(range(size)), list[int]()
     while kept:
         parts = (A[np.ix_(kept, kept)] for A in flows.values())
-        if (lasting := next((A for A in parts if not is_stable(np.linalg.eigvals(A))), None)) is None:
+        if (unstable := next((A for A in parts if not is_stable(np.linalg.eigvals(A))), None)) is None:
             return dropped
         if len(dropped) == _MOST_DROPPED:
             break
-        dropped.append(kept.pop(int(participation(lasting).argmax())))
+        dropped.append(kept.pop(int(participation(unstable).argmax())))
     return []

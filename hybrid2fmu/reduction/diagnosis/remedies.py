@@ -9,66 +9,57 @@ from dataclasses import dataclass, replace
 from hybrid2fmu.model.frequency import time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.proof.dissipative import Dissipative
+from hybrid2fmu.reduction import policy
+from hybrid2fmu.reduction.candidates.dwell_time import DwellTimeSearch
+from hybrid2fmu.reduction.candidates.gramians import LMISearch
 from hybrid2fmu.reduction.diagnosis.participation import advice_on_states
-from hybrid2fmu.reduction.gramians.dense import DenseSolver
-from hybrid2fmu.reduction.gramians.dwell import DwellSolver
-from hybrid2fmu.reduction.gramians.solution import DwellTime
-from hybrid2fmu.reduction.inequalities.problem import Stalled
-from hybrid2fmu.reduction.options import Options
-from hybrid2fmu.reduction.orders import Goal
-from hybrid2fmu.reduction.plan import plan
-from hybrid2fmu.reduction.prepare.prepared import Prepared
+from hybrid2fmu.reduction.findings import Finding, finding
+from hybrid2fmu.reduction.lmi.solve import solvers_for_gramians
+from hybrid2fmu.reduction.lmi.status import NotFound
+from hybrid2fmu.reduction.request import DwellTime, Goal, Request
+from hybrid2fmu.reduction.transforms.stage import Stage
 
 log = logging.getLogger(__name__)
 
 _EXPONENT = 2.0
 """A horizon is advised if this shift beyond the fastest growth, times the horizon, gives Gramians."""
 _HORIZONS_TRIED = 8
-_CHEAP_HORIZON_WORK = 2e7
-_CHEAP_DWELL_WORK = 5e6
 
 
 @dataclass(frozen=True)
 class Remedies:
-    """Advice for a ``prepared`` model that has these ``poles``, and was refused with these ``options``."""
+    """Advice for a ``stage`` model that has these ``poles``, and was refused for this ``request``."""
 
-    prepared: Prepared
+    stage: Stage
     poles: Mapping[str, Array]
-    options: Options
+    request: Request
 
     @property
     def model(self) -> HybridModel:
         """The model that the solvers see."""
-        return self.prepared.model
+        return self.stage.model
 
-    def for_lasting_poles(self, name: str, has_tame_resets: bool) -> str:
+    def for_unstable_mode(self, name: str, has_tame_resets: bool) -> list[Finding]:
         """For a model whose mode ``name`` does not decay."""
-        seconds = self._horizon() if has_tame_resets else None
-        if seconds is not None:
-            horizon = f"--horizon {seconds:g} gives a bound for runs of up to that many seconds."
+        if has_tame_resets and (seconds := self._horizon()) is not None:
+            horizon = finding("use_horizon", seconds=seconds)
         else:
-            dwell = " --dwell-time auto" * (not has_tame_resets or self._work(False) <= _CHEAP_HORIZON_WORK)
-            horizon = f"For a bound on runs of limited length, try --horizon {self._longest_horizon:g}{dwell}."
-        return f"{horizon} {advice_on_states(self.model, name, self.prepared.original)}".strip()
+            is_tried = not has_tame_resets or self._work(False) <= policy.TRIED_HORIZON_WORK
+            with_dwell_time = is_tried and not self.request.model.parameters
+            horizon = finding("try_horizon", seconds=self._longest_horizon, with_dwell_time=with_dwell_time)
+        return [horizon, *advice_on_states(self.model, name, self.stage.original)]
 
-    def for_switching(self, goal: Goal, refused: float, has_tame_resets: bool) -> str:
+    def for_switching(self, goal: Goal, refused: DwellTime, has_tame_resets: bool) -> list[Finding]:
         """For stable modes that have no Gramians under the dwell time ``refused``."""
-        text = f"Every mode is stable, so a {'longer ' * bool(refused)}dwell time will work: "
-        found = self._dwell_time(goal, refused)
-        text += f"--dwell-time {found:g} does, and " if found else ""
-        text += "--dwell-time auto finds one."
-        return text + self._or_a_horizon(has_tame_resets)
-
-    def after_dwell_search(self, has_tame_resets: bool) -> str:
-        """For stable modes for which the search for a dwell time gave up."""
-        longer = _rounded_down(500 / -self._growth)
-        return f"Try a longer dwell time, such as --dwell-time {longer:g}.{self._or_a_horizon(has_tame_resets)}"
-
-    def _or_a_horizon(self, has_tame_resets: bool) -> str:
-        if not has_tame_resets or (seconds := self._horizon()) is None:
-            return ""
-        return f" For events at any time, --horizon {seconds:g} gives a bound for runs of up to that many seconds."
+        if self.request.model.parameters:  # A dwell time says nothing of the values between the vertices.
+            return [finding("narrow_ranges")]
+        if refused == "auto":
+            found = [finding("use_longer_dwell_time", seconds=_rounded_down(500 / -self._growth))]
+        else:
+            found = [finding("use_dwell_time", seconds=self._dwell_time(goal, refused), is_longer=bool(refused))]
+        if has_tame_resets and (seconds := self._horizon()) is not None:
+            found.append(finding("use_horizon_for_any_events", seconds=seconds))
+        return found
 
     @property
     def _growth(self) -> float:
@@ -81,36 +72,34 @@ class Remedies:
         return _rounded_down(min(10 * slowest or math.inf, 2 / self._growth if self._growth > 0 else math.inf))
 
     def _work(self, has_dwell_time: bool) -> float:
-        jumps = sum(has_dwell_time or step.reset is not None for step in self.model.live_transitions)
-        return float((len(self.poles) + jumps) * max(self.model.size, 25) ** 3)
+        return policy.work(policy.inequality_sizes(self.model, has_dwell_time), least=25)
 
-    def _solver(self, dwell_time: DwellTime) -> DenseSolver:
-        """The solver that ``reduce`` would try first with this dwell time."""
-        route = plan(self.prepared, replace(self.options, dwell_time=dwell_time))[0].route
-        assert not isinstance(route, Dissipative)
-        return DenseSolver(self.model, route)
+    def _search(self, has_dwell_time: bool) -> LMISearch:
+        """With the solver that ``reduce`` would try first."""
+        solvers = solvers_for_gramians(self.model, self.request.solver, has_dwell_time, self.request.method == "paper")
+        return LMISearch(self.model, solvers[0])
 
     def _horizon(self) -> float | None:
         """The longest of a few horizons for which Gramians are found."""
         seconds = self._longest_horizon
         if not self.model.live_transitions:
             return seconds
-        for _ in range(_HORIZONS_TRIED if self._work(False) <= _CHEAP_HORIZON_WORK else 0):
+        for _ in range(_HORIZONS_TRIED if self._work(False) <= policy.TRIED_HORIZON_WORK else 0):
             log.info("Looking for a remedy: a horizon of %g s.", seconds)
-            if replace(self._solver(0.0), decay=-max(self._growth, 0) - _EXPONENT / seconds).is_clearly_stable:
+            if replace(self._search(False), decay=-max(self._growth, 0) - _EXPONENT / seconds).is_clearly_stable:
                 return seconds
             seconds = _rounded_down(seconds / 3)
         return None
 
     def _dwell_time(self, goal: Goal, refused: float) -> float | None:
-        solver = DwellSolver(self._solver("auto"), "auto", -self._growth, has_tame_resets=False)
-        with suppress(Stalled):
-            if self._work(True) <= _CHEAP_DWELL_WORK:
-                shortest = solver.shortest(goal)
+        search = DwellTimeSearch(self._search(True), "auto", -self._growth, has_tame_resets=False)
+        with suppress(NotFound):
+            if self._work(True) <= policy.TRIED_DWELL_WORK:
+                shortest = search.shortest(goal)
                 for dwell_time in (shortest, 2 * shortest, 4 * shortest):
-                    if dwell_time > refused and solver.allows(dwell_time, goal):
+                    if dwell_time > refused and search.allows(dwell_time, goal):
                         return dwell_time
-        return solver.assured(refused)
+        return search.assured(refused)
 
 
 def _rounded_down(seconds: float) -> float:

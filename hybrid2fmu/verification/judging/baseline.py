@@ -22,11 +22,11 @@ from hybrid2fmu.formats.readers.npz import npz_bytes, parse_npz
 from hybrid2fmu.formats.tables.text import parsing, require_file
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.si_units import is_same_unit
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.judging.judge import ROLES
 from hybrid2fmu.verification.judging.reduced_anew import Allowance, allowance, excess, l2_bound
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.fmu_file import ABSENT, FmuFile
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import ScenarioResult, Trace
 from hybrid2fmu.verification.setup.switch_events import event_for
 from hybrid2fmu.writing import PathLike, add_member

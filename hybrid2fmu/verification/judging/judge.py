@@ -12,15 +12,15 @@ import numpy as np
 from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.sparse_stepping import TOLERANCE
-from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.simulation.error_system import ErrorSystem
+from hybrid2fmu.simulation.plan import Plan
+from hybrid2fmu.simulation.sparse_stepping import TOLERANCE
 from hybrid2fmu.verification.judging.linearising import linearising_errors
 from hybrid2fmu.verification.judging.peaks import departure, peak_errors, peak_faults
 from hybrid2fmu.verification.judging.quadrature import radau_energy, radau_plan, sampled_energy
 from hybrid2fmu.verification.judging.replay import drift, own_transitions, replayed
 from hybrid2fmu.verification.judging.sampled import held_errors, on_samples
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import PlantTest, Samples, ScenarioResult, Status, Trace
 from hybrid2fmu.verification.setup.switch_events import with_switch_values
 

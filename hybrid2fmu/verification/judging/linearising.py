@@ -3,9 +3,9 @@
 import numpy as np
 
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.simulation import simulate
+from hybrid2fmu.simulation.plan import Plan
+from hybrid2fmu.simulation.simulator import simulate
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import Samples
 
 

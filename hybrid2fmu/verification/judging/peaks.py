@@ -4,9 +4,9 @@ import numpy as np
 
 from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.simulation.error_system import ErrorSystem
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import Samples
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.verification.setup.plan import Plan
+from hybrid2fmu.simulation.plan import Plan
 
 _FIRST_SAMPLES = 12_000
 _MOST_SAMPLES = 500_000

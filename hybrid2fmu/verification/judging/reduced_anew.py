@@ -9,10 +9,10 @@ import numpy as np
 
 from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.judging.judge import breach_of
 from hybrid2fmu.verification.judging.peaks import departure
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.simulation import simulate_within
+from hybrid2fmu.simulation.plan import Plan, plan_for
+from hybrid2fmu.simulation.simulator import simulate_within
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan, plan_for
 from hybrid2fmu.verification.setup.results import Drift, Samples
 
 Transitions = list[tuple[float, str]]

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybrid2fmu import limits
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.verification.setup.plan import Plan
+from hybrid2fmu.simulation.plan import Plan
 
 _NEAR = 1e-6
 """Instants this close, as a share of the sample time, count as one."""

@@ -17,9 +17,9 @@ from fmpy import fmi2, read_model_description
 
 from hybrid2fmu.formats.fmu.loading import loaded
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.running.access import Access, access
 from hybrid2fmu.verification.setup.fmu_file import ABSENT, FmuFile, Port
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import FmuFailure, Samples
 
 CVODE_TOLERANCE = 1e-10

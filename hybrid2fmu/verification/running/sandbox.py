@@ -20,10 +20,10 @@ from typing import IO, Any
 from hybrid2fmu.errors import located
 from hybrid2fmu.formats.fmu.loading import plain_temporary_folder
 from hybrid2fmu.formats.tables.text import parsing
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.scenarios.campaign import Recipe
 from hybrid2fmu.verification.scenarios.survey import FindSettling, ProbeInput
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import ScenarioResult
 
 _ONE_THREAD = dict.fromkeys(

@@ -18,14 +18,14 @@ from typing import IO
 
 import numpy as np
 
-from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.simulation.error_system import ErrorSystem
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.judging.judge import ROLES, judge
 from hybrid2fmu.verification.running.master import Master
 from hybrid2fmu.verification.running.sandbox import Job, Timing, Watch
 from hybrid2fmu.verification.scenarios.survey import FindSettling, ProbeInput
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.fmu_file import FmuFile, Kind
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import FmuFailure, Samples, ScenarioResult, Speed
 
 

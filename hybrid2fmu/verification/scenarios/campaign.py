@@ -14,15 +14,15 @@ from hybrid2fmu.model.frequency import Response, is_stable, peak
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.switches import Position
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.verification.judging.exact import ErrorSystem
+from hybrid2fmu.simulation.error_system import ErrorSystem
+from hybrid2fmu.simulation.plan import Plan, power_of_two
+from hybrid2fmu.simulation.worst_case import WorstCaseSearch
 from hybrid2fmu.verification.scenarios.courses import with_a_course
 from hybrid2fmu.verification.scenarios.peak_search import closing_steps, worst_peak
 from hybrid2fmu.verification.scenarios.ranges import within
 from hybrid2fmu.verification.scenarios.script import Script
-from hybrid2fmu.verification.scenarios.search import worst_case
 from hybrid2fmu.verification.scenarios.survey import settling_plans
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan, power_of_two
 from hybrid2fmu.verification.setup.switch_events import event_for, positions_by_event
 
 _TOUR_EVENTS = 200
@@ -74,7 +74,7 @@ class Recipe:
         random = np.random.default_rng([bench.seed, zlib.crc32(self.name.encode())])
         step = bench.steps[self.scale % len(bench.steps)]
         if system is not None and self.family == "search":
-            return worst_case(bench, system, step, random, self.name, _DOMINANT)
+            return replace(_worst_case(bench, system, step, random), name=self.name)
         # A tour that is cut off would miss transitions, so it takes shorter steps.
         while self.family == "transitions" and (8 * len(self.events) + 16) * step > bench.span / 2:
             step /= 2
@@ -83,6 +83,16 @@ class Recipe:
         if self.family == "resonance":
             return script.plan(self.name, _DOMINANT, varies=False)
         return script.plan(self.name, 0.0 if self.family in _AT_THE_ENDS and bench.ranges is not None else 1.0)
+
+
+def _worst_case(bench: Bench, system: ErrorSystem, step: float, random: np.random.Generator) -> Plan:
+    """With offsets, the size of the inputs is part of what is found. Else they dwarf the initial state."""
+    free_energy = bench.free_energy if bench.offset_power else None
+    search = WorstCaseSearch(system, [step], random, bench.dwell_time, bench.span, free_energy)
+    plan = search.run(trials=int(np.clip(4e6 / bench.size**2, 2, 36)))[1]
+    if bench.offset_power or not bench.initial_energy:
+        return plan
+    return replace(plan, inputs=np.sqrt(_DOMINANT * bench.initial_energy / plan.input_energy.sum()) * plan.inputs)
 
 
 def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe | Plan]:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan
 
 _WORK = 3e8
 """Each change costs an exponential of the original, so a run has about this over the cube of its size."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.verification.judging.exact import ErrorSystem
-from hybrid2fmu.verification.setup.plan import Plan, power_of_two
+from hybrid2fmu.simulation.error_system import ErrorSystem
+from hybrid2fmu.simulation.plan import Plan, power_of_two
 
 _ROWS_A_LEVEL = 16
 _MOST_LEVELS = 30

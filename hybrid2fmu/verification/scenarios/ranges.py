@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.verification.setup.plan import Plan
+from hybrid2fmu.simulation.plan import Plan
 
 
 def within(plan: Plan, ranges: Array | None) -> Plan:

@@ -8,9 +8,9 @@ import numpy as np
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.switches import Position
+from hybrid2fmu.simulation.plan import Plan, plan_for, power_of_two
 from hybrid2fmu.verification.scenarios.courses import with_a_course
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.plan import Plan, plan_for, power_of_two
 
 
 class Script:

@@ -11,8 +11,8 @@ import numpy as np
 
 from hybrid2fmu.model.frequency import time_scales
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.verification.setup.bench import SETTLING_TIME_CONSTANTS, Bench
-from hybrid2fmu.verification.setup.plan import Plan
 from hybrid2fmu.verification.setup.results import FmuFailure, Linearity, Samples, Settling
 from hybrid2fmu.verification.setup.switch_events import with_switch_values
 

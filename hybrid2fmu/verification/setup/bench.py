@@ -13,8 +13,8 @@ from hybrid2fmu.model.frequency import Response, is_stable, time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.simulation.plan import Plan, power_of_two
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
-from hybrid2fmu.verification.setup.plan import Plan, power_of_two
 from hybrid2fmu.verification.setup.results import Linearity, Settling
 
 _LARGE = 600

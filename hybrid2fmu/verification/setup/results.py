@@ -9,7 +9,7 @@ import numpy as np
 
 from hybrid2fmu.digits import rounded_up
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.verification.setup.plan import Plan
+from hybrid2fmu.simulation.plan import Plan
 
 Status = Literal["passed", "failed", "outside the guarantee", "not judged"]
 

@@ -19,8 +19,8 @@ from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.switches import Position
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition
+from hybrid2fmu.simulation.plan import Plan, plan_for
 from hybrid2fmu.verification.setup.fmu_file import ABSENT, FmuFile
-from hybrid2fmu.verification.setup.plan import Plan, plan_for
 
 _ANY_CHANGE = "switch"
 """The one event that stands for every change, where neither FMU carries a table of modes."""

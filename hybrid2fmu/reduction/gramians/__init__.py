@@ -1,1 +1,0 @@
-"""The Gramian solvers, one to a file. Each meets ``solution.GramianSolver``."""

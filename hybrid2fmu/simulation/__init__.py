@@ -1,0 +1,1 @@
+"""The exact simulator of one model, and of the error between two."""
