@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from hybrid2fmu.model.frequency import peak
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.allowances import TRANSITIONS_SHARE
 from hybrid2fmu.proof.vertices import at_vertices
 from hybrid2fmu.reduction import best_effort, policy
@@ -29,7 +30,7 @@ def run(request: Request) -> Reduction:
     """The user's model is reduced as a plain switched one, without guards and with vertices for its parameters."""
     model = request.model
     try:
-        found = _reduced(Stage.of(at_vertices(model) if model.parameters else model.without_guards()), request)
+        found = _reduced(at_vertices(model) if model.parameters else model.without_guards(), request)
     except Refusal as refusal:
         if model.parameters and refusal.cause in ("unstable", "no_gramians", "none_found"):
             refusal.findings.insert(0, finding("corners_as_modes"))
@@ -39,13 +40,13 @@ def run(request: Request) -> Reduction:
     return with_guards(model, found) if model.fires_itself else found
 
 
-def _reduced(stage: Stage, request: Request) -> Reduction:
+def _reduced(model: HybridModel, request: Request) -> Reduction:
     if request.evidence == "none":
-        return untested_reduction(stage, request)
+        return untested_reduction(model, request)
     if request.gramians is not None:  # They are for the user's own states, so no transform may change those.
-        return proved_reduction(*aimed(stage, request, None), request)
-    _factors_in_use = require_a_route(stage.original, request)
-    stage = with_a_basis(exactly_reduced(stage, only_if_needed=request.method == "paper"), request)
+        return proved_reduction(*aimed(Stage.of(model), request, None), request)
+    _factors_in_use = require_a_route(model, request)
+    stage = with_a_basis(exactly_reduced(Stage.of(model), only_if_needed=request.method == "paper"), request)
     if request.evidence == "tests":
         return best_effort.tested_reduction(stage, request)
     with _advising_best_effort(stage, request):

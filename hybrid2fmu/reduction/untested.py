@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybrid2fmu.model.record import ReductionRecord
+from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.vertices import vertex_names
 from hybrid2fmu.reduction.candidates.per_mode import ordered_states
 from hybrid2fmu.reduction.candidates.truncation import project
@@ -16,10 +17,10 @@ from hybrid2fmu.reduction.transforms.stage import Stage
 from hybrid2fmu.reduction.transforms.vertices import orders_by_vertex
 
 
-def untested_reduction(stage: Stage, request: Request) -> Reduction:
+def untested_reduction(original: HybridModel, request: Request) -> Reduction:
     """Reduce to the orders asked for, or to what each mode's singular values suggest."""
-    require_dense(stage.original, request)
-    stage = in_continuous_time(without_algebraic_part(stage))
+    require_dense(original, request)
+    stage = in_continuous_time(without_algebraic_part(Stage.of(original)))
     model, asked = stage.model, orders_by_vertex(request)
     siblings = (
         list(vertex_names(request.model).values()) if request.model.parameters else [[one] for one in model.modes]

@@ -151,7 +151,7 @@ def test_the_automata_must_agree():
         h.check(MODEL, reduction.model.replace(transitions=[replace(first, target="q2"), *rest]), reduction.certificate)
     model, reduction = made("factored")
     stay, *rest = reduction.model.transitions
-    doubling = reduction.model.replace(transitions=[replace(stay, reset=2 * np.eye(2)), *rest])
+    doubling = reduction.model.replace(transitions=[replace(stay, reset=2 * np.eye(4)), *rest])
     with pytest.raises(h.CheckError, match="changes nothing in the original"):
         h.check(model, doubling, reduction.certificate)
 

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 _DECAY = 0.3
 """α, as a share of the slowest rate. More would inflate the Gramians, and less the peak bound."""
+_MARGIN = 1e-12
+"""The step has one try only, so its slack is well above the least that the proof might accept."""
 _SHARE = 0.01
 """The share of the expected L2 error that this step may take."""
 _LATER_RATIO = 12.0
@@ -39,7 +41,7 @@ def at_middle_order(stage: Stage, goal: Goal, request: Request) -> tuple[Stage, 
     decay = -_DECAY * max(float(response.poles.real.max()) for response in stage.responses.values())
     log.info("Solving for the Gramians of a truncation to a middle order.")
     try:
-        found = LMISearch(model, SWEEPS, decay=decay).solve(goal, refine=False)
+        found = LMISearch(model, SWEEPS, _MARGIN, decay=decay).solve(goal, refine=False)
     except NotFound:
         return stage, goal
     balancing, numbers = found.balancings[model.initial_mode], list(stage.system.modes)

@@ -33,12 +33,13 @@ class Basis:
         self.mean = sparse.csr_array(sum(matrices) / len(matrices))
         self.V = np.zeros((self.H.shape[0], 0))
         self.A = [np.zeros((0, 0)) for _ in system.sides[0]]
-        self._begin(krylov)
+        self.include(krylov)
 
-    def _begin(self, krylov: KrylovBasis) -> None:
-        """The proof covers inputs of any speed, so the basis also needs the fastest response to each signal."""
+    def include(self, krylov: KrylovBasis) -> None:
+        """Add its vectors. The proof covers inputs of any speed, so add the fastest response to each signal too."""
         self.grow(krylov.V)
         for flows in self.system.sides:
+            self.grow(np.hstack([flow.loss.solve(flow.B) for flow in flows]))
             self.grow(self.system.metric.solve(np.hstack([flow.B for flow in flows])))
 
     def _solve(self, shift: int, mode: int, columns: Array, side: int) -> Array:

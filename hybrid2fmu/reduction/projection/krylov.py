@@ -95,6 +95,7 @@ class KrylovBasis:
 
         Return the change.
         """
+        self.pencils.factorise()
         self._set_signals(system)
         self._sampled = self._responses(system)
         most = min(policy.LARGEST_BASIS // (2 if self.pencils.is_structure else 1), self.pencils.size)

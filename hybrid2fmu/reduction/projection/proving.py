@@ -71,12 +71,12 @@ class ProofSearch:
         self.gramians = ApproximateGramian(is_rough), ApproximateGramian(is_rough)
 
     def run(
-        self, aim: Callable[["ProofSearch"], float], most: int, is_strict: bool, useless: float, is_optional: bool
+        self, aim: Callable[[], float], most: int, useless: float, is_strict: bool, is_optional: bool
     ) -> ProvedProjection:
         """The best step with up to ``most`` vectors. An aim that is not strict is a guide, and coming near it will do.
 
         A bound above ``useless`` allows an error larger than the output. If the proof ``is_optional``, the search
-        gives up with NotFound when it expects such a bound.
+        gives up with NotFound as soon as it is seen to miss the aim.
         """
         basis, ratio = self.basis, _FIRST_RATIO if is_strict else 1.0
         sizes, estimates = list[int](), list[float]()
@@ -87,13 +87,13 @@ class ProofSearch:
             sizes.append(basis.size)
             estimates.append(directions[0].sizes[0] * directions[1].sizes[0])
             log.info("Projecting: %d vectors, a bound of about %.2g.", basis.size, ratio * estimates[-1])
-            if is_optional and estimates[-1] > useless:
-                raise NotFound("the bound would be larger than the gain")
-            target, obstacle = aim(self), ""
+            target, obstacle = aim(), ""
             if basis.size >= min(most, len(basis.V)):
                 obstacle = "limit"
             elif _has_stalled(estimates, _PATIENCE if estimates[-1] < useless else _PATIENCE // 2):
                 obstacle = "stalled"
+            if is_optional and (obstacle or (len(estimates) > _PATIENCE and estimates[-1] > useless)):
+                raise NotFound("the bound does not come near its aim")
             if obstacle or ratio * estimates[-1] <= target:
                 self.pencils.make_room()
                 found = self._proved()
@@ -103,11 +103,21 @@ class ProofSearch:
                 best = min(best or found, found, key=lambda one: one.link.gain)
                 if best.link.gain <= target * (1 if is_strict else _NEAR):
                     return best
+                if obstacle and is_optional:
+                    raise NotFound("the bound does not come near its aim")
                 if obstacle:
                     return replace(best, obstacle=obstacle)
                 ratio = _RATIO_ROOM * found.link.gain / (estimates[-1] or 1)
             count = max(_FEWEST_NEW, int(_growth(sizes, estimates, target / ratio) * basis.size))
             self._grow(directions, min(count, max(most - basis.size, 0)))
+
+    def proved_with(self, krylov: KrylovBasis) -> ProvedProjection:
+        """The step for the basis so far, and all the vectors that ``krylov`` has now."""
+        self.basis.include(krylov)
+        self.pencils.factorise()
+        in_parallel(len(self.basis.V), self._new_directions)
+        self.pencils.make_room()
+        return self._proved()
 
     def singular_values(self) -> Array:
         """The Hankel singular values of the approximate Gramians."""

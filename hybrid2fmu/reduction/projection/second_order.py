@@ -21,7 +21,8 @@ class PairedBasis(Basis):
         self._rows = definite_factors(self.structure.K - system.gamma**2 * self.structure.M)
         super().__init__(system, krylov)
 
-    def _begin(self, krylov: KrylovBasis) -> None:
+    def include(self, krylov: KrylovBasis) -> None:
+        """Add its shapes."""
         self.grow(np.vstack([krylov.V, 0 * krylov.V]))
 
     def grow(self, columns: Array) -> None:

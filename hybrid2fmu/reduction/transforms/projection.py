@@ -1,4 +1,4 @@
-"""Project a large sparse model: find a good basis first, and then try to prove its error."""
+"""Project a large sparse model: on a basis whose error is proved to be small, or else is estimated to be."""
 
 from dataclasses import replace
 
@@ -44,74 +44,77 @@ def with_a_basis(stage: Stage, request: Request) -> Stage:
 def projected(stage: Stage, goal: Goal, request: Request, tries_proof: bool = True) -> tuple[Stage, Goal]:
     """The small model and what is left of the goal. Both stay as they are if the stage has no basis.
 
-    Best effort does without the proof if that would take up its tolerance, so a failed proof costs it nothing.
+    Best effort does without a proof that misses its aim. Otherwise such a proof is made on a basis whose true error is
+    small, so a poor bound never comes with a poor model.
     """
-    if (basis := stage.krylov) is None:
+    if stage.krylov is None:
         return stage, goal
-    error = basis.converge(stage.system, lambda: _true_aim(basis, goal, request))
-    unproved = replace(stage, system=basis.small_system(stage.system), is_proved=False)
-    unproved = _small(stage, unproved).noting(finding("projection_not_proved", vectors=basis.size, error=error))
-    needs_proof = request.evidence == "proof"
-    if stage.energy is None or not tries_proof:
-        return unproved, _within(unproved, goal)
-    gain = max(peak(response).gain for response in unproved.responses.values())
-    try:
-        smaller, is_near_aim = _proved(stage, goal, request, gain)
-    except (NotFound, CheckError) as failure:
-        if not needs_proof:
-            return unproved, _within(unproved, goal)
-        raise Refusal(
-            "none_found", finding("projection_has_no_proof", reason=str(failure)), finding("use_best_effort")
-        ) from None
-    if not (needs_proof or is_near_aim):
-        return unproved, _within(unproved, goal)
-    if goal.limits is not None or goal.orders is not None:
-        return smaller, _within(smaller, goal)
+    smaller = None
+    if stage.energy is not None and tries_proof:
+        try:
+            smaller = _proved(stage, stage.krylov, goal, request)
+        except (NotFound, CheckError) as failure:
+            if request.evidence == "proof":
+                cause = finding("projection_has_no_proof", reason=str(failure))
+                raise Refusal("none_found", cause, finding("use_best_effort")) from None
+    smaller = smaller or _unproved(stage, stage.krylov, goal, request)
+    if goal.orders is not None:
+        return smaller, Goal({name: min(order, smaller.model.modes[name].size) for name, order in goal.orders.items()})
+    if goal.limits is not None:
+        return smaller, goal
     # If the projection takes up the tolerance, there is no point in being far more exact after it.
     return smaller, Goal(None, max(goal.tolerance - smaller.spent, _PROVED_SHARE * smaller.spent))
 
 
-def _proved(stage: Stage, goal: Goal, request: Request, gain: float) -> tuple[Stage, bool]:
-    """After the proved step, and whether its bound came near to what was aimed for."""
-    assert stage.krylov is not None and stage.energy is not None
-    has_ranges, model = bool(ranges_of(stage.original)), stage.model
+def _unproved(stage: Stage, basis: KrylovBasis, goal: Goal, request: Request) -> Stage:
+    error = _converged(stage, basis, goal, request)
+    smaller = _small(stage, replace(stage, system=basis.small_system(stage.system), is_proved=False))
+    return smaller.noting(finding("projection_not_proved", vectors=basis.size, error=error))
 
-    def aim(search: ProofSearch) -> float:
+
+def _converged(stage: Stage, basis: KrylovBasis, goal: Goal, request: Request) -> float:
+    """Grow the basis until its true error is a small part of the result's, and return the estimate of that error."""
+    if (orders := goal.orders) is None:
+        return basis.converge(stage.system, lambda: _TRUE_SHARE * goal.tolerance)
+    return basis.converge(stage.system, lambda: _error_at(basis.singular_values(), max(orders.values()), request) / 2)
+
+
+def _proved(stage: Stage, basis: KrylovBasis, goal: Goal, request: Request) -> Stage:
+    """After the proof's step. NotFound if there is none, or if best effort has no use for it."""
+    assert stage.energy is not None
+    has_ranges, model, order = (
+        bool(ranges_of(stage.original)),
+        stage.model,
+        max((goal.orders or {}).values(), default=0),
+    )
+
+    def aim() -> float:
         if goal.orders is None:
             return _PROVED_SHARE * goal.tolerance / (1.0 if goal.limits is None else search.peak_ratio())
-        error = _error_at(search.singular_values(), max(goal.orders.values()), request)
+        error = _error_at(search.singular_values(), order, request)
         return error / max(1.0, search.peak_ratio() / _LATER_RATIO) if has_ranges else error
 
+    gain = max(peak(response).gain for response in stage.responses.values())
+    most = policy.largest_basis_for_a_proof(len(model.inputs) + len(model.outputs), order)
     is_rough = not (request.tries_gain_bound or has_ranges)
-    search = ProofSearch(stage.system, stage.energy, stage.krylov, for_peaks=has_ranges, is_rough=is_rough)
-    most = policy.largest_basis_for_a_proof(
-        len(model.inputs) + len(model.outputs), max((goal.orders or {}).values(), default=0)
-    )
-    found = search.run(aim, most, is_strict=goal.orders is None, useless=gain, is_optional=request.evidence != "proof")
+    search = ProofSearch(stage.system, stage.energy, basis, for_peaks=has_ranges, is_rough=is_rough)
+    found = search.run(aim, most, useless=gain, is_strict=goal.orders is None, is_optional=request.evidence != "proof")
+    if found.obstacle and goal.orders is not None:  # Under a tolerance the result is refused, whatever its model.
+        _converged(stage, basis, goal, request)
+        found = replace(search.proved_with(basis), obstacle=found.obstacle)
     smaller = stage.then(found.step, link=replace(found.link, model_round_off=stage.energy.round_off))
     smaller = _small(stage, replace(smaller, gramians=found.gramians))
-    if found.obstacle:
-        vectors = found.step.V.shape[1]
-        note = finding("projection_missed_aim", vectors=vectors, bound=found.link.gain, obstacle=found.obstacle)
-        smaller = smaller.noting(note)
-    return smaller, not found.obstacle
+    if not found.obstacle:
+        return smaller
+    vectors = found.step.V.shape[1]
+    return smaller.noting(
+        finding("projection_missed_aim", vectors=vectors, bound=found.link.gain, obstacle=found.obstacle)
+    )
 
 
 def _small(large: Stage, small: Stage) -> Stage:
     small = replace(small, names={}, last_exact=large.exact, krylov=None)
     return replace(small, projected=small.lift(small.model))
-
-
-def _within(stage: Stage, goal: Goal) -> Goal:
-    if goal.orders is None:
-        return goal
-    return Goal({name: min(order, stage.model.modes[name].size) for name, order in goal.orders.items()})
-
-
-def _true_aim(basis: KrylovBasis, goal: Goal, request: Request) -> float:
-    if goal.orders is None:
-        return _TRUE_SHARE * goal.tolerance
-    return _error_at(basis.singular_values(), max(goal.orders.values()), request) / 2
 
 
 def _error_at(values: Array, order: int, request: Request) -> float:

@@ -58,7 +58,7 @@ def _rounds(
     inequalities: Inequalities,
     guess: Gramians,
     set_up: Callable[[Lagrangian, int], None],
-    is_diagonal: bool = True,
+    is_diagonal: bool,
     keeps_multipliers: bool = True,
     steps: int = _STEPS,
     least_gain: float = 0.0,
@@ -80,7 +80,9 @@ def _shrunk(inequalities: Inequalities, start: Gramians, is_rough: bool) -> Gram
         search.margin, search.weights = _SHRINKING_MARGIN, [_STRONG_PULL * X for X in inequalities.identity()]
 
     steps, enough = (_STEPS // 2, 2 * _SHRUNK) if is_rough else (_STEPS, _SHRUNK)
-    rounds = _rounds(inequalities, start, set_up, keeps_multipliers=False, steps=steps)
+    rounds = _rounds(
+        inequalities, start, set_up, _is_well_damped_family(inequalities), keeps_multipliers=False, steps=steps
+    )
     for search, P in islice(rounds, _MOST_SHRINKINGS):  # noqa: B007
         if max(np.linalg.eigvalsh(X)[-1] for X in search.X) < enough:
             break
@@ -94,7 +96,9 @@ def _settled(inequalities: Inequalities, start: Gramians) -> Gramians:
         search.margin = _SHRINKING_MARGIN
         search.weights = [_WEAK_PULL / (1 + number) * X for X in inequalities.identity()]
 
-    for search, P in islice(_rounds(inequalities, start, set_up), _MOST_SETTLINGS):  # noqa: B007
+    for search, P in islice(
+        _rounds(inequalities, start, set_up, _is_well_damped_family(inequalities)), _MOST_SETTLINGS
+    ):  # noqa: B007
         if search.least_slack() > _SHRINKING_MARGIN / 2:
             break
     return P
