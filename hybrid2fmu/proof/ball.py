@@ -84,7 +84,8 @@ class Ball:
     def __sub__(self, other: Matrix) -> Ball:
         return self + -Ball.of(other)
 
-    def __mul__(self, factor: float) -> Ball:
+    def __mul__(self, factor: float | Array) -> Ball:
+        """Entry by entry. A vector has a factor for each column."""
         # Two halves of 26 bits multiply exactly, and the rest is small enough to be rounded.
         head, short = _half(self.high), _half(factor)
         terms = (self.high - head) * short, self.high * (factor - short), self.low * factor

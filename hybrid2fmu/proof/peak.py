@@ -21,6 +21,7 @@ from hybrid2fmu.proof.storage import jump_excess, storages
 from hybrid2fmu.proof.system import System
 
 _CORNERS_UP_TO = 8
+_ROWS = 256
 _TERMS = np.arange(1.0, 33.0)
 _FIRST_WEIGHTS = np.geomspace(1e-12, 0.5, 80)
 
@@ -42,20 +43,19 @@ class Box:
         """The largest magnitude of each input."""
         return np.asarray(np.abs(self.middle) + self.half)
 
-    @property
-    def spans(self) -> Array:
-        """Columns whose sums, with factors from −1 to 1, cover the box."""
-        return np.column_stack([self.middle, np.diag(self.half)])
+    def image(self, matrix: Ball) -> Ball:
+        """Columns whose sums, with factors from −1 to 1, cover matrix · u for every u in the box."""
+        return Ball.block([[matrix @ self.middle[:, None], matrix.dense * self.half]])
 
     def longest(self, matrix: Ball) -> float:
         """A length that matrix · u does not exceed for any u in the box."""
-        columns = matrix @ self.spans
+        columns = self.image(matrix)
         if (count := len(self.half)) <= _CORNERS_UP_TO:  # a length is convex, so it is largest at a corner
             return float(
                 _lengths(columns @ np.array([(1.0, *signs) for signs in product((1, -1), repeat=count)]).T).max()
             )
         shares = _lengths(columns) + 1e-200
-        return float((columns @ np.diag(shares**-0.5)).norm() * math.sqrt(shares.sum()))
+        return float((columns * shares**-0.5).norm() * math.sqrt(shares.sum()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ class Ellipsoid:
             now = _diagonal(mode.C, stored[k].S)
             later = multiple * _diagonal(mode.C, late[k].S) if late else None
             states = from_states(now, later, drive, start, self.rate, self.fading)
-            passing = mode.D @ box.spans
+            passing = box.image(mode.D)
             bounds.append(math.sqrt(self.jump_gain) * states + (np.abs(passing.high) + passing.doubt).sum(axis=1))
         if not np.isfinite(bounds).all():
             raise CheckError("the ellipsoid gives no finite peak bound.")
@@ -149,6 +149,7 @@ def _lengths(columns: Ball) -> Array:
 
 
 def _diagonal(C: Ball, P: Ball) -> Array:
-    """At least c P cᵀ for each row c."""
-    whole = C @ P @ C.T
-    return np.asarray(np.abs(whole.high.diagonal()) + whole.doubt.diagonal())
+    """At least c P cᵀ for each row c. The rows go in groups, since C P Cᵀ as a whole may not fit in memory."""
+    groups = (C[at : at + _ROWS] for at in range(0, C.shape[0], _ROWS))
+    products = (rows @ P @ rows.T for rows in groups)
+    return np.concatenate([np.abs(own.high.diagonal()) + own.doubt.diagonal() for own in products])

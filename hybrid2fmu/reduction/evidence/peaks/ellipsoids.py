@@ -49,7 +49,7 @@ class EllipsoidSearch:
         self.inequalities = eliminate(replace(formulate(model, rate + decay, jump_gain), precision=ROUNDED))
         place = self.inequalities.embeddings[model.initial_mode]
         self.start_node, self.start = place.node, place.into @ model.initial_state
-        self.passing = [np.abs(model.modes[name].D @ box.spans).sum(axis=1) for name in self.inequalities.embeddings]
+        self.passing = [np.abs(model.modes[name].D) @ box.half + np.abs(model.modes[name].D @ box.middle) for name in self.inequalities.embeddings]
 
     def attempts(self) -> list[tuple[LMISolver, float]]:
         """The solvers to try in turn, each with the height of its first guess. Only the iterative one needs that."""
@@ -94,7 +94,7 @@ class EllipsoidSearch:
         """With a column for each input's half range, weighted as the Cauchy-Schwarz inequality is tightest."""
         flows = []
         for flow in self.inequalities.flows:
-            columns = flow.B @ self.box.spans
+            columns = self.box.image(Ball.of(flow.B)).high
             seen = flow.lyapunov.adjoint().solve(flow.C.T * importance)
             shares = np.sqrt(np.abs(np.einsum("ij,ij->j", columns, seen @ columns)))
             shares = shares + 0.02 * shares.sum() * _portions(np.linalg.norm(columns, axis=0)) + 1e-150

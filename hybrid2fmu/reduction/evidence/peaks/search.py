@@ -8,6 +8,7 @@ import numpy as np
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.proof.ball import Ball
 from hybrid2fmu.proof.peak import Box, Ellipsoid
 from hybrid2fmu.proof.peak_chain import PeakStage
 from hybrid2fmu.reduction import policy
@@ -123,8 +124,8 @@ def _first(search: EllipsoidSearch, importance: Array, is_cheap: bool) -> Found:
 def _speed(mode: Mode, box: Box, importance: Array, shift: float) -> float:
     """The inverse of the mean age of the inputs that make up this mode's error."""
     solver, C = Lyapunov(mode.A + shift * np.eye(mode.size)), mode.C * importance[:, None]
-    P = solver.solve(mode.B @ box.spans)
-    return abs(float(np.trace(C @ P @ C.T) / (np.vdot(solver.adjoint().solve(C.T), P) or 1))) or 1e-100
+    P = solver.solve(box.image(Ball.of(mode.B)).high)
+    return abs(float(np.vdot(C @ P, C) / (np.vdot(solver.adjoint().solve(C.T), P) or 1))) or 1e-100
 
 
 def _mostly(output: int, count: int) -> Array:
