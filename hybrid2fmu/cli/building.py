@@ -56,6 +56,8 @@ def build(
         reduction = reduced(model, reducing, folder / "growing.csv", outcome)
         if reduction.certificate is not None:
             api.save_certificate(reduction.certificate, scratch / "certificate.npz")
+        if reduction.tested_error is not None and reduction.error_bound is None and verifying.bound is None:
+            verifying = replace(verifying, bound=reduction.tolerance)
         exports = _with_distinct_names(model, reduction.model, exports)
         stand_in = reduction.projected if not model.fires_itself and _is_too_dear_to_step(model) else None
         original = _exported(stand_in or model, scratch / ("projected" if stand_in else "original"), exports[0])

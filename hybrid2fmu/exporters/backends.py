@@ -16,6 +16,7 @@ from hybrid2fmu.exporters.python_fmu import python_fmu
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.system import HybridModel, require_model
+from hybrid2fmu.threads import one_blas_thread
 from hybrid2fmu.version import __version__
 from hybrid2fmu.writing import PathLike, require_suffix, write_text, write_zip
 
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 Backend = Literal["python", "c", "modelica"]
 
 
+@one_blas_thread()
 def export(
     model: HybridModel,
     path: PathLike,

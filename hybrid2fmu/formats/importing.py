@@ -17,13 +17,13 @@ from hybrid2fmu.formats.foreign.account import Account
 from hybrid2fmu.formats.foreign.assembly import NamedMode, chosen
 from hybrid2fmu.formats.foreign.candidates import Candidate, candidates_in, picked, tell_what_is_left
 from hybrid2fmu.formats.foreign.gridding import Grid
-from hybrid2fmu.formats.foreign.joining import Selection, members_of, switched_system
+from hybrid2fmu.formats.foreign.joining import Selection, members_of, switched_system, without_states
 from hybrid2fmu.formats.foreign.letters import structural
 from hybrid2fmu.formats.foreign.ports import Ports
 from hybrid2fmu.formats.foreign.second_order import Rayleigh
 from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.foreign.switched import Plant, named_as_in, with_switches_of_files
-from hybrid2fmu.formats.native.model_file import saved_in
+from hybrid2fmu.formats.native.model_file import is_model_document, load, saved_in
 from hybrid2fmu.formats.readers import calculix
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
@@ -107,19 +107,24 @@ def import_model(
     ranges = {name: ends for name, ends in (ranges or {}).items() if not (factors and name in factors.values)}
     if grid and not factors and [path.suffix.lower() for path in paths] == [".fmu"]:
         parameters = [{**next(iter(parameters), {}), **point} for point in grid.points()]
+    rayleigh = None if damping is None else Rayleigh(damping[0], damping[1:])
+    period = checked_seconds(sample_time, "--sample-time")
+    selection = Selection(
+        inputs, outputs, states_as_outputs, drop_states, keep_operating_point, period, triangles, rayleigh
+    )
+    is_plain = selection.takes_all and not (modes or pick or variables or switches or grid or rayleigh)
+    if is_plain and drop_states and len(paths) == 1 and is_model_document(paths[0]):
+        return _edited(load(paths[0]), name, drop_states, ranges)
     plant = Plant.among(paths, parameters, switches or {})
     sources = read_sources(paths, plant.parameters if plant else parameters, ranges or {})
     Ports(loads or {}, probes or {}, None if mesh is None else Path(mesh)).attach(sources)
     _require_ports(paths, sources)
-    rayleigh = None if damping is None else Rayleigh(damping[0], damping[1:])
     if rayleigh and not any("damping" in structural(source.variables) for source in sources):
         variables = ["damping=none", *variables]
     is_absolute = keep_operating_point or bool(plant and plant.switches)
-    period = checked_seconds(sample_time, "--sample-time")
-    selection = Selection(inputs, outputs, states_as_outputs, drop_states, is_absolute, period, triangles, rayleigh)
-    is_plain = selection.takes_all and not (modes or pick or variables or switches or grid)
+    selection = replace(selection, is_absolute=is_absolute)
     if is_plain and (whole := _saved_model(sources, told)) is not None:
-        return with_ranges(whole if name is None else whole.replace(name=name), ranges)
+        return _edited(whole, name, drop_states, ranges)
     found = _at_each_point(sources, factors, variables) if factors else candidates_in(sources, variables, is_absolute)
     if plant and plant.switches:
         found = [replace(one, label=label) for one, label in zip(found, plant.labels, strict=True)]
@@ -181,6 +186,11 @@ def _saved_model(sources: Sequence[Source], account: Account) -> HybridModel | N
     if whole is not None:
         account.taken |= {label: {"file": sources[0].place, "all": "as saved"} for label in whole.modes}
     return whole
+
+
+def _edited(model: HybridModel, name: str | None, drop_states: Sequence[str | int], ranges: Ranges) -> HybridModel:
+    """What import can change in a file that holds a whole model."""
+    return with_ranges(without_states(model if name is None else model.replace(name=name), drop_states), ranges)
 
 
 def _remark_on(model: HybridModel, taken: Sequence[Candidate], is_damped: bool) -> None:

@@ -88,6 +88,16 @@ class Mode(Frozen):
             kept["corners"] = self.corners
         return Mode(**kept | changes)
 
+    def with_states(self, order: Sequence[int]) -> Mode:
+        """The mode with only these states, by index and in this order. The others stay at zero."""
+        kept = list(order)
+        square = {key: part[kept][:, kept] for key, part in (("A", self.A), ("E", self.E)) if part is not None}
+        states = self.states and [self.states[index] for index in kept]
+        corners = [corner.with_states(kept) for corner in self.corners]
+        return self.replace(
+            **square, B=self.B[kept], C=self.C[:, kept], offset=self.offset[kept], states=states, corners=corners
+        )
+
     @property
     def has_offsets(self) -> bool:
         """Whether the mode moves, or gives an output, with no state and no input."""

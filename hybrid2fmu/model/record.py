@@ -133,7 +133,8 @@ class ReductionRecord:
             )
         if self.error_bound is None and self.tested_error is not None:
             runs = f" of up to {self.horizon:.4g} s" if self.horizon else ""
-            runs += f", with transitions at least {self.dwell_time:.12g} s apart" * bool(self.dwell_time)
+            changes = "changes of a parameter or a mode" if self.parameter_ranges else "transitions"
+            runs += f", with {changes} at least {self.dwell_time:.12g} s apart" * bool(self.dwell_time)
             return (
                 f"UNCERTIFIED: the error{self.against} is tested, not proved. The largest ||y - y_reduced|| / ||u|| "
                 f"that a search over inputs and events found is {rounded_up(self.tested_error)}, in runs from "

@@ -20,11 +20,15 @@ def powers_of_two(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def equilibration(matrix: Any) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Factors for the rows and for the columns that give each of them about the sum 1 (Sinkhorn and Knopp)."""
+    """Factors for the rows and for the columns that give each row about the sum 1, and all columns one sum.
+
+    This is Sinkhorn and Knopp's iteration. The sums of the columns are 1 too only if the matrix is square.
+    """
     sizes, columns = abs(matrix), np.ones(matrix.shape[1])
+    column_sum = matrix.shape[0] / max(matrix.shape[1], 1)
     for _ in range(_MOST_SWEEPS):
         rows = _inverse(sizes @ columns)
-        before, columns = columns, _inverse(sizes.T @ rows)
+        before, columns = columns, column_sum * _inverse(sizes.T @ rows)
         if _is_even(columns / before):
             break
     return powers_of_two(rows), powers_of_two(columns)

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TypeVar
 
+from hybrid2fmu import limits
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.parameters import corner_values
 from hybrid2fmu.model.record import ReductionRecord
@@ -31,6 +32,13 @@ def vertex_names(model: HybridModel) -> dict[str, list[str]]:
 def at_vertices(model: HybridModel) -> HybridModel:
     """One more event leads round the corners of each mode and keeps the state, so any can be reached in no time."""
     names, onwards = vertex_names(model), "next_corner"
+    corners = len(names[model.initial_mode])
+    limits.require(
+        len(names) * corners,
+        limits.MODES,
+        f"corners in all ({len(names)} modes with {corners} corners of the parameters each)",
+        "Use fewer modes, or fix a parameter at one value.",
+    )
     while onwards in model.events:
         onwards += "_"
     modes, steps = {}, []

@@ -95,7 +95,8 @@ def _advising_best_effort(stage: Stage, request: Request) -> Iterator[None]:
             refusal.findings.insert(0, stage.obstacle)
         if refusal.findings[-1].kind == "use_best_effort" and _is_quickly_tested(stage):
             refusal.findings.pop()
-            if (tested := best_effort.advised(stage, request)) is not None:
+            tested = best_effort.advised(stage, request)
+            if tested is not None and tested.model.size < stage.original.size:
                 refusal.findings.append(
                     finding("best_effort_gives", order=tested.model.size, error=tested.tested_error)
                 )

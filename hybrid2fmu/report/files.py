@@ -14,12 +14,14 @@ from hybrid2fmu.report.html import html_report
 from hybrid2fmu.report.own_files import report_files
 from hybrid2fmu.report.plot import write_plot
 from hybrid2fmu.report.series import mode_numbers
+from hybrid2fmu.threads import one_blas_thread
 from hybrid2fmu.verification.verdict import Verification
 from hybrid2fmu.writing import PathLike, staged, write_text
 
 log = logging.getLogger(__name__)
 
 
+@one_blas_thread()
 def write_report(verdict: Verification, folder: PathLike) -> None:
     """Write ``report.html``, ``traces.csv``, ``traces.png`` and the scenario ``worst_case.csv``.
 

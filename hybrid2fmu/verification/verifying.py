@@ -18,6 +18,7 @@ from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.simulation.sparse_stepping import TOLERANCE
+from hybrid2fmu.threads import one_blas_thread
 from hybrid2fmu.verification.claim import opened
 from hybrid2fmu.verification.judging.baseline import DEFAULT_ATOL, DEFAULT_RTOL, Baseline, recording
 from hybrid2fmu.verification.judging.responses import against_the_full_model
@@ -36,6 +37,7 @@ from hybrid2fmu.writing import PathLike, staged
 log = logging.getLogger(__name__)
 
 
+@one_blas_thread()
 def verify(
     original: PathLike,
     reduced: PathLike,

@@ -75,16 +75,12 @@ class NamedMode:
 
     def with_states(self, order: list[int]) -> "NamedMode":
         """The mode with only these states, by index, in this order. The others stay at their operating values."""
-        mode = self.mode
-        square = {key: part[order][:, order] for key, part in (("A", mode.A), ("E", mode.E)) if part is not None}
-        states = mode.states and [mode.states[index] for index in order]
-        moved = mode.replace(**square, B=mode.B[order], C=mode.C[:, order], offset=mode.offset[order], states=states)
         start = None if self.initial_state is None else self.initial_state[order]
         point, units = (
             operating_point.part(self.point, x=order),
             self.state_units and [self.state_units[k] for k in order],
         )
-        return replace(self, mode=moved, initial_state=start, point=point, state_units=units)
+        return replace(self, mode=self.mode.with_states(order), initial_state=start, point=point, state_units=units)
 
     def labels(self) -> tuple[list[str], list[str]]:
         """The names of the inputs and of the outputs."""

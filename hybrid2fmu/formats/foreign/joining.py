@@ -40,8 +40,8 @@ class Selection:
 
     @property
     def takes_all(self) -> bool:
-        """Whether it leaves a whole model as it is."""
-        return not (self.inputs or self.outputs or self.states_as_outputs or self.drop_states or self.sample_time)
+        """Whether it leaves the signals and the time base of a whole model as they are."""
+        return not (self.inputs or self.outputs or self.states_as_outputs or self.sample_time)
 
 
 def members_of(taken: Sequence[Candidate], selection: Selection) -> dict[str, NamedMode]:
@@ -81,6 +81,26 @@ def switched_system(name: str, members: dict[str, NamedMode], drop_states: Seque
         log.info("Inputs and outputs are absolute. States are counted from the operating point of %s.", first)
     return HybridModel(
         name, modes, inputs=ins, outputs=outs, initial_state=starting_state(members, first), sample_time=period
+    )
+
+
+def without_states(model: HybridModel, dropped: Sequence[str | int]) -> HybridModel:
+    """A whole model without these states, in every mode and reset."""
+    if not dropped:
+        return model
+    kept = {}
+    for name, mode in model.modes.items():
+        with located(f"mode {name}"):
+            kept[name] = _kept_states(mode, dropped)
+    transitions = [
+        step if step.reset is None else replace(step, reset=step.reset[kept[step.target]][:, kept[step.source]])
+        for step in model.transitions
+    ]
+    return model.replace(
+        modes={name: mode.with_states(kept[name]) for name, mode in model.modes.items()},
+        transitions=transitions,
+        initial_state=model.initial_state[kept[model.initial_mode]],
+        reduction=None,
     )
 
 

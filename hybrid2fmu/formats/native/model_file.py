@@ -112,6 +112,15 @@ def load(path: PathLike) -> HybridModel:
     return model
 
 
+def is_model_document(path: Path) -> bool:
+    """Whether this is a TOML or JSON model file, and not a JSON file of matrices."""
+    if path.suffix.lower() != ".json":
+        return path.suffix.lower() == ".toml"
+    with located(path):
+        document = parse_document(read_text(path), ".json")
+    return isinstance(document, dict) and "modes" in document and document.keys() <= set(MODEL_KEYS)
+
+
 def _opener(document: Any, folder: Path) -> Opener:
     """Reads each file that the document refers to once, and all with one decimal mark."""
 

@@ -47,7 +47,7 @@ _REFUSED = {
     ".jl": "Scripts are never run. Run it, and save the matrices as a .mat file with MAT.jl.",
     ".slx": "Linearise it in Simulink, and save the result as a .mat file.",
     ".inp": "A deck has no matrices. Run CalculiX or Abaqus on it, and give the deck with --mesh.",
-    ".toml": "It is a model file already.",
+    ".toml": "It is a model file already. Of import's options, only --drop-states applies to one.",
 }
 
 

@@ -2,12 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
 from hybrid2fmu.model.frequency import Response, is_stable
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
+from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.proof.vertices import vertex_names
 from hybrid2fmu.reduction import policy
@@ -34,7 +36,8 @@ class Unreachable:
         model, found = stage.model, Unreachable()
         siblings = vertex_names(request.model).values() if request.model.parameters else ([one] for one in model.modes)
         for names in (names for names in siblings if names[0] not in model.routes):
-            alone = HybridModel(model.name, {name: model.modes[name] for name in names})
+            cycle = [Transition(name, "next", following) for name, following in pairwise([*names, names[0]])]
+            alone = HybridModel(model.name, {name: model.modes[name] for name in names}, cycle)
             with suppress(np.linalg.LinAlgError):
                 if not stage.original.sample_time:
                     found._add(alone, goal)

@@ -49,7 +49,10 @@ class EllipsoidSearch:
         self.inequalities = eliminate(replace(formulate(model, rate + decay, jump_gain), precision=ROUNDED))
         place = self.inequalities.embeddings[model.initial_mode]
         self.start_node, self.start = place.node, place.into @ model.initial_state
-        self.passing = [np.abs(model.modes[name].D) @ box.half + np.abs(model.modes[name].D @ box.middle) for name in self.inequalities.embeddings]
+        self.passing = [
+            np.abs(model.modes[name].D) @ box.half + np.abs(model.modes[name].D @ box.middle)
+            for name in self.inequalities.embeddings
+        ]
 
     def attempts(self) -> list[tuple[LMISolver, float]]:
         """The solvers to try in turn, each with the height of its first guess. Only the iterative one needs that."""

@@ -98,7 +98,7 @@ def _settled(inequalities: Inequalities, start: Gramians) -> Gramians:
 
     for search, P in islice(
         _rounds(inequalities, start, set_up, _is_well_damped_family(inequalities)), _MOST_SETTLINGS
-    ):  # noqa: B007
+    ):
         if search.least_slack() > _SHRINKING_MARGIN / 2:
             break
     return P
