@@ -73,10 +73,11 @@ def _links(
     a, b = 2 * seen.gain**2 or 1.0, (_NEGLIGIBLE * truncated.gain / (driven.gain or 1)) ** 2 + 1e-200
     for number, mode in error.modes.items():
         order = mode.size // 2
-        A, C = mode.A.high[:order, order:], mode.C.high
-        coupling = a * seen.X[number] @ A + C[:, :order].T @ C[:, order:]
-        scaled = linalg.solve_triangular(seen.losses[number], coupling, lower=True) * np.sqrt(2 / a)
-        b = max(b, 1.5 * _against(driven.losses[number], np.vstack([scaled, C[:, order:]])) ** 2)
+        # Where the two models' numbers agree, the doubt in them is all that couples the error to x̂.
+        for A, C in ((mode.A.high, mode.C.high), (mode.A.doubt, mode.C.doubt)):
+            coupling = a * seen.X[number] @ A[:order, order:] + mode.C.high[:, :order].T @ C[:, order:]
+            scaled = linalg.solve_triangular(seen.losses[number], coupling, lower=True) * np.sqrt(2 / a)
+            b = max(b, 1.5 * _against(driven.losses[number], np.vstack([scaled, C[:, order:]])) ** 2)
     for _ in range(14):
         S = {number: linalg.block_diag(a * seen.X[number], b * driven.X[number]) for number in error.modes}
         with suppress(CheckError):

@@ -17,7 +17,7 @@ from hybrid2fmu.reduction.lmi.status import NotFound
 from hybrid2fmu.reduction.request import Goal, Request
 from hybrid2fmu.reduction.result import Reduction
 from hybrid2fmu.reduction.transforms.exact import exactly_reduced
-from hybrid2fmu.reduction.transforms.goals import aimed
+from hybrid2fmu.reduction.transforms.goals import aimed, for_orders
 from hybrid2fmu.reduction.transforms.guards import with_guards
 from hybrid2fmu.reduction.transforms.horizon import best_discounted
 from hybrid2fmu.reduction.transforms.projection import projected, with_a_basis
@@ -60,6 +60,9 @@ def _reduced(model: HybridModel, request: Request) -> Reduction:
             _require_tolerance(found, small, tolerance)
     if tolerance is None or any(found.orders[name] < stage.original.modes[name].size for name in stage.model.reachable):
         return found
+    if small.last_exact and not small.shift:  # With nothing left out, weights would only round the user's numbers.
+        unweighted = replace(stage, findings=small.findings)
+        found = replace(proved_reduction(*for_orders(unweighted, found.orders), request), tolerance=tolerance)
     return replace(found, findings=[*found.findings, _what_tests_would_keep(stage, request, found, tolerance)])
 
 

@@ -96,12 +96,12 @@ def _settled(inequalities: Inequalities, start: Gramians) -> Gramians:
         search.margin = _SHRINKING_MARGIN
         search.weights = [_WEAK_PULL / (1 + number) * X for X in inequalities.identity()]
 
-    for search, P in islice(
-        _rounds(inequalities, start, set_up, _is_well_damped_family(inequalities)), _MOST_SETTLINGS
-    ):
+    rounds, settled = _rounds(inequalities, start, set_up, _is_well_damped_family(inequalities)), start
+    for search, P in islice(rounds, _MOST_SETTLINGS):
+        settled = P
         if search.least_slack() > _SHRINKING_MARGIN / 2:
             break
-    return P
+    return settled
 
 
 def _narrowest(inequalities: Inequalities, objective: NarrowOutputs, start: Gramians) -> Gramians:
