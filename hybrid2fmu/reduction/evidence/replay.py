@@ -7,7 +7,6 @@ import numpy as np
 
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response
-from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.proof.vertices import from_vertices
 from hybrid2fmu.reduction.evidence.tests import Held, Tests, as_users_model, held_mode
@@ -15,7 +14,7 @@ from hybrid2fmu.reduction.request import Request
 from hybrid2fmu.reduction.transforms.stage import Stage
 from hybrid2fmu.simulation.error_system import ErrorSystem
 from hybrid2fmu.simulation.plan import Plan
-from hybrid2fmu.simulation.simulator import simulate
+from hybrid2fmu.simulation.radau import outputs_after_steps
 
 log = logging.getLogger(__name__)
 
@@ -68,20 +67,15 @@ def _under_a_sinusoid(original: HybridModel, reduced: HybridModel, held: Held, t
 
 
 def _in_a_sparse_run(original: HybridModel, stand_in: HybridModel, reduced: HybridModel, plan: Plan) -> float:
-    """The energy of the stand-in's error is exact.
+    """The error is e + d, where e is that of the stand-in, and d is the small difference of the original from it.
 
-    What the original adds to it is sampled in the middle of each step.
+    The energy of e is exact. The rest, (2e + d) · d, is sampled in the middle of each step.
     """
     halves = plan.divided(np.full(len(plan.steps), 2), np.repeat(plan.steps / 2, 2))
-    scenario = halves.scenario(original.events)
-    rows = np.searchsorted(scenario.time, halves.times[1::2])
-
-    def outputs(model: HybridModel) -> Array:
-        return np.asarray(simulate(model, scenario).outputs[rows])
-
-    small = outputs(reduced)
-    added = np.square(outputs(original) - small).sum(axis=1) - np.square(outputs(stand_in) - small).sum(axis=1)
-    return _gain(ErrorSystem(stand_in, reduced).predict(plan).energy.sum() + plan.steps @ added, plan)
+    prediction = ErrorSystem(stand_in, reduced).predict(halves)
+    e = np.subtract(*prediction.outputs)[1::2]
+    d = (outputs_after_steps(original, halves) - outputs_after_steps(stand_in, halves))[::2]
+    return _gain(prediction.energy.sum() + plan.steps @ ((2 * e + d) * d).sum(axis=1), plan)
 
 
 def _gain(energy: float, plan: Plan) -> float:

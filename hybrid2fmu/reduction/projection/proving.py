@@ -92,7 +92,7 @@ class ProofSearch:
                 obstacle = "limit"
             elif _has_stalled(estimates, _PATIENCE if estimates[-1] < useless else _PATIENCE // 2):
                 obstacle = "stalled"
-            if is_optional and (obstacle or (len(estimates) > _PATIENCE and estimates[-1] > useless)):
+            if is_optional and (obstacle or (len(estimates) > _PATIENCE // 2 and estimates[-1] > useless)):
                 raise NotFound("the bound does not come near its aim")
             if obstacle or ratio * estimates[-1] <= target:
                 self.pencils.make_room()
