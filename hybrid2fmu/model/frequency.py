@@ -9,11 +9,13 @@ from scipy.sparse import linalg as sparse_linalg
 
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
-from hybrid2fmu.model.sparse_factors import complex_factors, diagonal_lu
+from hybrid2fmu.model.sparse_factors import complex_solver, diagonal_lu
 from hybrid2fmu.model.units import natural_units
 
 _SPARSE_FROM = 600
 DEAR_FROM = 8000
+_BLOCK, _MOST_ENTRIES = 32, 2_000_000
+"""The rows and the entries that a substitution for many frequencies takes at a time."""
 
 
 class Response:
@@ -69,7 +71,7 @@ class Response:
         if self.is_sparse:
             A, E = self._pencil
             shifted = 1j * frequency * E - A if frequency else -A
-            return np.asarray(complex_factors(shifted).solve(self.mode.B.astype(shifted.dtype)))
+            return np.asarray(complex_solver(shifted)(self.mode.B.astype(shifted.dtype)))
         return np.asarray(self._triangular[3] @ self._schur_states(frequency))
 
     def _schur_states(self, frequency: float) -> Array:
@@ -77,6 +79,18 @@ class Response:
         shifted = T.copy("F")
         np.fill_diagonal(shifted, T.diagonal() + 1j * frequency)
         return np.asarray(linalg.lapack.ztrtrs(shifted, B)[0])
+
+    def on_grid(self, frequencies: Array) -> Array:
+        """The response at each frequency, along the first axis. A dense mode takes them all in one substitution."""
+        new = np.array([one for one in frequencies.tolist() if one not in self._known])
+        if self.is_sparse or self.mode.D.size > self.mode.size or len(new) < 2:
+            return np.array([self(frequency) for frequency in frequencies])
+        (T, B, C, _), inputs = self._triangular, self.mode.B.shape[1]
+        for part in np.array_split(new, 1 + len(new) * B.size // _MOST_ENTRIES):
+            states = _back_substitution(T, np.repeat(1j * part, inputs), np.tile(B, len(part)))
+            values = (C @ states).reshape(len(C), len(part), inputs).swapaxes(0, 1) + self.mode.D
+            self._known.update(zip(part.tolist(), values, strict=True))
+        return np.array([self._known[frequency] for frequency in frequencies.tolist()])
 
     def __call__(self, frequency: float) -> Array:
         if frequency in self._known:
@@ -88,6 +102,16 @@ class Response:
         if self.is_sparse or value.size <= self.mode.size:  # Grids are sampled more than once.
             self._known[frequency] = value
         return value
+
+
+def _back_substitution(T: Array, shifts: Array, columns: Array) -> Array:
+    """Solve (T + shift · I) x = column for an upper triangular T, with a shift of its own for each column."""
+    for end in range(len(T), 0, -_BLOCK):
+        start = max(end - _BLOCK, 0)
+        columns[start:end] -= T[start:end, end:] @ columns[end:]
+        for row in reversed(range(start, end)):
+            columns[row] = (columns[row] - T[row, row + 1 : end] @ columns[row + 1 : end]) / (T[row, row] + shifts)
+    return columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +149,11 @@ def peak(first: Response, second: Response | None = None, clearance: float = 0.0
     poles = first.poles if second is None else np.concatenate([first.poles, second.poles])
     lasting = lasting_poles(poles)
     grid = np.append(0.0, frequency_grid(poles, 2 if first.is_sparse else 6))
-    gains = np.array([gain(frequency) for frequency in grid])
+    gains = np.zeros(len(grid))
+    usable = np.array([not clearance or is_clear(frequency, lasting, clearance) for frequency in grid])
+    if usable.any():
+        samples = first.on_grid(grid[usable]) - (0 if second is None else second.on_grid(grid[usable]))
+        gains[usable] = np.linalg.norm(samples, 2, axis=(1, 2))
     best = (gains.max(), grid[gains.argmax()])
     padded = np.pad(gains, 1)
     summits = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]) & (gains > 0.7 * best[0]))

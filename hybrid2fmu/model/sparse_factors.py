@@ -1,5 +1,6 @@
 """Factorise the sparse matrices of finite-element models, and solve with triangular factors."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import pairwise
 from typing import Any
@@ -11,8 +12,8 @@ from scipy.sparse.linalg import splu
 from hybrid2fmu.model.matrices import Array, Matrix
 from hybrid2fmu.model.pardiso import BadPivot, Pardiso, is_installed
 
-_PARDISO_FROM = 150_000
-"""With fewer entries than this SuperLU takes a fraction of a second, which is what PARDISO takes to load."""
+_PARDISO_FROM = 60_000
+"""From this many entries, SuperLU may take as long for a solid mesh as PARDISO takes to load."""
 _SHIFT_PER_ENTRY = 4 * 2.0**-53
 
 
@@ -28,8 +29,27 @@ def definite_factors(matrix: Matrix) -> Any:
     return Pardiso(matrix, is_symmetric=not (matrix != matrix.T).nnz)
 
 
-def complex_factors(matrix: Matrix) -> Any:
-    """Factors of jωE − A. They have ``solve``. Raises RuntimeError if the matrix is singular."""
+def complex_solver(matrix: Matrix) -> Callable[[Array], Array]:
+    """A function that solves with sE − A, from one factorisation. Raises RuntimeError if the matrix is singular.
+
+    In a structure the first half of the equations gives the velocities from the positions. Eliminating them leaves
+    K + sD + s²M, which is half as large and symmetric, and has far less fill.
+    """
+    rows, half = sparse.csr_array(matrix), matrix.shape[0] // 2
+    first, second = rows[:half, :half].diagonal(), rows[:half, half:].diagonal()
+    if 2 * half < rows.shape[0] or not second.all() or rows[:half].count_nonzero() > half + np.count_nonzero(first):
+        return _complex_factors(rows).solve  # type: ignore[no-any-return]
+    coupling = rows[half:, half:] @ sparse.diags_array(1 / second)
+    condensed = _complex_factors(rows[half:, :half] - coupling @ sparse.diags_array(first))
+
+    def solve(columns: Array) -> Array:
+        positions = condensed.solve(columns[half:] - coupling @ columns[:half])
+        return np.concatenate([positions, ((columns[:half].T - first * positions.T) / second).T])
+
+    return solve
+
+
+def _complex_factors(matrix: Matrix) -> Any:
     if suits_pardiso(matrix):
         # PARDISO chooses its pivots within small blocks only. Where that is not enough, SuperLU searches the column.
         with suppress(BadPivot):

@@ -18,7 +18,7 @@ from hybrid2fmu.model import matrices
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.parameters import blended
-from hybrid2fmu.model.sparse_factors import complex_factors
+from hybrid2fmu.model.sparse_factors import complex_solver
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.simulation.plan import Plan
 from hybrid2fmu.threads import checkpoint
@@ -55,6 +55,5 @@ def outputs_after_steps(model: HybridModel, plan: Plan) -> Array:
 def _solver(mode: Mode, step: float) -> Callable[[Array], Array]:
     if sparse.issparse(mode.A):
         E = sparse.identity(mode.size) if mode.E is None else mode.E
-        solve: Callable[[Array], Array] = complex_factors(sparse.csc_array(step * mode.A - _POLE * E)).solve
-        return solve
+        return complex_solver(step * mode.A - _POLE * E)
     return matrices.solver(step * mode.A - _POLE * (np.eye(mode.size) if mode.E is None else matrices.dense(mode.E)))

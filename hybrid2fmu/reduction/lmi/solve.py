@@ -81,7 +81,7 @@ def solvers_for_gramians(model: HybridModel, asked: str, has_dwell_time: bool, i
     if asked != "auto":
         return [SWEEPS, *surest] if asked == SWEEPS.name else [CLARABEL if asked == CLARABEL.name else INTERIOR]
     if is_paper:
-        # Stored baselines were recorded with these two, and each solver gives a slightly different model.
+        # Each solver gives slightly different Gramians, and the paper's method must keep its published values.
         is_tiny = work <= policy.QUICK_INTERIOR_WORK and not has_dwell_time and _suits_clarabel(formulate(model))
         return [CLARABEL, SWEEPS, *surest] if is_tiny else [SWEEPS, *surest]
     if has_dwell_time:

@@ -50,8 +50,7 @@ def new_directions(columns: Array, known: Array, metric: Matrix) -> Array:
     lengths = np.sqrt(np.einsum("ij,ij->j", columns, metric @ columns))
     new = columns[:, lengths > 0] / lengths[lengths > 0]
     for least in (1e-13, 0.1):
-        for _ in range(2 if least < 0.1 else 1):
-            new = new - known @ (known.T @ (metric @ new))
+        new = new - known @ (known.T @ (metric @ new))
         values, vectors = np.linalg.eigh(new.T @ (metric @ new))
         new = new @ (vectors[:, values > least] / np.sqrt(values[values > least]))
     return np.asarray(new)
@@ -218,13 +217,13 @@ class KrylovBasis:
             grid = frequency_grid(new.poles, _FREQUENCIES_PER_DECADE)
             # A pole that does not decay has no finite response, so it is compared from the lowest shift on.
             grid = grid[grid >= self.pencils.floor]
-            samples = np.array([(old(frequency), new(frequency)) for frequency in grid])
-            sizes = np.linalg.norm(samples[:, 1] - samples[:, 0], 2, axis=(1, 2))
+            samples = new.on_grid(grid)
+            sizes = np.linalg.norm(samples - old.on_grid(grid), 2, axis=(1, 2))
             nearest = np.abs(np.log(grid[:, None] / rates)).argmin(axis=1)
             for shift in np.unique(nearest):
                 worst = np.argmax(np.where(nearest == shift, sizes, -1))
                 changes[blend, int(shift), float(grid[worst])] = float(sizes[worst])
-            gain = max(gain, float(np.abs(samples[:, 1]).max()))
+            gain = max(gain, float(np.abs(samples).max()))
         return changes, gain
 
     def _extend(self, targets: Targets) -> None:

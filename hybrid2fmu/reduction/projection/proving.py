@@ -17,7 +17,7 @@ from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.proof.galerkin import Galerkin
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.reduction.algebra import congruence, hankel_values
+from hybrid2fmu.reduction.algebra import Lyapunov, congruence, hankel_values
 from hybrid2fmu.reduction.lmi.status import NotFound
 from hybrid2fmu.reduction.projection.basis import Basis, NewDirections
 from hybrid2fmu.reduction.projection.gramian import ApproximateGramian
@@ -43,7 +43,7 @@ _RATE_ROOM = 0.95
 _PROGRESS = 0.8
 """A proof that is not below this share of the one before shows that more vectors do not help."""
 _NEAR = 6.0
-"""An aim that is only a guide counts as met within this factor."""
+"""An aim that is only a guide counts as met within this factor, unless a peak bound would grow by as much."""
 _PATIENCE = 4
 """The growth has stalled if this many rounds do not halve the estimate."""
 
@@ -69,6 +69,7 @@ class ProofSearch:
         self.rate = self._slowest_rate() if for_peaks else 0.0
         self.decay = _DECAY * self.rate
         self.gramians = ApproximateGramian(is_rough), ApproximateGramian(is_rough)
+        self._proved_peak_ratio = 0.0
 
     def run(
         self, aim: Callable[[], float], most: int, useless: float, is_strict: bool, is_optional: bool
@@ -98,10 +99,13 @@ class ProofSearch:
                 self.pencils.make_room()
                 found = self._proved()
                 log.info("Projecting: %d vectors, a proved bound of %.3g.", basis.size, found.link.gain)
+                if found.link.peaks is not None and found.link.gain:
+                    self._proved_peak_ratio = float(found.link.peaks(np.ones(1)).max()) / found.link.gain
+                    target = aim()
                 if best is not None and not found.link.gain < _PROGRESS * best.link.gain:
                     obstacle = obstacle or "stalled"
                 best = min(best or found, found, key=lambda one: one.link.gain)
-                if best.link.gain <= target * (1 if is_strict else _NEAR):
+                if best.link.gain <= target * (1 if is_strict or self.decay else _NEAR):
                     return best
                 if obstacle and is_optional:
                     raise NotFound("the bound does not come near its aim")
@@ -120,11 +124,20 @@ class ProofSearch:
         return self._proved()
 
     def singular_values(self) -> Array:
-        """The Hankel singular values of the approximate Gramians."""
-        return hankel_values(self.gramians[0].P, self.gramians[1].P)
+        """The Hankel singular values of the sums of the small modes' own Gramians.
+
+        These come from Lyapunov equations. The Gramians for all switching come from a descent, which does not converge
+        on a very stiff model, so a basis that was sized by those would depend on the machine's round-off.
+        """
+        solvers = [Lyapunov(A) for A in self.basis.A]
+        P = sum(solver.solve(B) for solver, (_, B) in zip(solvers, self.basis.small(0), strict=True))
+        Q = sum(solver.adjoint().solve(C) for solver, (_, C) in zip(solvers, self.basis.small(1), strict=True))
+        return hankel_values(P, Q)
 
     def peak_ratio(self) -> float:
-        """About how far the peak bound for an input of size 1 is above the L2 bound."""
+        """How far the peak bound for an input of size 1 is above the L2 bound: as last proved, or else estimated."""
+        if self._proved_peak_ratio:
+            return self._proved_peak_ratio
         outputs = np.hstack([C for _, C in self.basis.small(1)])
         speed = np.einsum("ij,ij->j", outputs, np.linalg.solve(self.gramians[1].P, outputs)).max()
         return math.sqrt(abs(speed) / (2 * self.decay)) / (1 - _DECAY) or 1.0

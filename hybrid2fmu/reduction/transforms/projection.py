@@ -16,8 +16,11 @@ from hybrid2fmu.reduction.request import Goal, Request
 from hybrid2fmu.reduction.transforms.goals import ranges_of
 from hybrid2fmu.reduction.transforms.stage import Stage
 
-_TRUE_SHARE, _PROVED_SHARE = 0.2, 0.45
-"""The shares of a tolerance that the projection's estimated error, and its proved bound, may take."""
+_TRUE_SHARE, _PROVED_SHARE = 0.5, 0.45
+"""The shares of a tolerance that the projection's estimated error, and its proved bound, may take.
+
+The estimate is the error of the basis before its last growth, so the true error is usually a few times smaller.
+"""
 _LATER_RATIO = 10.0
 """About how far the peak bound of the later steps is above their L2 bound."""
 _FINEST = 1e-7
