@@ -82,3 +82,33 @@ def girder(nodes, dashpots=(0.0,), springs=(1.0,), is_free=False):
             A = sparse.block_array([[None, one], [-spring * K, -D]], format="csr")
             modes[f"mode{len(modes) + 1}"] = h.Mode(A, B, C, E=sparse.block_diag([one, M], "csr"))
     return h.HybridModel("girder", modes)
+
+
+def duct(*shape):
+    """Sound in a duct with one open end, under about 1 % of Rayleigh damping, with this many cells each way."""
+    index = np.arange(np.prod(shape)).reshape(shape)
+
+    def patch(*where):
+        column = np.zeros(index.size)
+        column[index[where].ravel()] = 1
+        return column / column.sum()
+
+    K = sparse.diags_array(6e8 * (patch(0) > 0))
+    for axis, count in enumerate(shape):
+        a, b = index.take(range(count - 1), axis).ravel(), index.take(range(1, count), axis).ravel()
+        W = sparse.coo_array((np.full(len(a), 3e8), (a, b)), shape=K.shape)
+        K = K + sparse.diags_array((W + W.T).sum(axis=1)) - W - W.T
+    M, one = sparse.diags_array(1 + 0.3 * np.sin(np.indices(shape)[0].ravel() / 5)), sparse.eye_array(index.size)
+    (length, width, height), near = shape, slice(2, 6)
+    inner = 5 * length // 8, slice(width - 10, width - 6), slice(height - 7, height - 3)
+    ports = np.array([patch(-1, near, near), patch(*inner)])
+    A = sparse.block_array([[None, one], [-K, -12 * M - 2e-6 * K]], format="csr")
+    B, C = np.append(0 * ports[0], ports[0]), 1e10 * np.hstack([ports, 0 * ports])
+    return h.HybridModel("duct", {"run": h.Mode(A, B, C, E=sparse.block_diag([one, M], "csr"))})
+
+
+def chip(file):
+    """The published chip, with its three film coefficients as parameters."""
+    films = dict.fromkeys(("top", "bottom", "side"), (10, 1e4))
+    matrix = "A=sys.A{4}-top*sys.A{1}-bottom*sys.A{2}-side*sys.A{3}"
+    return h.import_model(file, variables=[matrix], ranges=films)

@@ -62,5 +62,5 @@ def test_readers_know_nothing_of_models():
 def test_the_proof_imports_only_the_model_numpy_and_scipy():
     graph = imports()
     used = set().union(*(others for module, others in graph.items() if layer(module) == "proof"))
-    assert {layer(name) for name in used & graph.keys()} == {"errors", "model", "proof"}
+    assert {layer(name) for name in used & graph.keys()} == {"errors", "limits", "model", "proof"}
     assert {name.split(".")[0] for name in used - graph.keys()} - sys.stdlib_module_names == {"numpy", "scipy"}

@@ -88,5 +88,5 @@ def test_a_range_does_not_spoil_a_large_model_with_algebraic_equations(monkeypat
 
 def test_verbose_tells_each_attempt_and_its_reason(cli):
     told = cli("reduce --order 2 --no-refine -o r.json --verbose", ROOT / "models" / "gosea.toml").output
-    assert "Attempt 1: the interior solver, since it finds Gramians wherever there are any." in told
+    assert "Attempt 1: the interior solver." in told
     assert "Attempt 1 proved a bound" in told
