@@ -247,7 +247,9 @@ class Verifying:
     extra: Annotated[int, option("Add this many random scenarios to the campaign.", min=0)] = 0
     original_kind: Annotated[Kind, option("Co-Simulation or Model Exchange.")] = Kind.AUTO
     reduced_kind: Annotated[Kind, option("Co-Simulation or Model Exchange.")] = Kind.AUTO
-    jobs: Annotated[int, option("Run on this many local processes.", min=1, max=512)] = 1
+    jobs: Annotated[
+        int | None, option("Run on this many local processes. Default: up to 4, where that pays.", min=1, max=512)
+    ] = None
     scheduler: Annotated[str | None, option("Run on this Dask cluster.", metavar="ADDRESS")] = None
     timeout: Annotated[
         float | None, option("Seconds after which a call into an FMU is a hang. Default: from 10, by size.")

@@ -52,7 +52,7 @@ def verify(
     record_baseline: PathLike | None = None,
     atol: float = DEFAULT_ATOL,
     rtol: float = DEFAULT_RTOL,
-    jobs: int = 1,
+    jobs: int | None = 1,
     executor: Executor | None = None,
     timeout: float | None = None,
     require_bound: bool = True,
@@ -77,7 +77,7 @@ def verify(
         atol: The absolute tolerance against the baseline.
         rtol: The tolerance relative to an output's largest value. Giving either tolerance holds a reduced model that
             was built anew to them too, and not just to its bounds.
-        jobs: The number of local processes.
+        jobs: The number of local processes. None takes several where the model's size makes that pay.
         executor: Runs the scenarios in place of those processes.
         timeout: How many seconds one call into an FMU may take.
         require_bound: Whether it is an error to have nothing to judge by.
@@ -104,7 +104,7 @@ def verify(
         print(h.verify("original.fmu", "reduced.fmu", scenarios=[run]).headline)
     """
     require_amounts(bound=bound, seed=seed, extra=extra, dwell_time=dwell_time, atol=atol, rtol=rtol, timeout=timeout)
-    if jobs < 1:
+    if jobs is not None and jobs < 1:
         raise InputError(f"jobs is {jobs}. Give 1 or more.")
     if measure and not (bound is None and baseline is None):
         raise InputError("--measure judges nothing, so it takes no bound and no baseline. Leave one or the other out.")
@@ -116,7 +116,7 @@ def verify(
             f"{reduced} records no bound: it is uncertified, or not a reduced model. Give one with --bound, or use "
             "--measure."
         )
-    own = _own_plans(bench, scenarios)
+    own, jobs = _own_plans(bench, scenarios), jobs or bench.useful_processes
     past = None if baseline is None else Baseline(baseline, bench, atol, rtol)
     verdict.is_held_to_baseline = past is not None
     if bench.has_plant and bench.is_loosely_paired and (linear or not own):

@@ -17,7 +17,7 @@ from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.proof.galerkin import Galerkin
 from hybrid2fmu.proof.system import System
-from hybrid2fmu.reduction.algebra import Lyapunov, congruence, hankel_values
+from hybrid2fmu.reduction.algebra import congruence, hankel_values
 from hybrid2fmu.reduction.lmi.status import NotFound
 from hybrid2fmu.reduction.projection.basis import Basis, NewDirections
 from hybrid2fmu.reduction.projection.gramian import ApproximateGramian
@@ -124,15 +124,8 @@ class ProofSearch:
         return self._proved()
 
     def singular_values(self) -> Array:
-        """The Hankel singular values of the sums of the small modes' own Gramians.
-
-        These come from Lyapunov equations. The Gramians for all switching come from a descent, which does not converge
-        on a very stiff model, so a basis that was sized by those would depend on the machine's round-off.
-        """
-        solvers = [Lyapunov(A) for A in self.basis.A]
-        P = sum(solver.solve(B) for solver, (_, B) in zip(solvers, self.basis.small(0), strict=True))
-        Q = sum(solver.adjoint().solve(C) for solver, (_, C) in zip(solvers, self.basis.small(1), strict=True))
-        return hankel_values(P, Q)
+        """The Hankel singular values of the approximate Gramians."""
+        return hankel_values(self.gramians[0].P, self.gramians[1].P)
 
     def peak_ratio(self) -> float:
         """How far the peak bound for an input of size 1 is above the L2 bound: as last proved, or else estimated."""

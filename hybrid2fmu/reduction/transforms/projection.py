@@ -23,6 +23,9 @@ The estimate is the error of the basis before its last growth, so the true error
 """
 _LATER_RATIO = 10.0
 """About how far the peak bound of the later steps is above their L2 bound."""
+_COARSEST = 1e-3
+"""The largest error to aim for at a given order, as a share of the gain. On a very stiff model the approximate Gramians
+are far too large, by a factor that depends on round-off, and so they must not excuse a coarse basis."""
 _FINEST = 1e-7
 """The smallest error to aim for, as a share of the largest singular value."""
 
@@ -94,7 +97,7 @@ def _proved(stage: Stage, basis: KrylovBasis, goal: Goal, request: Request) -> S
     def aim() -> float:
         if goal.orders is None:
             return _PROVED_SHARE * goal.tolerance / (1.0 if goal.limits is None else search.peak_ratio())
-        error = _error_at(search.singular_values(), order, request)
+        error = min(_error_at(search.singular_values(), order, request), _COARSEST * gain)
         return error / max(1.0, search.peak_ratio() / _LATER_RATIO) if has_ranges else error
 
     gain = max(peak(response).gain for response in stage.responses.values())

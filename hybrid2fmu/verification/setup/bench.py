@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,6 +19,8 @@ from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.results import Linearity, Settling
 
 _LARGE = 600
+_SHARED_FROM, _MOST_PROCESSES = 100, 4
+"""With fewer states than that, a further process takes longer to start than it saves."""
 _GROWTH = 10
 """A generated scenario lets the original grow by e to this power. Beyond, round-off would drown the error."""
 SETTLING_TIME_CONSTANTS = 16
@@ -161,6 +164,12 @@ class Bench:
     def is_large(self) -> bool:
         """Whether every new step size costs seconds."""
         return self.size > _LARGE
+
+    @property
+    def useful_processes(self) -> int:
+        """One for a large model, as each would need its memory, and for the user's FMU, which may need a licence."""
+        is_worth_it = self.size >= _SHARED_FROM and not (self.is_large or self.has_plant)
+        return min(os.cpu_count() or 1, _MOST_PROCESSES) if is_worth_it else 1
 
     @property
     def patience(self) -> float:

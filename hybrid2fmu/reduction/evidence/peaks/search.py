@@ -26,6 +26,8 @@ _FIRST_RATES = (0.33, 0.58)
 _LOWER_RATES = (1.0, 0.35, 0.1, 0.012)
 """As shares of the first, since switching may allow far less."""
 _LEAST_FADING = 8.0
+_MOST_ROUNDS = 20
+"""Where a round of the augmented Lagrangian is cheap, it may take this many. It ends sooner once it has converged."""
 _OWN_ELLIPSOIDS = 3
 """This many of the worst outputs get an ellipsoid of their own, where that is cheap."""
 _SWOLLEN, _FAR_TOO_LARGE = 4.0, 30.0
@@ -101,7 +103,7 @@ def _search(
                 results.append(search.refined(found, importance * _mostly(output, len(importance))))
     fading = max(speed, _LEAST_FADING * room)
     for own in (room, fading) if search.inequalities.is_lyapunov else (fading,):
-        results.append(search.with_late(found, importance, own, 2 if is_cheap else 1))
+        results.append(search.with_late(found, importance, own, _MOST_ROUNDS // 2 if is_cheap else 1))
     return search, results
 
 
@@ -110,7 +112,7 @@ def _first(search: EllipsoidSearch, importance: Array, is_cheap: bool) -> Found:
     found, failure = [], NotFound("no solver was tried")
     for solver, height in search.attempts():
         try:
-            found.append(search.first(importance, 5 if is_cheap else 3, solver, height))
+            found.append(search.first(importance, _MOST_ROUNDS if is_cheap else 3, solver, height))
         except NotFound as stalled:
             failure = stalled
             continue

@@ -30,6 +30,8 @@ _PEAK_PULL = 0.1
 """The weight of all directions together, beside that of the outputs. It lets those that no output sees shrink too."""
 _LEAST_GAIN = 1e-4
 """A round ends at a step that gains less. Going on changes a peak bound by under 1 %."""
+_PEAK_PATIENCE, _CONVERGED = 4, 0.005
+"""The search has converged once this many rounds lower the bound by less than this share."""
 _EXTRA_ROUNDS = 2
 _SMALL, _STEPS_IF_SMALL = 40, 70
 
@@ -105,7 +107,7 @@ def _settled(inequalities: Inequalities, start: Gramians) -> Gramians:
 
 
 def _narrowest(inequalities: Inequalities, objective: NarrowOutputs, start: Gramians) -> Gramians:
-    best, least = start, math.inf
+    best, least, scores = start, math.inf, list[float]()
 
     def set_up(search: Lagrangian, number: int) -> None:
         search.margin, search.weights = _PEAK_MARGIN, _output_weights(search.side, objective.importance)
@@ -121,7 +123,9 @@ def _narrowest(inequalities: Inequalities, objective: NarrowOutputs, start: Gram
     for number, (_, P) in enumerate(islice(rounds, most), 1):
         if (score := objective.score(P)) < least:
             best, least = P, score
-        if number >= objective.rounds and least < math.inf:
+        scores.append(least)
+        has_converged = number > _PEAK_PATIENCE and least > (1 - _CONVERGED) * scores[-1 - _PEAK_PATIENCE]
+        if (number >= objective.rounds or has_converged) and least < math.inf:
             break
     if least == math.inf:
         raise NotFound("the modes seem to share no ellipsoid that decays")
