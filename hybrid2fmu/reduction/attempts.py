@@ -106,8 +106,9 @@ def _attempts(stage: Stage, request: Request) -> list[_Attempt]:
         require_room_for_clarabel(model)
     if stage.middle:  # The sweeps have just converged on this model, and unlike the others they tune quickly.
         solvers.sort(key=lambda solver: solver is not SWEEPS)
-    # An eliminated algebraic part leaves doubt in A, which Gramians with the least margin may not cover.
-    least = _WIDE_MARGIN if any(mode.is_singular for mode in stage.original.modes.values()) else 0.0
+    # An eliminated algebraic part, or a first truncation, leaves doubt in A that the least margin may not cover.
+    is_in_doubt = stage.middle or any(mode.is_singular for mode in stage.original.modes.values())
+    least = _WIDE_MARGIN if is_in_doubt else 0.0
     failed, round_off = (Status.STALLED, Status.ROUND_OFF), (Status.ROUND_OFF,)
     attempts = [_Attempt(solver, failed if solver is SWEEPS else tuple(Status), least) for solver in solvers]
     if stage.gramians is not None and request.solver == "auto" and solvers[0] is SWEEPS:

@@ -24,6 +24,8 @@ LARGEST_BASIS = 1200
 LARGEST_BASIS_FOR_A_PROOF = 520
 """A basis is grown no further for the sake of its proved bound, which takes hundreds of eigenvalue problems of that
 size. A model with many signals, or a high order, may go beyond it: see ``largest_basis_for_a_proof``."""
+CHEAP_BASIS = 80
+"""Up to this many vectors, a round of growth and its proof take a fraction of a second beside the sparse solves."""
 MOST_FACTOR_ENTRIES = 6e7
 """Each mode gets shifted factorisations of its own if they have no more entries in all. Else those of the mean
 serve."""
@@ -91,7 +93,7 @@ class Effort:
         """What the truncation before the bounded real lemma may add, as a share of the expected error, and the most
         work that is spent to keep it that low. Dropping more states makes the error system smaller."""
         most = self.most_work
-        return [(0.01, 1.5e6), (0.15, most / 8), (0.5, most / 6), (1.5, most), (5.0, most)]
+        return [(0.01, 1.5e6), (0.15, most / 2), (0.5, most), (1.5, most), (5.0, most)]
 
 
 GREAT_EFFORT = Effort(work=1.5e11, accuracy=0.005, most_evaluations=2000, most_unknowns=7500)

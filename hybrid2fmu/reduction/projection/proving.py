@@ -17,6 +17,7 @@ from hybrid2fmu.proof.chain import Link
 from hybrid2fmu.proof.dissipative import Dissipative
 from hybrid2fmu.proof.galerkin import Galerkin
 from hybrid2fmu.proof.system import System
+from hybrid2fmu.reduction import policy
 from hybrid2fmu.reduction.algebra import congruence, hankel_values
 from hybrid2fmu.reduction.lmi.status import NotFound
 from hybrid2fmu.reduction.projection.basis import Basis, NewDirections
@@ -44,6 +45,8 @@ _PROGRESS = 0.8
 """A proof that is not below this share of the one before shows that more vectors do not help."""
 _NEAR = 6.0
 """An aim that is only a guide counts as met within this factor, unless a peak bound would grow by as much."""
+_NEGLIGIBLE = 0.03
+"""While more vectors cost next to nothing, such an aim is lowered to this share, so that it adds little to the bound."""
 _PATIENCE = 4
 """The growth has stalled if this many rounds do not halve the estimate."""
 
@@ -88,7 +91,9 @@ class ProofSearch:
             sizes.append(basis.size)
             estimates.append(directions[0].sizes[0] * directions[1].sizes[0])
             log.info("Projecting: %d vectors, a bound of about %.2g.", basis.size, ratio * estimates[-1])
-            target, obstacle = aim(), ""
+            is_cheap = not is_strict and basis.size <= policy.CHEAP_BASIS
+            share = _NEGLIGIBLE if is_cheap else 1.0
+            target, obstacle = share * aim(), ""
             if basis.size >= min(most, len(basis.V)):
                 obstacle = "limit"
             elif _has_stalled(estimates, _PATIENCE if estimates[-1] < useless else _PATIENCE // 2):
@@ -101,11 +106,11 @@ class ProofSearch:
                 log.info("Projecting: %d vectors, a proved bound of %.3g.", basis.size, found.link.gain)
                 if found.link.peaks is not None and found.link.gain:
                     self._proved_peak_ratio = float(found.link.peaks(np.ones(1)).max()) / found.link.gain
-                    target = aim()
+                    target = share * aim()
                 if best is not None and not found.link.gain < _PROGRESS * best.link.gain:
                     obstacle = obstacle or "stalled"
                 best = min(best or found, found, key=lambda one: one.link.gain)
-                if best.link.gain <= target * (1 if is_strict or self.decay else _NEAR):
+                if best.link.gain <= target * (1 if is_strict or self.decay or is_cheap else _NEAR):
                     return best
                 if obstacle and is_optional:
                     raise NotFound("the bound does not come near its aim")
