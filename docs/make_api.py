@@ -9,7 +9,7 @@ import hybrid2fmu as h
 
 TOPICS = {
     "Models": "load save import_model from_state_space to_control to_scipy "
-    "HybridModel Mode Transition Signal Switch Parameter",
+    "HybridModel Mode Transition Signal Switch Parameter ModeOutput",
     "Reducing": "reduce inspect check save_certificate load_certificate Reduction ReductionRecord Certificate",
     "Exporting": "export",
     "Simulating": "simulate load_scenario save_scenario Scenario Trajectory",

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from hybrid2fmu.formats.objects import from_state_space, to_control, to_scipy
     from hybrid2fmu.formats.tables.scenario_file import load_scenario, save_scenario
     from hybrid2fmu.model.mode import Mode
+    from hybrid2fmu.model.mode_outputs import ModeOutput
     from hybrid2fmu.model.parameters import Parameter
     from hybrid2fmu.model.record import ReductionRecord
     from hybrid2fmu.model.scenario import Scenario
@@ -56,6 +57,7 @@ _HOMES = {
     "model.mode": "Mode",
     "model.system": "HybridModel",
     "model.parameters": "Parameter",
+    "model.mode_outputs": "ModeOutput",
     "model.signals": "Signal",
     "model.switches": "Switch",
     "model.transitions": "Transition",
@@ -81,6 +83,7 @@ __all__ = [
     "HybridModel",
     "InputError",
     "Mode",
+    "ModeOutput",
     "Parameter",
     "Reduction",
     "ReductionRecord",

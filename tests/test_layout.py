@@ -10,7 +10,8 @@ PACKAGE = ROOT / "hybrid2fmu"
 BASE = ["version", "errors", "limits", "digits", "si_units"]
 LAYERS = [*BASE, "model", "proof", "threads", "simulation", "certificate"]
 WITHIN_REDUCTION = ["policy", "algebra", "findings", "wording", "request", "result", "lmi", "projection", "transforms"]
-WITHIN_REDUCTION += ["candidates", "diagnosis", "evidence", "attempts", "untested", "best_effort", "pipeline", "api"]
+WITHIN_REDUCTION += ["candidates", "diagnosis", "evidence", "attempts", "untested", "best_effort", "by_runs"]
+WITHIN_REDUCTION += ["pipeline", "api"]
 LAYERS += [*(f"reduction.{name}" for name in WITHIN_REDUCTION), "reduction.inspection", "writing", "formats.tables"]
 LAYERS += [
     "formats.readers",
@@ -18,6 +19,7 @@ LAYERS += [
     "formats.foreign",
     "formats.native",
     "formats",
+    "replacement",
     "rendering",
     "exporters",
     "verification.setup",

@@ -9,6 +9,7 @@ from hybrid2fmu.certificate.lossless import evened
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.proof.bilinear import Bilinear
+from hybrid2fmu.proof.centring import Centring
 from hybrid2fmu.proof.chain import Step
 from hybrid2fmu.proof.coordinates import Coordinates
 from hybrid2fmu.proof.dead import Dead
@@ -33,6 +34,7 @@ _KINDS: tuple[type[Step], ...] = (
     Dead,
     Split,
     Deflation,
+    Centring,
     Weights,
     Horizon,
     Galerkin,

@@ -2,8 +2,9 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import hybrid2fmu as api
 from hybrid2fmu.cli.jobs import caution, reduced, verified
@@ -12,26 +13,35 @@ from hybrid2fmu.cli.running import Outcome
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.writing import staged, write_text
 
+if TYPE_CHECKING:
+    from hybrid2fmu.formats.fmu.recovery.plant import PlantOptions
+    from hybrid2fmu.replacement import Plant
+
 log = logging.getLogger(__name__)
 
 _COUPLINGS_IN_A_PLANE = 12
 """The most entries in a row of A that an ordinary mesh in two dimensions has on average."""
 
 
-def to_build(path: Path, switches: dict[str, list[int]], ranges: dict[str, Any]) -> "api.HybridModel":
-    """The model in a model file, or the linear model of another tool's FMU."""
-    from hybrid2fmu.formats.importing import import_plant, with_ranges
+def to_build(path: Path, options: "PlantOptions") -> tuple["api.HybridModel", "Plant | None"]:
+    """The model in a model file. Or that of another tool's FMU, and then that plant too."""
+    from hybrid2fmu.formats.importing import with_ranges
+    from hybrid2fmu.replacement import Plant
 
     if path.suffix.lower() == ".fmu":
-        return import_plant(path, switches, ranges)
-    if switches:
+        plant = Plant.read(path, options)
+        return plant.model, plant
+    if options.switches:
         raise InputError("--switch is for an FMU. In a model file, list the switches under 'switches'.")
-    return with_ranges(api.load(path), ranges)
+    if options.at or options.values:
+        raise InputError("--at and --parameters are for an FMU. In a model file, list them under 'parameters'.")
+    return with_ranges(api.load(path), options.ranges), None
 
 
 def build(
     model: "api.HybridModel",
     source: Path,
+    plant: "Plant | None",
     folder: Path,
     reducing: Reducing,
     exports: tuple[Exporting, Exporting],
@@ -40,20 +50,20 @@ def build(
 ) -> tuple["api.Reduction", "api.Verification"]:
     """The files appear in ``folder`` together, at the end, and those of an earlier build go.
 
-    ``model`` was read from ``source``. If that is another tool's FMU, the verdict is against that FMU.
+    ``model`` was read from ``source``. If that is a ``plant``'s FMU, the verdict is against that FMU.
     """
     from hybrid2fmu.report.own_files import build_files
 
-    plant = source if source.suffix.lower() == ".fmu" else None
     exports = _checked_exports(model, exports, verifying)
     earlier = build_files(folder)
-    _require_room(folder, earlier, model, exports, verifying.report, plant)
+    _require_room(folder, earlier, model, exports, verifying.report, plant is not None)
     needed = [source, verifying.junit, verifying.baseline, verifying.record_baseline, *(verifying.scenario or ())]
     outdated = [path for path in earlier if path.resolve() not in {own.resolve() for own in needed if own}]
     scenarios = [api.load_scenario(path, model) for path in verifying.scenario or ()]
     reducing = _following_the_baseline(reducing, verifying.baseline)
     with staged(folder, outdated) as scratch:
-        reduction = reduced(model, reducing, folder / "growing.csv", outcome)
+        reduce = partial(plant.reduced, seed=verifying.seed) if plant else partial(api.reduce, model)
+        reduction = reduced(model, reduce, reducing, folder / "growing.csv", outcome)
         if reduction.certificate is not None:
             api.save_certificate(reduction.certificate, scratch / "certificate.npz")
         if reduction.tested_error is not None and reduction.error_bound is None and verifying.bound is None:
@@ -65,10 +75,11 @@ def build(
         if plant is not None:
             api.save(model, scratch / "original.json")  # check needs it
         verdict = verified(
-            plant or original,
+            source if plant else original,
             smaller,
             replace(verifying, scenario=scenarios),  # type: ignore[arg-type]
             outcome,
+            causes=plant.doubts if plant else (),
             require_bound=False,
             linear=model if plant else None,
             full=stand_in and model,
@@ -80,6 +91,7 @@ def build(
             verdict.bench = replace(verdict.bench, reduced=written)
         if verifying.report:
             api.write_report(verdict, scratch)
+    outcome.data["frozen_parameters"] = plant.frozen_parameters if plant else None
     caution(reduction.model, exports[1])
     return reduction, verdict
 
@@ -107,7 +119,7 @@ def _require_room(
     model: "api.HybridModel",
     exports: tuple[Exporting, Exporting],
     has_report: bool,
-    plant: Path | None,
+    has_plant: bool,
 ) -> None:
     """The results that the user asks for replace whatever has their names. The by-products replace only our own."""
     from hybrid2fmu.report.own_files import REPORT_FILES, digest_of, original_digest
@@ -117,7 +129,7 @@ def _require_room(
     names = [stem + suffix for stem in stems for suffix in suffixes]
     names += REPORT_FILES if has_report else ()
     names += ["reduced.mo", f"{_package_name(model)}.mo"] if exports[1].backend == Backend.MODELICA else []
-    if plant and digest_of(folder / "original.json") not in (model.digest, original_digest(folder)):
+    if has_plant and digest_of(folder / "original.json") not in (model.digest, original_digest(folder)):
         names.append("original.json")
     for path in (folder / name for name in names):
         if path.is_file() and path not in earlier:

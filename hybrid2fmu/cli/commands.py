@@ -6,6 +6,7 @@ import os
 import sys
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -82,6 +83,10 @@ def build(
     original_fmi: Annotated[int | None, option("Another FMI version for the original.", metavar="2|3")] = None,
     switch: Switches = None,
     ranges: InputRanges = None,
+    parameters: Annotated[list[str] | None, option("Set these in the FMU.", metavar="K=1,C=2")] = None,
+    at: Annotated[
+        list[str] | None, option("Keep a parameter of the FMU, over these values. Repeatable.", metavar="NAME=9,21")
+    ] = None,
     verbose: Verbose = False,
     as_json: Json = False,
 ) -> None:
@@ -89,7 +94,11 @@ def build(
     with running(as_json, verbose) as outcome:
         written = [output / name for name in ("reduced.json", "traces.csv", "original.fmu", "reduced.fmu")]
         jobs.require_distinct([*written, verifying.junit], [model, *(verifying.scenario or ())])
-        original = building.to_build(model, switch_values(switch or []), input_ranges(ranges or []))
+        from hybrid2fmu.formats.fmu.recovery.plant import PlantOptions
+
+        values = pairs(",".join(parameters), "--parameters", setting) if parameters else {}
+        told = switch_values(switch or []), input_ranges(ranges or []), values, grid_values(at or [])
+        original, plant = building.to_build(model, PlantOptions(*told, verifying.scenario or ()))
         own = (
             exporting
             if original_backend in (None, exporting.backend)
@@ -99,7 +108,7 @@ def build(
             log.info("The original is too large for the %s backend, so its FMU is in C.", own.backend.value)
             own = Exporting(Backend.C)
         exports = replace(own, fmi=own.fmi if original_fmi is None else original_fmi), exporting
-        reduction, verdict = building.build(original, model, output, reducing, exports, verifying, outcome)
+        reduction, verdict = building.build(original, model, plant, output, reducing, exports, verifying, outcome)
         if not as_json:
             terminal.show_reduction(original, reduction)
             terminal.show_verdict(verdict, is_last=False)
@@ -129,7 +138,9 @@ def reduce(
         with ExitStack() as both:  # neither file is replaced unless both can be
             is_sure = certificate is not None and not reducing.best_effort
             draft = both.enter_context(replacing(certificate)) if certificate and is_sure else None
-            reduction = jobs.reduced(original, reducing, output.with_suffix(".growing.csv"), outcome)
+            reduction = jobs.reduced(
+                original, partial(api.reduce, original), reducing, output.with_suffix(".growing.csv"), outcome
+            )
             if certificate is not None and reduction.certificate is None:
                 log.warning("The tolerance is not proved, so there is no certificate to write.")
             elif certificate is not None and draft is None:

@@ -39,7 +39,9 @@ class GroupedHelp(TyperCommand):
         if self.name == "verify":
             groups["dwell_time"] = groups["bound"]
         if self.name == "build":
-            groups |= {"switch": ("Common options", 1), "ranges": ("Common options", 2)}
+            groups |= {
+                name: ("Common options", k) for k, name in enumerate(("switch", "ranges", "parameters", "at"), 1)
+            }
         if self.name == "simulate":
             del groups["scenario"]
         groups |= {"name": ("Export", 2)} if self.name != "import" else {}

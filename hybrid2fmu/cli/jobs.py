@@ -1,6 +1,7 @@
 """The steps that ``build`` shares with ``reduce`` and ``verify``."""
 
 import logging
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +40,12 @@ def caution(model: "api.HybridModel", exporting: Exporting) -> None:
         )
 
 
-def reduced(model: "api.HybridModel", options: Reducing, witness: Path, outcome: Outcome) -> "api.Reduction":
-    """Reduce. If the model is proved unstable, write the scenario that shows it to ``witness``."""
+def reduced(
+    model: "api.HybridModel", reduce: Callable[..., "api.Reduction"], options: Reducing, witness: Path, outcome: Outcome
+) -> "api.Reduction":
+    """Call ``reduce`` with the options. If the model is proved unstable, write the scenario that shows it to ``witness``."""
     try:
-        reduction = api.reduce(model, **options.arguments())
+        reduction = reduce(**options.arguments())
     except CertificationError as error:
         if error.scenario is None:
             raise
@@ -55,8 +58,10 @@ def reduced(model: "api.HybridModel", options: Reducing, witness: Path, outcome:
     return reduction
 
 
-def verified(original: Path, smaller: Path, options: Verifying, outcome: Outcome, **more: Any) -> "api.Verification":
-    """Verify, on Dask if asked, and write the JUnit file."""
+def verified(
+    original: Path, smaller: Path, options: Verifying, outcome: Outcome, causes: Sequence[str] = (), **more: Any
+) -> "api.Verification":
+    """Verify, on Dask if asked, and write the JUnit file. ``causes`` are known ways in which the two FMUs differ."""
     from hybrid2fmu.verification.running.dispatch import dask_executor
 
     with dask_executor(options.scheduler) as executor:
@@ -67,6 +72,11 @@ def verified(original: Path, smaller: Path, options: Verifying, outcome: Outcome
             **more,
             **options.arguments(),
         )
+    if verdict.passed is False and causes:
+        reached = f" The error that was reached: {verdict.plant.errors_in_words}." if verdict.plant else ""
+        verdict.objections.insert(0, " ".join(causes) + reached)
+    else:
+        verdict.notes += causes
     for note in verdict.notes:
         log.warning("%s", note)
     if options.junit is not None:

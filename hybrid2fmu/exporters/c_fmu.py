@@ -50,6 +50,7 @@ _OWN_STEPS = {
     "MOST_IN_STEP": run.MOST_IN_STEP,
     "MOST_IN_STEP_TEXT": f'"{run.MOST_IN_STEP:,}"',
     "MOST_SAMPLES": run.MOST_SAMPLES,
+    "UNKNOWN_SUCCESSOR": f'"{run.UNKNOWN_SUCCESSOR}"',
     "SERIES_TERMS": TERMS,
     "MOST_TRIES": crossing.MOST_TRIES,
 }
@@ -137,10 +138,16 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform], name: str
     for number, step in enumerate(model.transitions, 1):
         if step.reset is not None:
             tables[f"reset_{number}"] = _table(step.reset)
-    for number, rule in enumerate((rule for own in description.rules for rule in own), 1):
-        tables[f"guard_{number}"] = _table(np.array([rule.row, rule.rate]))
+    for number, (rule, terms) in enumerate(
+        zip(chain(*description.rules), chain(*description.guard_terms), strict=True), 1
+    ):
+        tables[f"guard_{number}"] = _table(np.array([terms] if model.parameters else [rule.row, rule.rate]))
     has_ladder = model.fires_itself and not (model.sample_time or description.is_large)
-    shortest = [crossing.shortest_step(Flow(*mode.explicit)) for mode in model.modes.values() if has_ladder]
+    shortest = [
+        min(crossing.shortest_step(Flow(*corner.explicit)) for corner in mode.corners or [mode])
+        for mode in model.modes.values()
+        if has_ladder
+    ]
     one_step = 8 * len(model.modes) * model.size * (model.size + 2 * (len(model.inputs) + model.has_offsets))
     if plans:
         one_step = sum(8 * len(plan.order) + 16 * int(plan.factor_starts[-1]) for plan in plans)

@@ -38,9 +38,10 @@ def output_unknowns(d: Description) -> list[Unknown]:
         # drives it from this output look like an algebraic loop.
         is_steady = d.switches and not resets and all(np.array_equal(rows[0][number], one[number]) for one in rows)
         everything = sorted({*direct, *(() if is_steady else triggers), *_chosen(d.states, read | resets)})
-        unknowns.append(Unknown(variable, everything if d.with_states else direct, everything))
+        if variable.causality == "output":
+            unknowns.append(Unknown(variable, everything if d.with_states else direct, everything))
     at_once = triggers if d.with_states else []
-    told = [variable for variable in (d.mode, d.discrete_output) if variable.causality == "output"]
+    told = [variable for variable in (d.mode, d.discrete_output, *d.mode_outputs) if variable.causality == "output"]
     return unknowns + [Unknown(variable, at_once, triggers) for variable in told]
 
 
@@ -65,8 +66,8 @@ def derivative_unknowns(d: Description) -> list[Unknown]:
 
 def indicator_unknowns(d: Description) -> list[Unknown]:
     """The guard that an indicator stands for changes with the mode."""
-    knowns = d.inputs + d.states if d.model.guards else []
-    listed = sorted(variable.reference for variable in knowns + d.triggers)
+    knowns = d.inputs + d.parameters + d.states if d.model.guards else []
+    listed = sorted(variable.reference for variable in knowns + d.triggers if variable.causality != "parameter")
     return [Unknown(variable, listed, listed) for variable in d.indicators]
 
 
@@ -80,7 +81,8 @@ def _triggers(d: Description) -> list[int]:
     guarded = np.any(
         [feeds[0] & False, *((one.inputs != 0) | feeds[one.outputs != 0].any(axis=0) for one in guards)], axis=0
     )
-    return _chosen(d.inputs, guarded) + [variable.reference for variable in d.triggers]
+    others = d.triggers + (d.parameters if guards else [])
+    return _chosen(d.inputs, guarded) + [variable.reference for variable in others if variable.causality == "input"]
 
 
 def _chosen(variables: Sequence[Variable], flags: Iterable[bool]) -> list[int]:

@@ -17,6 +17,7 @@ from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.frequency import Response, time_scales
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.mode_outputs import ModeOutput
 from hybrid2fmu.model.sampled import twin
 from hybrid2fmu.model.signals import Signal
 from hybrid2fmu.model.switches import Position, Switch
@@ -50,7 +51,9 @@ class Variable:
     @property
     def variability(self) -> str:
         """As FMI calls it."""
-        return "fixed" if self.causality == "parameter" else "continuous" if self.type == "Real" else "discrete"
+        if self.causality == "parameter":
+            return "tunable" if self.type == "Integer" else "fixed"
+        return "continuous" if self.type == "Real" else "discrete"
 
 
 def _legend(labels: Sequence[str]) -> str:
@@ -75,9 +78,14 @@ class Description:
 
     ``with_states`` adds the states and their derivatives, which Model Exchange needs, unless the model is large.
     ``model`` is what the export runs: the ``given`` one, in other states if its E is singular.
+
+    A model with switches has no inputs for its events. If it has transitions of its own, its FMU has their counters as
+    tunable parameters instead, so that ``verify`` can give two FMUs the same events. Text (``is_text``) has none.
     """
 
-    def __init__(self, given: HybridModel, with_states: bool = False, name: str | None = None) -> None:
+    def __init__(
+        self, given: HybridModel, with_states: bool = False, name: str | None = None, is_text: bool = False
+    ) -> None:
         model = regular(given)
         self.given, self.model, self.with_states = given, model, with_states
         self.is_large = is_large(model)
@@ -96,15 +104,22 @@ class Description:
             named, kind = (next(references), one.name, "input"), "Boolean" if one.is_boolean else "Integer"
             return Variable(*named, one.description, type=kind, start=one.start, limits=limits, fmu_name=one.fmu_name)
 
+        def mode_output(one: ModeOutput) -> Variable:
+            kind = "Boolean" if one.is_boolean else "Integer"
+            return Variable(next(references), one.name, "output", one.description, type=kind, fmu_name=one.fmu_name)
+
         def integer(name: str, causality: str, text: str, limits: tuple[int, int] | None = None) -> Variable:
-            start, ends = 0 if causality == "input" else None, limits or (None, None)
+            start, ends = 0 if causality in ("input", "parameter") else None, limits or (None, None)
             return Variable(next(references), name, causality, text, type="Integer", start=start, limits=ends)
 
         self.inputs = [real(signal, "input", signal.start_value) for signal in model.inputs]
-        self.outputs = [real(signal, "output", None) for signal in model.outputs]
+        self.outputs = [real(signal, "local" if signal.hidden else "output", None) for signal in model.outputs]
+        counted, causality = model.events, "input"
+        if model.switching:
+            counted, causality = () if model.switching.chooses_mode or is_text else model.events, "parameter"
         self.counters = [
-            integer(names.EVENT_PREFIX + event, "input", f"A rise by k fires the event {event} k times")
-            for event in (() if model.switching else model.events)
+            integer(names.EVENT_PREFIX + event, causality, f"A rise by k fires the event {event} k times")
+            for event in counted
         ]
         modes, moore = list(model.modes), model.discrete_outputs
         text = f"A change to k goes to mode k; 0 does nothing. {_legend(modes)}"
@@ -114,10 +129,11 @@ class Description:
         self.interface = [*self.inputs, *self.outputs, *self.triggers]
         # A model with switches stands in for a plant that has no such outputs, so there they are only for plots.
         told, taken = "local" if model.switching else "output", {variable.name for variable in self.interface}
+        taken |= {one.fmu_name for one in model.mode_outputs}
         text = f"The active mode: {_legend(modes)}"
         self.mode = integer(_free("mode", taken), told, text, (1, len(modes)))
         text = f"The Moore output: {_legend(moore)}"
-        self.discrete_output = integer("discrete_output", told, text, (1, len(moore)))
+        self.discrete_output = integer(_free("discrete_output", taken), told, text, (1, len(moore)))
         self.interface += [self.mode, self.discrete_output]
         if model.fires_itself:
             text = "If false, guards and timers are off, and only the event inputs cause transitions"
@@ -125,7 +141,8 @@ class Description:
                 Variable(next(references), names.GUARDS_SWITCH, "parameter", text, type="Boolean", start=True)
             )
         self.parameters = [real(one.signal, "input", one.start) for one in model.parameters]
-        self.interface += self.parameters
+        self.mode_outputs = [mode_output(one) for one in model.mode_outputs]
+        self.interface += [*self.parameters, *self.mode_outputs]
         self.rules, self.time_unit = rules_of(model), time_unit(model)
         stem = self.unused_name("x")
         nominals = self.nominals() if with_states and not (self.is_large or model.sample_time) else []
@@ -160,9 +177,25 @@ class Description:
 
     @property
     def positions(self) -> dict[Position, int]:
-        """The mode, counted from 0, that each combination of the switches' values chooses."""
+        """For each combination of the switches' values, the place of its event among the ``select_events``."""
         chosen = self.model.switching.positions if self.model.switching and self.switches else {}
-        return {position: self.model.numbers[name] - 1 for position, name in chosen.items()}
+        places = {event: place for place, event in enumerate(self.model.when or ())}
+        return {position: places[event] for position, event in chosen.items()}
+
+    @property
+    def mode_output_values(self) -> list[list[int]]:
+        """For each Boolean or Integer output of the model, its value in each mode."""
+        return [[int(one.values[name]) for name in self.model.modes] for one in self.model.mode_outputs]
+
+    @property
+    def guard_terms(self) -> list[list[list[float]]]:
+        """By mode and rule, the guard's factors on the outputs and then the inputs. A timer alone has zeros."""
+        model, zeros = self.model, [0.0] * (len(self.outputs) + len(self.inputs))
+        terms = {key: [*one.outputs.tolist(), *one.inputs.tolist()] for key, one in model.guards.items()}
+        return [
+            [terms.get((name, model.events[rule.event]), zeros) for rule in rules]
+            for name, rules in zip(model.modes, self.rules, strict=True)
+        ]
 
     @property
     def padded_initial_state(self) -> Array:
@@ -249,8 +282,9 @@ class Description:
 
     @property
     def select_events(self) -> list[int]:
-        """For a switched system, the event, counted from 0, that leads to each mode."""
-        return [self.model.events.index(name) for name in self.model.modes if self.model.switched]
+        """The events, counted from 0, among which the switches choose, or else ``select``."""
+        labels = self.model.when if self.model.when else self.model.selectable
+        return [self.model.events.index(label) for label in labels if label in self.model.events]
 
     @cached_property
     def moves(self) -> list[list[tuple[int, int]]]:

@@ -10,27 +10,23 @@ import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.exporters.description import Description, Variable
+from hybrid2fmu.exporters.modelica_guards import guarded_inputs, own_transitions
 from hybrid2fmu.exporters.modelica_terms import Products, Slice, blend_of, by_mode, is_sparse, sum_of
 from hybrid2fmu.model import names
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.parameters import Parameter
 from hybrid2fmu.rendering import render
 from hybrid2fmu.si_units import modelica_unit
-from hybrid2fmu.simulation.run import MOST_IDLE, TIMER_SLACK, Rule
+from hybrid2fmu.simulation.run import MOST_IDLE
 
 MOST_REPEATS = 100
 """How often one event may fire at one instant. Some compilers accept only loops of fixed length."""
 
-_OVERSHOOT = 1e-6
-"""How far a solver may step past a threshold, as a share of that plus one."""
-_HYSTERESIS = 1e-7
-"""Tools give each relation a hysteresis, so an input that jumps to its very threshold would not count as there. The
-threshold of a guard on an input is therefore moved by this share, which is more than that at the usual tolerances."""
 _SAME_INSTANT = 1e-9
 """Events this close, as a share of the model's unit of time or of its sample time, differ only by round-off."""
 _OWN_NAMES = """x u k after asked seen due own idle start take_event take_events settled ready moved tick again
     sampled chosen Mode active mode_start x_start steady_start share
-    RealInput RealOutput IntegerInput IntegerOutput BooleanInput"""
+    RealInput RealOutput IntegerInput IntegerOutput BooleanInput BooleanOutput"""
 
 
 class _Optional(NamedTuple):
@@ -61,15 +57,16 @@ def modelica_text(description: Description, has_optional_ports: bool = False) ->
         if step.reset is not None
     }
     carried = size if resets or model.sample_time else 0
-    rules = [(mode, rule, _condition(d, n, mode, rule, carried)) for mode, own in enumerate(d.rules, 1) for rule in own]
+    rules, warnings = own_transitions(d, n, carried)
     events, optional = [*d.counters, *d.select], {}
     if has_optional_ports:
         text = "A change to true fires the event"
         events = [replace(one, type="Boolean", description=text) for one in d.counters] + d.select
         optional = {one: _Optional(*map(d.unused_name, (f"use_{one.name}", f"{one.name}_in"))) for one in events}
-    ports = [*d.inputs, *d.parameters, *d.outputs, *events, *d.switches]
-    ports += [one for one in (d.mode, d.discrete_output) if one.causality == "output"]
+    variables = [*d.inputs, *d.parameters, *d.outputs, *events, *d.switches, d.mode, d.discrete_output, *d.mode_outputs]
+    ports = [one for one in variables if one.causality != "local"]
     first_mode = f"Integer({n.mode_start})" if len(model.modes) > 1 and not d.switches else str(d.initial_mode + 1)
+    has_automaton = bool(model.switching and not model.switching.chooses_mode)
     hidden = {d.identifier, *(variable.name for variable in d.interface)}
     return render(
         "modelica/model.mo.j2",
@@ -78,8 +75,9 @@ def modelica_text(description: Description, has_optional_ports: bool = False) ->
         size=size,
         least_size=min(mode.size for mode in model.modes.values()),
         carried=carried,
-        has_events=bool(events or (model.transitions and carried)),
-        asked=[n.chosen] if d.switches else [_counted(one, optional) for one in events],
+        has_events=bool(events or has_automaton or (model.transitions and carried)),
+        asked=[n.chosen] if d.switches else [_counted(one, optional) for one in events] or ["0"],
+        first_asked=d.positions[model.switching.start] + 1 if model.switching and d.switches else 0,
         choices=_choices(d),
         mode_names=_mode_names(d),
         first_mode=first_mode,
@@ -93,9 +91,10 @@ def modelica_text(description: Description, has_optional_ports: bool = False) ->
         resets=resets,
         reset_constants=in_function.constants,
         rules=rules,
+        warnings=warnings,
         shares=_shares(d, "." if {"min", "max", "noEvent"} & hidden else ""),
         held=[d.unused_name(f"held_{k}") for k in range(1, len(d.outputs) + 1)],
-        guarded_inputs=_guarded_inputs(d, n),
+        guarded_inputs=guarded_inputs(d, n),
         same_instant=_SAME_INSTANT,
         most_repeats=MOST_REPEATS,
         most_idle=MOST_IDLE,
@@ -128,22 +127,15 @@ def _mode_names(description: Description) -> list[str]:
 
 
 def _choices(description: Description) -> list[tuple[str, int]]:
-    """The condition on the switches for each of their combinations, and the number of its mode."""
+    """The condition on the switches for each of their combinations, and the number of its event."""
 
     def test(switch: Variable, value: int) -> str:
         return f"{'not ' * (not value)}{switch.name}" if switch.type == "Boolean" else f"{switch.name} == {value}"
 
     return [
-        (" and ".join(map(test, description.switches, position)), mode + 1)
-        for position, mode in description.positions.items()
+        (" and ".join(map(test, description.switches, position)), place + 1)
+        for position, place in description.positions.items()
     ]
-
-
-def _guarded_inputs(description: Description, n: SimpleNamespace) -> list[str]:
-    """The entries of u, with zero for those that no guard reads. A tool would take any others for a loop."""
-    width = description.linear_modes[0].B.shape[1]
-    read = np.any([np.zeros(width), *(rule.row[-width:] for own in description.rules for rule in own)], axis=0)
-    return [f"{n.u}[{k}]" if is_read else "0.0" for k, is_read in enumerate(read, 1)]
 
 
 def _equations(description: Description, n: SimpleNamespace, products: Products, first_mode: str) -> dict[str, object]:
@@ -181,30 +173,6 @@ def _equations(description: Description, n: SimpleNamespace, products: Products,
 
     found: dict[str, object] = {"left": left, "right": "\n    + ".join(right), "outputs": sums(corners, read, mode)}
     return found | {"first_outputs": sums([[one] for one in modes], first[: size + inputs], first_mode)}
-
-
-def _condition(description: Description, n: SimpleNamespace, mode: int, rule: Rule, carried: int) -> str:
-    """When the rule is due. A guard that a solver has only just overshot, and that is going back, is not true."""
-    width, entered = description.linear_modes[0].B.shape[1], carried + 2
-    if is_sampled := description.model.sample_time:  # inside a function, where the time may fall short by round-off
-        terms = [f"after[{k + 2}]" for k in range(len(rule.row) - width)] + [f"inputs[{k + 1}]" for k in range(width)]
-        parts = [f"integer(after[1]) == {mode}", f"now >= after[{entered}] + {rule.after * (1 - TIMER_SLACK)!r}"]
-    else:
-        terms = [f"{n.x}[{k + 1}]" for k in range(len(rule.row) - width)] + [f"{n.u}[{k + 1}]" for k in range(width)]
-        parts = [f"mode == {mode}", f"time >= {n.start} + {n.after}[{entered}] + {rule.after!r}"]
-    parts = parts if rule.after else parts[:1]
-    if rule.has_guard:
-        value = sum_of(rule.row.tolist(), terms)
-        direct = 0.0 if is_sampled else float(np.abs(rule.row[-width:][: len(description.inputs)]).sum())
-        shift = _HYSTERESIS * (abs(rule.constant) or direct) * bool(direct)
-        sign, shift = (">", shift) if rule.is_strict else (">=", -shift)
-        parts.append(f"{value} {sign} {shift - rule.constant + 0.0!r}")
-        if rule.rate.any():
-            beyond = _OVERSHOOT * (1 + abs(rule.constant)) - rule.constant
-            rate, linear = sum_of(rule.rate.tolist(), terms), description.linear_modes[mode - 1]
-            bend = sum_of((rule.rate[: linear.size] @ np.hstack(linear.explicit)).tolist(), terms)
-            parts.append(f"({rate} > 0\n      or {rate} >= 0 and {bend} >= 0\n      or {value} > {beyond!r})")
-    return "\n      and ".join(parts)
 
 
 def _places(ports: Sequence[Variable]) -> dict[Variable, _Place]:

@@ -24,7 +24,7 @@ def package_name(path: Path) -> str:
 def modelica_package(name: str, model: HybridModel, original: HybridModel | None = None) -> str:
     """The text of the package."""
     models = {"Original": original, "Reduced": model} if original else {"Block": model}
-    descriptions = {key: Description(one, name=key) for key, one in models.items()}
+    descriptions = {key: Description(one, name=key, is_text=True) for key, one in models.items()}
     description = [*descriptions.values()][-1]
     return render(
         "modelica/package.mo.j2",
@@ -55,7 +55,8 @@ def _bindings(d: Description) -> dict[str, str]:
     while len(walk) < _STAGES - 1 and (exits := model.exits(walk[-1].target if walk else model.initial_mode)):
         walk.append(exits[len(walk) % len(exits)])
     if switching := model.switching:
-        positions = [switching.start, *(switching.positions_of(step.target)[0] for step in walk)]
+        labels = [step.target for step in walk] if switching.chooses_mode else [*switching.choices] * _STAGES
+        positions = [switching.start, *(switching.positions_of(label)[0] for label in labels[: _STAGES - 1])]
         for switch, values in zip(switching.switches, zip(*positions, strict=True), strict=True):
             bindings[switch.name] = staged([switch.text(value) for value in values])
     elif not model.fires_itself:

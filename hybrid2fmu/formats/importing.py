@@ -12,6 +12,8 @@ from pathlib import Path
 
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.fmu.ranges import Ranges
+from hybrid2fmu.formats.fmu.recovery.plant import NotRecoverable, PlantOptions, recovered
+from hybrid2fmu.formats.fmu.switches import ports_of
 from hybrid2fmu.formats.foreign import sampling
 from hybrid2fmu.formats.foreign.account import Account
 from hybrid2fmu.formats.foreign.assembly import NamedMode, chosen
@@ -60,6 +62,7 @@ def import_model(
     mesh: PathLike | None = None,
     damping: tuple[float, float, float] | None = None,
     at: Mapping[str, Sequence[float]] | None = None,
+    explore: bool = True,
 ) -> HybridModel:
     """Read other tools' files. Each gives one mode or several, and several modes make a switched system.
 
@@ -87,6 +90,8 @@ def import_model(
         damping: Rayleigh damping to add to a structure: the ratio, and the two frequencies in Hz that have it.
         at: The values of parameters at which the modes that are found are the points of one mode. An FMU is
             linearised at each. A factor of a sum in ``variables`` that has a name and a range is a parameter too.
+        explore: Whether to look for an FMU's own modes. If it has any, or inputs that multiply its states, the model
+            has them too, and its signals are absolute. That is done only if all of the FMU is taken.
 
     Returns:
         The ``HybridModel``.
@@ -105,6 +110,12 @@ def import_model(
             "parameters come from --at or from a sum, and give one mode. For more, write a model file with points."
         )
     ranges = {name: ends for name, ends in (ranges or {}).items() if not (factors and name in factors.values)}
+    is_one_fmu = [path.suffix.lower() for path in paths] == [".fmu"] and len(parameters) < 2
+    is_cut = modes or pick or variables or inputs or outputs or states_as_outputs or drop_states or sample_time
+    if explore and is_one_fmu and not is_cut and (keep_operating_point or not at):
+        options = PlantOptions(switches or {}, ranges, next(iter(parameters), {}), at or {})
+        if (hybrid := _hybrid_model(paths[0], options, told)) is not None:
+            return hybrid if name is None else hybrid.replace(name=name)
     if grid and not factors and [path.suffix.lower() for path in paths] == [".fmu"]:
         parameters = [{**next(iter(parameters), {}), **point} for point in grid.points()]
     rayleigh = None if damping is None else Rayleigh(damping[0], damping[1:])
@@ -145,12 +156,35 @@ def import_model(
     return model
 
 
-def import_plant(path: Path, switches: Mapping[str, Sequence[int]], ranges: Ranges) -> HybridModel:
-    """The linear model of another tool's FMU, whose exports have the same inputs and outputs as that."""
-    from hybrid2fmu.formats.fmu.switches import ports_of
+def import_plant(path: Path, options: PlantOptions) -> HybridModel:
+    """Another tool's FMU, linearised at its start. The model's exports have the same inputs and outputs as that."""
+    model = import_model(
+        path,
+        keep_operating_point=True,
+        switches=options.switches,
+        ranges=options.ranges,
+        parameters=[options.values] if options.values else (),
+        at=options.at,
+        explore=False,
+    )
+    model = model if model.switching else named_as_in(model, ports_of(path))
+    return model.replace(linearised_with=options.values)
 
-    model = import_model(path, keep_operating_point=True, switches=switches, ranges=ranges)
-    return model if model.switching else named_as_in(model, ports_of(path))
+
+def _hybrid_model(path: Path, options: PlantOptions, account: Account) -> HybridModel | None:
+    """The FMU's model, if it has more than linearising at its start would give."""
+    try:
+        found = recovered(path, options)
+    except NotRecoverable as refusal:
+        log.warning("%s It is linearised at its start instead.", refusal)
+        return None
+    if found is None or not (found.model.has_own_events or found.model.parameters or found.model.mode_outputs):
+        return None
+    for doubt in found.doubts:
+        log.warning("%s: %s", path, doubt)
+    log.warning("%s: The model takes and gives absolute signals, as the FMU does.", path)
+    account.taken |= {label: {"file": str(path), "all": "as explored"} for label in found.model.modes}
+    return found.model
 
 
 def _paths(files: PathLike | Sequence[PathLike]) -> list[Path]:

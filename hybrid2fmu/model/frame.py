@@ -12,7 +12,8 @@ from itertools import zip_longest
 from typing import Any
 
 _PARTS = {"modes", "transitions", "inputs", "outputs"}
-_LABELS = {"name", "description", "states", "start", "reduction", "fmu_name", "switches", "linearised_from"}
+_LABELS = {"name", "description", "states", "start", "reduction", "fmu_name", "switches"}
+_LABELS |= {"linearised_from", "linearised_with"}
 """No bound depends on these. What the switches choose is in the model's ``when``, and ``ports`` has the names."""
 _PROVED = {*"ABCDE", "offset", "output_offset", "reset", "initial_state", "sample_time", "corners"}
 _PROVED |= {"events", "initial_mode", "output", "source", "event", "target"}
@@ -31,9 +32,10 @@ def ports(model: Any) -> dict[str, list[str]]:
     return {
         "inputs": [one.fmu_name or one.name for one in model.inputs],
         "outputs": [one.fmu_name or one.name for one in model.outputs],
-        "parameters": [one.name for one in model.parameters],
+        "parameters": [one.fmu_name or one.name for one in model.parameters],
         "switches": [one.fmu_name or one.name for one in model.switches or ()],
-        "events": [] if model.switching else list(model.events),
+        "events": [] if model.switching and model.switching.chooses_mode else list(model.events),
+        "mode outputs": [one.fmu_name or one.name for one in model.mode_outputs],
     }
 
 
@@ -68,12 +70,24 @@ def _entries(model: Any) -> Iterator[tuple[tuple[object, ...] | None, str, str]]
     for place, words, part in parts:
         for field in _bound_fields(part.__class__):
             if value := getattr(part, field):
-                meaning = value
-                if field == "when":
-                    meaning = (model.switching if part is model else model.guards[part.source, part.event]).meaning
-                if field == "parameters":
-                    meaning = value = [(one.levels, one.unit) for one in value]
-                yield (place, field, meaning), f"'{field}' of {words}", repr(value)
+                meaning = _meaning(model, part, field)
+                yield (place, field, meaning), f"'{field}' of {words}", repr(value if field == "when" else meaning)
+
+
+def _meaning(model: Any, part: Any, field: str) -> object:
+    """The field's value without the names and descriptions in it."""
+    value = getattr(part, field)
+    if field == "when" and part is not model:
+        return model.guards[part.source, part.event].meaning
+    if field == "when" and model.switching.chooses_mode:
+        return model.switching.meaning
+    if field == "when":
+        return model.switching.meaning, [model.events.index(event) for event in value if event]
+    if field == "parameters":
+        return [(one.levels, one.unit) for one in value]
+    if field == "mode_outputs":
+        return [[one.values[name] for name in model.modes] for one in value]
+    return value
 
 
 @cache

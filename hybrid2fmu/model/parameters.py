@@ -29,6 +29,7 @@ class Parameter:
     """A Real input of every export, from ``min`` to ``max``, that may change at any time.
 
     The modes have their matrices at both ends and at the values ``between``, and are joined by straight lines.
+    In a model with switches, ``fmu_name`` is its name in an FMU, where that is no identifier.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Parameter:
     unit: str = ""
     description: str = ""
     between: Sequence[float] = ()
+    fmu_name: str = ""
 
     def __post_init__(self) -> None:
         signal = self.signal
@@ -52,7 +54,7 @@ class Parameter:
     @property
     def signal(self) -> Signal:
         """The input that it is."""
-        return Signal(self.name, self.unit, self.description, self.min, self.max, self.start)
+        return Signal(self.name, self.unit, self.description, self.min, self.max, self.start, self.fmu_name)
 
     @property
     def levels(self) -> tuple[float, ...]:

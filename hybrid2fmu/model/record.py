@@ -78,6 +78,12 @@ class ReductionRecord:
     port_names: Sequence[str] = field(default_factory=list)
     linearised_from: str = ""
     failed_tests: str = ""
+    tolerances: Mapping[str, float] = field(default_factory=dict)
+    """The most that each output may differ from the plant's FMU, in runs in which both fire their own events."""
+    run_lengths: Sequence[float] = field(default_factory=list)
+    """How long those runs are, in seconds."""
+    is_approximate: bool = False
+    """Whether the original only approximates that FMU, or switches by itself, so that no bound covers the FMU."""
 
     def sealed(self) -> "ReductionRecord":
         """The record with a checksum of all that it calls proven. It guards against slips, not against forgery."""
@@ -105,7 +111,16 @@ class ReductionRecord:
         """Words to follow "error", where the original only stands for the user's plant. Else empty."""
         if not self.linearised_from:
             return ""
+        if self.is_approximate or self.fires_itself:
+            return f" against {self.stand_in} (not against {self.linearised_from} itself)"
         return f" against the linear model of {self.linearised_from} (not against that FMU itself)"
+
+    @property
+    def stand_in(self) -> str:
+        """What the bounds are about, in place of the user's plant."""
+        if self.fires_itself:
+            return "the recovered model under equal events"
+        return "the recovered model" if self.is_approximate else "the linear model"
 
     def without_bounds(self) -> "ReductionRecord":
         """The record of a reduction that proves nothing."""

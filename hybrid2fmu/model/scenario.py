@@ -90,8 +90,8 @@ class Scenario:
         positions = self.positions(switching.switches if switching else ())
         assert switching is not None
         with located(self.name):
-            modes = [switching.mode_at(position) for position in (switching.start, *positions)]
-        return [after if after != before else "" for before, after in pairwise(modes)]
+            events = [switching.event_at(position) for position in (switching.start, *positions)]
+        return [after if after != before else "" for before, after in pairwise(events)]
 
     def with_rows_every(self, step: float) -> Scenario:
         """The same run, with further rows ``step`` seconds apart."""

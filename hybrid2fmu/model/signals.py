@@ -27,6 +27,7 @@ class Signal:
 
     An input may have a range, from ``min`` to ``max``, and a ``start`` that exports hold until the input is set.
     In a model with switches, ``fmu_name`` is its name in an FMU, where that is no identifier, as ``T[2]`` is none.
+    A ``hidden`` output is there for guards to read. Its error is bounded like any other's, but it is no port.
     """
 
     name: str
@@ -36,12 +37,15 @@ class Signal:
     max: float | None = None
     start: float | None = None
     fmu_name: str = ""
+    hidden: bool = False
 
     def __post_init__(self) -> None:
         names.require_identifier(self.name, "the name")
         names.require_text(self.unit, "the unit")
         names.require_text(self.description, "the description")
         names.require_text(self.fmu_name, "fmu_name")
+        if not isinstance(self.hidden, bool):
+            raise InputError(f"hidden of {self.name!r} is {self.hidden!r:.40}. Give true or false.")
         for key in INPUT_KEYS:
             if (value := getattr(self, key)) is not None:
                 if not is_finite(value):

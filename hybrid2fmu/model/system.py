@@ -5,7 +5,6 @@ from __future__ import annotations
 import hashlib
 import inspect
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -16,13 +15,14 @@ from scipy import sparse
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
-from hybrid2fmu.model import frame, guards, names
+from hybrid2fmu.model import frame, guards, interface, names
 from hybrid2fmu.model.edits import fits_its_values
 from hybrid2fmu.model.matrices import Matrix, require_shape
 from hybrid2fmu.model.mode import SAME_PERIOD, Frozen, Mode, checked_vector
+from hybrid2fmu.model.mode_outputs import ModeOutput
 from hybrid2fmu.model.parameters import Parameter, all_corners, at_start, blended
 from hybrid2fmu.model.record import ReductionRecord
-from hybrid2fmu.model.signals import INPUT_KEYS, Signal
+from hybrid2fmu.model.signals import Signal, is_finite
 from hybrid2fmu.model.switches import Choices, Switch, Switching
 from hybrid2fmu.model.transitions import Transition, checked_seconds, checked_transitions
 
@@ -35,10 +35,13 @@ class HybridModel(Frozen):
     transitions, whose resets may then be anything. With a ``sample_time``, each mode is x⁺ = A x + B u.
 
     With ``switches``, exports take those inputs in place of events, and ``when`` gives each mode's values of them,
-    as in ``{"aired": {"window": True}}``. With an empty list, exports have no inputs and outputs but the Real ones.
+    as in ``{"aired": {"window": True}}``. With an empty list, exports have no event inputs and no output ``mode``.
+    If the model has transitions of its own, ``when`` is by event instead: a change to those values fires that event.
+    ``mode_outputs`` are Boolean and Integer outputs that follow the mode.
 
     With ``parameters``, every mode has ``corners``, and is their blend at the parameters' present values.
     ``linearised_from`` names the FMU that the matrices were taken from, so that no bound is mistaken for one on that.
+    ``linearised_with`` has the values that were set in that FMU.
     """
 
     def __init__(
@@ -60,7 +63,13 @@ class HybridModel(Frozen):
         when: Choices | None = None,
         parameters: Sequence[Parameter] = (),
         linearised_from: str = "",
+        mode_outputs: Sequence[ModeOutput] = (),
+        linearised_with: Mapping[str, float] | None = None,
     ) -> None:
+        if not all(isinstance(one, ModeOutput) for one in mode_outputs):
+            raise InputError("mode_outputs must list such outputs, as in ModeOutput('on', {'a': True, 'b': False}).")
+        self.mode_outputs = tuple(mode_outputs)
+        self.linearised_with = _checked_settings(linearised_with)
         if not all(isinstance(one, Parameter) for one in parameters):
             raise InputError("parameters must list parameters, as in Parameter('pump', 0, 1).")
         self.parameters = tuple(parameters)
@@ -82,10 +91,12 @@ class HybridModel(Frozen):
         self.events = _checked_events(events, self.transitions)
         if when and switches is None:
             raise InputError("a mode has 'when', but the model has no switches. List them in 'switches'.")
-        self.switching = None if switches is None else Switching(switches, when or {}, modes)
+        self.switching = None if switches is None else self._switching(switches, when or {})
         self.switches: Sequence[Switch] | None = self.switching.switches if self.switching else None
         self.when: Choices | None = self.switching.choices if self.switching else None
-        start = self.switching.mode_at(self.switching.start) if self.switching else next(iter(modes))
+        start = next(iter(modes))
+        if self.switching and self.switching.chooses_mode:
+            start = self.switching.mode_at(self.switching.start)
         self.initial_mode = start if initial_mode is None else initial_mode
         if not isinstance(self.initial_mode, str) or self.initial_mode not in modes:
             with located("initial_mode"):
@@ -94,12 +105,17 @@ class HybridModel(Frozen):
             initial_state, modes[self.initial_mode].size, "initial_state", "as the initial mode has"
         )
         self.guards = self._parsed_guards()
-        self._check_interface()
+        interface.require_valid(self)
         if reduction is not None and reduction.tested_error is not None and reduction.digest != self.digest:
             reduction = replace(reduction, tested_error=None)  # The tests were of another model.
         if reduction is not None and reduction.linearised_from != linearised_from:
             reduction = replace(reduction, linearised_from=linearised_from)
         self.reduction = self._judged(reduction) if reduction is not None and reduction.certified else reduction
+
+    def _switching(self, switches: Sequence[Switch], when: Choices) -> Switching:
+        if self.transitions and not self.switched:
+            return Switching.of_events(switches, when, self.events)
+        return Switching(switches, when, self.modes)
 
     def _judged(self, record: ReductionRecord) -> ReductionRecord:
         """The record, no longer certified if an edit or one of the model's own timers has broken its proof."""
@@ -154,49 +170,6 @@ class HybridModel(Frozen):
                 with located(f"transition {number} ({step})"):
                     found[step.source, step.event] = guards.parse(step.when, outputs, inputs)
         return found
-
-    def _check_interface(self) -> None:
-        for signal in self.outputs:
-            for key in INPUT_KEYS:
-                if getattr(signal, key) is not None:
-                    raise InputError(f"outputs: {signal.name!r} has a {key}, which only an input takes. Remove it.")
-        variables = [signal.name for signal in self.inputs + self.outputs]
-        if self.parameters and self.fires_itself:
-            raise InputError("a model with parameters cannot have guards or timers. Send those events from outside.")
-        variables += [one.name for one in self.parameters]
-        variables += [switch.name for switch in self.switches or ()]
-        variables += [names.EVENT_PREFIX + event for event in self.events]
-        variables += ["select"] * (self.switched and not self.switching)
-        variables += [names.GUARDS_SWITCH] * self.fires_itself
-        if self.switching is None and any(signal.fmu_name for signal in self.inputs + self.outputs):
-            raise InputError("fmu_name is for a model with switches. Add switches = [], or leave fmu_name out.")
-        for variable, count in Counter(variables).items():
-            if count > 1:
-                raise InputError(f"{variable!r} names two inputs, outputs or events. Rename one of them.")
-        if self.switching:
-            self._check_switching(self.switching)
-        if self.switched and (
-            set(self.events) != set(self.modes)
-            or len(self.transitions) != len(self.modes) ** 2
-            or any(transition.event != transition.target for transition in self.transitions)
-        ):
-            raise InputError(
-                "a switched system has one event for each mode, named as the mode, that leads there from "
-                "every mode. Mend events and transitions, or leave them out."
-            )
-
-    def _check_switching(self, switching: Switching) -> None:
-        if self.fires_itself or (self.transitions and not self.switched):
-            raise InputError("the switches choose the mode, so the model takes no transitions of its own. Remove them.")
-        if self.initial_mode != (start := switching.mode_at(switching.start)):
-            raise InputError(
-                f"initial_mode is {self.initial_mode!r}, but the switches start in {start!r}. Leave initial_mode out."
-            )
-        exported = [signal.fmu_name or signal.name for signal in self.inputs + self.outputs]
-        exported += [one.name for one in self.parameters]
-        exported += [switch.fmu_name or switch.name for switch in switching.switches]
-        if twice := [name for name, count in Counter(exported).items() if count > 1]:
-            raise InputError(f"{twice[0]!r} is the name of two variables of the FMU. Change one fmu_name.")
 
     def replace(self, **changes: Any) -> HybridModel:
         """A copy with some constructor arguments changed."""
@@ -278,11 +251,18 @@ class HybridModel(Frozen):
         """Whether any transition has a guard or a timer."""
         return any(step.fires_itself for step in self.transitions)
 
+    @property
+    def has_own_events(self) -> bool:
+        """Whether a guard or a timer does more than warn."""
+        return any(step.fires_itself and not step.warn for step in self.transitions)
+
     def without_guards(self) -> HybridModel:
         """The model that only outside events drive."""
         if not self.fires_itself:
             return self
-        plain = self.replace(transitions=[replace(step, when=None, after=None) for step in self.transitions])
+        plain = self.replace(
+            transitions=[replace(step, when=None, after=None, warn=False) for step in self.transitions]
+        )
         return plain.with_record(self.reduction) if self.reduction and self.reduction.certified else plain
 
     @property
@@ -353,6 +333,12 @@ def _checked_modes(modes: Mapping[str, Mode]) -> dict[str, Mode]:
             require_shape(mode.B, (mode.size, inputs), "B", f"every mode has the inputs of {first!r}")
             require_shape(mode.C, (outputs, mode.size), "C", f"every mode has the outputs of {first!r}")
     return dict(modes)
+
+
+def _checked_settings(given: Mapping[str, float] | None) -> dict[str, float]:
+    if given is not None and not (isinstance(given, Mapping) and all(map(is_finite, given.values()))):
+        raise InputError("linearised_with must give a number for each name, as in { h = 5 }.")
+    return {names.require_text(key, "a name in linearised_with"): float(own) for key, own in (given or {}).items()}
 
 
 def _at_start(modes: Mapping[str, Mode], parameters: Sequence[Parameter]) -> dict[str, Mode]:

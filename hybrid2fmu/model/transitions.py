@@ -19,7 +19,8 @@ class Transition:
     """``event`` leads from mode ``source`` to mode ``target``, and x⁺ = reset · x. None is the identity.
 
     The model fires it by itself once the guard ``when`` is true and the mode has lasted ``after`` seconds, as far
-    as these are given.
+    as these are given. With ``warn``, the guard marks the edge of what the model knows: the transition leads back to
+    its own mode, and all that it does is to warn the host, once in a run.
     """
 
     source: str
@@ -28,6 +29,7 @@ class Transition:
     reset: Matrix | None = None
     when: str | None = None
     after: float | None = None
+    warn: bool = False
 
     @property
     def fires_itself(self) -> bool:
@@ -80,7 +82,14 @@ def checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode]) 
             elif shape[0] != shape[1]:
                 raise InputError(f"the modes differ in size. Add a {shape[0]}x{shape[1]} reset matrix.")
             step = replace(step, after=checked_seconds(step.after, "after"))
-            if step.fires_itself and step.changes_nothing:
+            if step.warn not in (False, True) or (
+                step.warn and (step.after or not (step.when and step.changes_nothing))
+            ):
+                raise InputError(
+                    "warn = true is for a transition that has a guard, leads back to its own mode, and has no reset "
+                    "and no timer. Mend it, or remove warn."
+                )
+            if step.fires_itself and step.changes_nothing and not step.warn:
                 raise InputError(
                     "it changes neither the mode nor the state. Give it a reset, or remove when and after."
                 )

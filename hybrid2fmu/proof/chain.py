@@ -41,6 +41,8 @@ class Link:
     model_round_off: float = 0.0
     weights: tuple[Array, Array] | None = None
     """The factors that the step put on the columns of B and on the rows of C."""
+    centres: Array | None = None
+    """What the step took off each input."""
     peaks: Callable[[Array], Array] | None = None
     """From the largest magnitude of each input, the largest error of each output, if the step has proved that."""
 
@@ -127,13 +129,17 @@ def conclude(links: Sequence[Link], reduced: System, most_transitions: int | Non
     # The square root is concave, so the steps' initial energies may be averaged with their bounds as weights.
     energy = sum(bound * link.initial_energy for bound, link in zip(bounds, links, strict=True)) / (total or 1)
     outputs, inputs = reduced.modes[reduced.initial].D.shape
-    on_inputs, on_outputs = np.ones(inputs), np.ones(outputs)
+    on_inputs, on_outputs, centres = np.ones(inputs), np.ones(outputs), np.zeros(inputs)
     for number, link in enumerate(links):
         # A step that mixes the states would let large terms hide a small coupling from the test for round-off.
         if link.kind in _CANCELLING and not {one.kind for one in links[:number]} <= _KEEP_THE_TERMS:
             raise CheckError(f"the {link.kind} step comes after one that mixes the model's states.")
         if number and links[number - 1].system.lasting and link.kind not in ("weights", "projection"):
             raise CheckError("only a projection may follow a deflation.")
+        if link.centres is not None:
+            if any(bounds[:number]) or any(one.weights or one.centres is not None for one in links[:number]):
+                raise CheckError("the inputs are centred after a step that weighs or centres them, or has an error.")
+            centres[:-1] = link.centres
         if link.weights is not None:
             if any(bounds[:number]):
                 raise CheckError("the signals are weighed after a step that has an error.")
@@ -142,12 +148,20 @@ def conclude(links: Sequence[Link], reduced: System, most_transitions: int | Non
         total,
         (total / on_outputs).tolist(),
         energy * (1 + 2 * SPECTRAL),
-        float(on_inputs[-1] ** -2 * (1 + SPECTRAL)) if reduced.has_offsets else 0.0,
+        _offset_power(on_inputs, centres) if reduced.has_offsets else 0.0,
         max(link.dwell_time for link in links),
         most_transitions,
         min((link.horizon for link in links if link.horizon is not None), default=None),
         max(link.model_round_off for link in links),
     )
+
+
+def _offset_power(weights: Array, centres: Array) -> float:
+    """The last input is held at 1 over its weight. Any other is (u − c) / w, whose square is ≤ u² + c² / (w² − 1)."""
+    moved, own = centres[centres != 0], weights[centres != 0]
+    if (own < 2).any():
+        raise CheckError("an input that is centred has a weight below 2.")
+    return float((weights[-1] ** -2 + (moved**2 / (own**2 - 1)).sum()) * (1 + SPECTRAL))
 
 
 def affordable_transitions(links: Sequence[Link], share: float) -> int | None:

@@ -37,6 +37,11 @@ class PeakStage:
             raise CheckError("a recorded input range ends below its start.")
         box, scales, spent = Box.of(low, high), np.ones(len(model.outputs)), np.zeros(len(model.outputs))
         for link in links:
+            if link.centres is not None:
+                # No step before this one has changed the box, so it is made anew from the ends, rounded outwards.
+                low[:-1] = np.nextafter(low[:-1] - link.centres, -np.inf)
+                high[:-1] = np.nextafter(high[:-1] - link.centres, np.inf)
+                box = Box.of(low, high)
             if link.weights is not None:
                 widened = (box.middle - box.half) / link.weights[0], (box.middle + box.half) / link.weights[0]
                 box, scales = Box.of(*widened), scales * link.weights[1]

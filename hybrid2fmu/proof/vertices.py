@@ -30,7 +30,10 @@ def vertex_names(model: HybridModel) -> dict[str, list[str]]:
 
 
 def at_vertices(model: HybridModel) -> HybridModel:
-    """One more event leads round the corners of each mode and keeps the state, so any can be reached in no time."""
+    """One more event leads round the corners of each mode and keeps the state, so any can be reached in no time.
+
+    Guards and timers are left out, since the bounds are for all event sequences, whoever fires them.
+    """
     names, onwards = vertex_names(model), "next_corner"
     corners = len(names[model.initial_mode])
     limits.require(
@@ -49,7 +52,7 @@ def at_vertices(model: HybridModel) -> HybridModel:
             steps.append(Transition(label, onwards, following))
     for step in model.transitions:
         pairs = zip(names[step.source], names[step.target], strict=True)
-        steps += [replace(step, source=source, target=target) for source, target in pairs]
+        steps += [Transition(source, step.event, target, step.reset) for source, target in pairs]
     inputs, outputs = ([replace(one, fmu_name="") for one in side] for side in (model.inputs, model.outputs))
     return HybridModel(
         model.name,
@@ -67,8 +70,9 @@ def at_vertices(model: HybridModel) -> HybridModel:
 def from_vertices(original: HybridModel, reduced: HybridModel, keeps_signals: bool = True) -> HybridModel:
     """A reduction of the corners of ``original``, blended as those are. Resets are taken from the first corner.
 
-    Unless it ``keeps_signals``, ``reduced`` may have other inputs.
+    Unless it ``keeps_signals``, ``reduced`` may have other inputs, and there are no guards that would read them.
     """
+    original = original if keeps_signals else original.without_guards()
     names, modes = vertex_names(original), {}
     for name, mode in original.modes.items():
         corners = [reduced.modes[label].replace(output=mode.output) for label in names[name]]

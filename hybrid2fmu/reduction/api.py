@@ -80,6 +80,11 @@ def reduce(
         horizon=horizon,
         gramians=gramians,
     )
+    return reduction_for(request)
+
+
+def reduction_for(request: Request) -> Reduction:
+    """As ``reduce``, for arguments that are validated."""
     try:
         with one_blas_thread():
             reduction = pipeline.run(request)

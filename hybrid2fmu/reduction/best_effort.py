@@ -24,7 +24,7 @@ from hybrid2fmu.reduction.diagnosis.size import require_dense
 from hybrid2fmu.reduction.evidence.choosing import Chooser, Tested
 from hybrid2fmu.reduction.evidence.mode_bounds import mode_bounds
 from hybrid2fmu.reduction.evidence.peaks.bounding import with_peaks
-from hybrid2fmu.reduction.evidence.proving import Accepted, Prover
+from hybrid2fmu.reduction.evidence.proving import Prover
 from hybrid2fmu.reduction.evidence.recording import recorded
 from hybrid2fmu.reduction.evidence.replay import tested_error
 from hybrid2fmu.reduction.evidence.tests import Tests
@@ -52,7 +52,7 @@ _CLEAR_GAIN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class _Choice:
+class Choice:
     """The ``chooser``'s model is the stage's on the bases ``wide``. Any Gramians for that are the ``solution``."""
 
     stage: Stage
@@ -66,9 +66,9 @@ class _Choice:
 
 def tested_reduction(stage: Stage, request: Request) -> Reduction:
     """The result is certified only if its bound meets the tolerance too."""
-    choice = _set_up(stage, request, tries_proofs=True)
+    choice = set_up(stage, request, tries_proofs=True)
     tested, error = _chosen(choice)
-    reduction = _recorded(choice, tested, error)
+    reduction = unproved(choice, tested, error)
     if tested is not None and (proved := _proved(choice, tested, error)):
         reduction = _with_proof(reduction, *proved)
     log.info("Proving the bound of each mode alone.")
@@ -91,14 +91,15 @@ def advised(stage: Stage, request: Request) -> Reduction | None:
         request = replace(request, limits=None, dwell_time=0.0)
     log.info("Looking for a remedy: best effort.")
     with suppress(Refusal, InputError, np.linalg.LinAlgError):
-        choice = _set_up(stage, replace(request, evidence="tests"), tries_proofs=False)
+        choice = set_up(stage, replace(request, evidence="tests"), tries_proofs=False)
         tested, error = _chosen(choice)
         if error < max(peak(response).gain for response in choice.chooser.tests.responses.values()):
-            return _recorded(choice, tested, error)
+            return unproved(choice, tested, error)
     return None
 
 
-def _set_up(stage: Stage, request: Request, tries_proofs: bool) -> _Choice:
+def set_up(stage: Stage, request: Request, tries_proofs: bool) -> Choice:
+    """Make the model small enough to test, with Gramians if it has any."""
     horizon = request.horizon or (None if stage.is_stable else _run_length(stage))
     stage, goal = aimed(stage, request, horizon)
     tolerance = goal.tolerance if goal.orders is None else None
@@ -125,7 +126,7 @@ def _set_up(stage: Stage, request: Request, tries_proofs: bool) -> _Choice:
         wide = _in_natural_units(model)
     small = project(model, identities(model) | dict(wide) | Unreachable.of(stage, goal, request).bases)
     tests = Tests(small, request, horizon or math.inf, shift, is_stable=energies is not None)
-    return _Choice(stage, goal, tolerance, Chooser(tests, energies, solution is not None), wide, prover, solution)
+    return Choice(stage, goal, tolerance, Chooser(tests, energies, solution is not None), wide, prover, solution)
 
 
 def _run_length(stage: Stage) -> float:
@@ -154,7 +155,7 @@ def _in_natural_units(model: HybridModel) -> Bases:
     return bases
 
 
-def _chosen(choice: _Choice) -> tuple[Tested | None, float]:
+def _chosen(choice: Choice) -> tuple[Tested | None, float]:
     """The model and its tested error. None stands for the stage's whole model."""
     stage, goal, chooser, tolerance = choice.stage, choice.goal, choice.chooser, choice.tolerance
     candidates = chooser.within(goal.tolerance) if goal.orders is None else chooser.at_orders(goal.orders)
@@ -171,7 +172,8 @@ def _chosen(choice: _Choice) -> tuple[Tested | None, float]:
     return None, error
 
 
-def _recorded(choice: _Choice, tested: Tested | None, error: float) -> Reduction:
+def unproved(choice: Choice, tested: Tested | None, error: float | None) -> Reduction:
+    """The reduction with no bound. ``error`` is the largest gain that a search has found, if there was one."""
     stage, tests = choice.stage, choice.chooser.tests
     findings = [*stage.findings]
     if tests.dwell_time > float(tests.request.dwell_time):
@@ -202,7 +204,7 @@ def _recorded(choice: _Choice, tested: Tested | None, error: float) -> Reduction
     return Reduction(model, record, projected=stage.projected, tolerance=choice.tolerance, findings=findings)
 
 
-def _proved(choice: _Choice, tested: Tested, error: float) -> tuple[Reduction, float] | None:
+def _proved(choice: Choice, tested: Tested, error: float) -> tuple[Reduction, float] | None:
     """A model of the same orders with a bound for any switching, and its tested error.
 
     It is the one that the default would give at these orders, unless ``tested`` is clearly better.
@@ -218,19 +220,20 @@ def _proved(choice: _Choice, tested: Tested, error: float) -> tuple[Reduction, f
         if _CLEAR_GAIN * own <= error and own <= (choice.tolerance or math.inf):
             return recorded(prover, with_peaks(choice.stage, accepted)), own
     with suppress(NotFound, CheckError, np.linalg.LinAlgError):
-        return recorded(
-            prover, with_peaks(choice.stage, _accepted(prover, choice.solution, choice.wide, tested))
-        ), error
+        return proof_of(choice, tested), error
     return None
 
 
-def _accepted(prover: Prover, solution: Solution, wide: Bases, tested: Tested) -> Accepted:
-    assert prover.goal.orders is not None
-    proposer = prover.proposer(replace(solution, goal=prover.goal, orders=prover.goal.orders))
+def proof_of(choice: Choice, tested: Tested) -> Reduction:
+    """That very model with its bounds. NotFound or CheckError if it gets none."""
+    assert choice.prover is not None and choice.solution is not None
+    orders = {name: V.shape[1] for name, (V, _) in tested.bases.items()}
+    prover = replace(choice.prover, goal=Goal(orders))
+    proposer = prover.proposer(replace(choice.solution, goal=prover.goal, orders=orders))
     expected = max(tested.error, proposer.truncations.first_dropped)
-    return prover.accepted(
-        [proposer.with_gain_bound(proposer.truncations.completed(wide, tested.bases), expected, math.inf)]
-    )
+    candidate = proposer.truncations.completed(choice.wide, tested.bases)
+    accepted = prover.accepted([proposer.with_gain_bound(candidate, expected, math.inf)])
+    return recorded(prover, with_peaks(choice.stage, accepted))
 
 
 def _with_proof(tested: Reduction, proved: Reduction, error: float) -> Reduction:

@@ -10,6 +10,7 @@ from hybrid2fmu.proof.allowances import TRANSITIONS_SHARE
 from hybrid2fmu.proof.vertices import at_vertices
 from hybrid2fmu.reduction import best_effort, policy
 from hybrid2fmu.reduction.attempts import first_prover, proved_reduction
+from hybrid2fmu.reduction.by_runs import reduction_by_runs
 from hybrid2fmu.reduction.candidates.middle_order import at_middle_order
 from hybrid2fmu.reduction.diagnosis.size import require_a_route
 from hybrid2fmu.reduction.findings import Finding, Refusal, finding
@@ -36,7 +37,7 @@ def run(request: Request) -> Reduction:
             refusal.findings.insert(0, finding("corners_as_modes"))
         raise
     if model.parameters:
-        return with_parameters(request, found)
+        found = with_parameters(replace(request, model=model.without_guards()), found)
     return with_guards(model, found) if model.fires_itself else found
 
 
@@ -47,6 +48,8 @@ def _reduced(model: HybridModel, request: Request) -> Reduction:
         return proved_reduction(*aimed(Stage.of(model), request, None), request)
     _factors_in_use = require_a_route(model, request)
     stage = with_a_basis(exactly_reduced(Stage.of(model), only_if_needed=request.method == "paper"), request)
+    if request.runs is not None:
+        return reduction_by_runs(stage, request)
     if request.evidence == "tests":
         return best_effort.tested_reduction(stage, request)
     with _advising_best_effort(stage, request):

@@ -16,6 +16,7 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.system import HybridModel, require_model
 from hybrid2fmu.reduction.policy import GREAT_EFFORT, Effort
 from hybrid2fmu.reduction.wording.phrases import without_a_range
+from hybrid2fmu.simulation.reference_runs import ReferenceRuns
 
 Solver = Literal["auto", "interior", "iteration", "clarabel"]
 Method = Literal["auto", "paper", "scaled"]
@@ -50,6 +51,8 @@ class Request:
     dwell_time: DwellTime = 0.0
     horizon: float | None = None
     gramians: Mapping[str, tuple[Any, Any]] | None = None
+    runs: ReferenceRuns | None = None
+    """A plant's runs. With these, the goal is the fewest states that agree with them."""
 
     @staticmethod
     def of(

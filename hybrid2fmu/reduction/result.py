@@ -81,7 +81,7 @@ class Reduction:
 
     def as_dict(self) -> dict[str, Any]:
         """What ``reduce --json`` prints."""
-        hidden = ("digest", "seal", "port_names", "failed_tests")
+        hidden = ("digest", "seal", "port_names", "failed_tests", "is_approximate")
         table = {key: value for key, value in self.record.as_dict().items() if not key.endswith(hidden)}
         words = {"statement": self.record.statement(), "conditions": self.record.conditions(self.model.units)}
         return table | words | {key: getattr(self, key) for key in ("mode_bounds", "switched_bound", "notes")}

@@ -74,6 +74,7 @@ def _rows(verdict: Verification) -> Iterator[list[object]]:
         before = np.column_stack([plan.times, np.vstack([plan.inputs[:1], plan.inputs])])
         columns = (before, np.column_stack(mode_numbers(trace)), np.hstack([original, reduced, original - reduced]))
         start = [int(port.start) for port in verdict.bench.original.switches]
-        switches = [start, *plan.switches_by_step(start).tolist()] if start else [start] * len(before)
+        is_switched = start and plan.switches is not None
+        switches = [start, *plan.switches_by_step(start).tolist()] if is_switched else [start] * len(before)
         for held, modes, outputs, position in zip(*columns, switches, strict=True):
             yield [as_text(printable(name)), *held.tolist(), *modes.tolist(), *outputs.tolist(), *position]

@@ -25,6 +25,7 @@ _STEP_WORDS = {
     "dead": "Removes a subspace that no input reaches or no output shows.",
     "split": "Sets aside the poles that do not decay, which are kept whole.",
     "deflation": "Sets aside the poles of the large model that do not decay, which are kept whole.",
+    "centring": "Counts each input from the middle of its range.",
     "weights": "Weighs the signals, so that none is sacrificed to its unit.",
     "horizon": "Discounts the model over the length of a run.",
     "projection": "Projects the large sparse model on a few hundred vectors.",

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hybrid2fmu.model.signals import Signal
     from hybrid2fmu.model.system import HybridModel
     from hybrid2fmu.reduction.result import Reduction
+    from hybrid2fmu.verification.setup.results import ScenarioResult
     from hybrid2fmu.verification.verdict import Verification
 
 _MOST_ROWS = 60
@@ -60,14 +61,20 @@ def show_reduction(model: "HybridModel", reduction: "Reduction") -> None:
 def show_verdict(verdict: "Verification", is_last: bool = True) -> None:
     """A row for each scenario, failures first, the coverage and the verdict. Unless ``is_last``, more follows."""
     bound = verdict.error_bound
+
+    def share(result: "ScenarioResult") -> str:
+        if result.tolerance_share is not None:
+            return f"{result.tolerance_share:.1%}"
+        return f"{result.gain / bound:.1%}" if bound and result.gain is not None else "-"
+
     _table(
-        ("Scenario", "Events", "Gain", "Of bound", "Result"),
+        ("Scenario", "Events", "Gain", "Of bound" if verdict.tolerances is None else "Of limit", "Result"),
         (
             (
                 result.name,
                 result.events,
                 "-" if result.gain is None else f"{result.gain:.4g}",
-                f"{result.gain / bound:.1%}" if bound and result.gain is not None else "-",
+                share(result),
                 Text(result.status, _STYLES.get(result.status, "yellow")),
             )
             for result in sorted(verdict.scenarios, key=lambda result: result.passed)
@@ -80,7 +87,7 @@ def show_verdict(verdict: "Verification", is_last: bool = True) -> None:
         ports = verdict.bench.original.outputs
         rows = ((p.name, p.unit, rounded_up(allowed[p.name], 3), f"{found[p.name]:.3g}") for p in ports)
         _table(("Output", "Unit", "Peak bound", "Largest error found"), rows)
-    if parts := verdict.error_parts:
+    if (parts := verdict.error_parts) and not verdict.bench.is_approximate:
         titles = ("Error", "Largest found", "Proven, against the linear model", "Of linearising")
         _table(titles, (part.cells() for part in parts))
     say(f"Coverage: {coverage_text(verdict)}.")
@@ -109,14 +116,15 @@ def show_summary(
     else:
         error = f"its L2 norm is proven to be at most {rounded_up(record.error_bound)} * {record.input_size}"
     if record.linearised_from:
-        lines["Bound"] = f"for the error against the linear model, not against {record.linearised_from}: {error}"
+        lines["Bound"] = f"for the error against {record.stand_in}, not against {record.linearised_from}: {error}"
     else:
         lines["Error"] = error
     if record.error_bound is not None:
         lines["Holds for"] = record.holds_for(model.units)
     if bent := [one.cells() for one in verdict.error_parts if one.against_linear is not None]:
         apart = ", ".join(f"{cells[0]} {cells[3]}" for cells in bent[:6]) + ", ..." * (len(bent) > 6)
-        lines["Linear"] = f"the proof is about the linear model. In the tests that missed your FMU by up to: {apart}"
+        kind = "recovered" if record.is_approximate else "linear"
+        lines["Linear"] = f"the proof is about the {kind} model. In the tests that missed your FMU by up to: {apart}"
     if verdict.seconds_per_step:
         slow, fast = verdict.seconds_per_step
         lines["Speed"] = (

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from hybrid2fmu import limits
+from hybrid2fmu.errors import located
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.scenario import Scenario
-from hybrid2fmu.model.switches import NamedSwitch
+from hybrid2fmu.model.switches import NamedSwitch, Position
 
-_LEAST_SAMPLES = 200
+LEAST_SAMPLES = 200
 
 
 def power_of_two(value: float) -> float:
@@ -75,6 +77,18 @@ class Plan:
             self, steps=steps, inputs=self.inputs[rows], firings=firings, parameters=self.parameters_at(rows)
         )
 
+    def cut_at(self, times: Array) -> Plan:
+        """The plan with steps that end at these times too, unless one does so already."""
+        own, slack = self.times, 1e-9 * self.duration
+        times = np.unique(times[(times > own[0]) & (times < own[-1])])
+        after = np.searchsorted(own, times)
+        is_apart = np.minimum(own[after] - times, times - own[after - 1]) > slack
+        if not (is_apart := is_apart & (np.diff(times, prepend=-np.inf) > slack)).any():
+            return self
+        counts = 1 + np.bincount(after[is_apart] - 1, minlength=len(self.steps))
+        steps = np.diff(np.sort(np.concatenate([own, times[is_apart]])))
+        return self.divided(counts, np.where(np.repeat(counts, counts) == 1, np.repeat(self.steps, counts), steps))
+
     def _with_firings(self, kept: Array) -> Plan:
         return replace(
             self, firings=self.firings[kept], switches=None if self.switches is None else self.switches[kept]
@@ -127,7 +141,7 @@ class Plan:
         return Scenario(self.times[[*at, -1]], inputs, fired, self.name, None, parameters, columns)
 
 
-def plan_for(scenario: Scenario, events: Sequence[str], samples: int = _LEAST_SAMPLES) -> Plan:
+def plan_for(scenario: Scenario, events: Sequence[str], samples: int = LEAST_SAMPLES) -> Plan:
     """The steps that play ``scenario``, cut into about ``samples`` or more, which is enough to draw.
 
     An FMU fires simultaneous events in the model's order, and only in a step. So events in another
@@ -158,6 +172,25 @@ def plan_for(scenario: Scenario, events: Sequence[str], samples: int = _LEAST_SA
     whole = whole if scenario.parameters is None else replace(whole, parameters=scenario.parameters[rows])
     counts = 2 ** np.floor(np.log2(np.maximum(1, lengths * samples / span))).astype(int)
     return whole.divided(counts, np.repeat(lengths / counts, counts))
+
+
+def plan_with_switches(
+    scenario: Scenario,
+    events: Sequence[str],
+    switches: Sequence[NamedSwitch],
+    event_for: Callable[[Position], str],
+    samples: int = LEAST_SAMPLES,
+) -> Plan:
+    """The same, with just the values that the scenario has for the switches. Each change counts as an event."""
+    if not scenario.switches:
+        return plan_for(scenario, events, samples)
+    positions = scenario.positions(switches)
+    changes = pairwise([tuple(int(one.start or 0) for one in switches), *positions])
+    with located(scenario.name):
+        fired = [event_for(after) if after != before else "" for before, after in changes]
+    table = Scenario(scenario.time, scenario.inputs, fired, scenario.name, parameters=scenario.parameters)
+    values = [position for position, event in zip(positions, fired, strict=True) if event]
+    return replace(plan_for(table, events, samples), switches=np.array(values, int).reshape(-1, len(switches)))
 
 
 def _snapped(lengths: Array) -> Array:

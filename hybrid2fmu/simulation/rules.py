@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.model import matrices, names
+from hybrid2fmu.model.parameters import all_corners
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition
 from hybrid2fmu.simulation.run import Rule
@@ -18,7 +19,7 @@ def rules_of(model: HybridModel) -> list[list[Rule]]:
 def shortest_time(model: HybridModel) -> float:
     """About the shortest time constant of any mode, but at most a second."""
     rates = [1.0]
-    for mode in model.modes.values():
+    for mode in all_corners(model.modes.values()):
         masses = 1.0 if mode.E is None else abs(mode.E).sum(axis=1)
         # The products of opposite entries do not depend on the states' units.
         pairs = sparse.csr_array(mode.A).multiply(sparse.csr_array(mode.A.T))
@@ -44,4 +45,4 @@ def _rule(model: HybridModel, step: Transition) -> Rule:
     label = f"{names.identifier(step.source)} --{step.event}--> {names.identifier(step.target)}"
     constant = guard.constant if guard else 0.0
     kind = guard is not None, guard is not None and guard.is_strict
-    return Rule(model.events.index(step.event), label, step.after or 0.0, row, rate, constant, *kind)
+    return Rule(model.events.index(step.event), label, step.after or 0.0, row, rate, constant, *kind, step.warn)

@@ -30,6 +30,7 @@ MOST_IDLE = 100
 """So many transitions in a row, between which nothing moved by more than round-off, are chattering."""
 MOST_IN_STEP = 100_000
 MOST_SAMPLES = 100_000_000
+UNKNOWN_SUCCESSOR = "The model does not know what the plant does then, so its outputs may be wrong from here on."
 
 
 class Rule(NamedTuple):
@@ -47,6 +48,8 @@ class Rule(NamedTuple):
     has_guard: bool
     is_strict: bool
     """A strict guard is false while it rests on its threshold. It still fires as it crosses."""
+    warns: bool
+    """Whether all that it does is to warn. After one such warning, no guard of this kind is watched any more."""
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,8 @@ class Memory:
     involved: list[str] = field(default_factory=list)
     excuses: list[float] = field(default_factory=list)
     """How far each guard of this mode was past its threshold when it fired. So far past and going back, it is false."""
+    warning: str = ""
+    """What the host is to be told, once a guard that warns has become true."""
 
 
 def slack(period: float, time: float) -> float:
@@ -161,10 +166,10 @@ class Run:
         while left > 0:
             now, span, guards = time + (step - left), left, []
             for number, rule in enumerate(self.machine.rules[self.mode]):
-                if not self._is_armed(rule, now):
+                if rule.after and not self._is_armed(rule, now):
                     wait = self.memory.entered + rule.after - now
                     span = min(span, wait) if wait < left - slack(rule.after, now) / 2 else span
-                elif rule.has_guard:
+                elif rule.has_guard and self._is_armed(rule, now):
                     guards.append(self._watched(number, rule))
             clock = self.clock if span == step else None
             done, crossed = self.machine.courses[self.mode].advance(clock, self.vector, now, span, guards)
@@ -200,6 +205,8 @@ class Run:
         return value, rate, noise, noise + abs(rate) * TIME_NOISE * self.machine.time_unit
 
     def _is_armed(self, rule: Rule, time: float) -> bool:
+        if rule.warns:
+            return not self.memory.warning
         return not rule.after or time >= self.memory.entered + rule.after - slack(rule.after, time)
 
     def _is_due(self, number: int, rule: Rule, time: float) -> bool:
@@ -219,6 +226,9 @@ class Run:
 
     def _fire(self, number: int, time: float, has_crossed: bool) -> None:
         memory, source, rule = self.memory, self.mode, self.machine.rules[self.mode][number]
+        if rule.warns:
+            memory.warning = f"At time {time:g} the guard of {rule.label} became true. {UNKNOWN_SUCCESSOR}"
+            return
         value, rate, noise, doubt = self._reading(rule)
         gap = time - memory.entered
         is_instant = gap <= INSTANT * self.machine.time_unit + 4 * slack(0, time)

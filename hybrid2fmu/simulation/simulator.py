@@ -42,6 +42,8 @@ class Trajectory:
     integration_error: float = 0.0
     transitions: Sequence[tuple[float, str]] = ()
     """The time and the event of each transition that was taken, whoever fired it."""
+    warning: str = ""
+    """What an FMU would tell its host, if the run reached a guard that has ``warn``."""
 
 
 def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:
@@ -62,7 +64,10 @@ def simulate(model: HybridModel, scenario: Scenario) -> Trajectory:
         run = h.Scenario([0, 1, 2], [1, 1, 1], ["", "e0", ""])
         print(h.simulate(model, run).outputs)
     """
-    return simulate_within(model, scenario, math.inf)
+    trajectory = simulate_within(model, scenario, math.inf)
+    if trajectory.warning:
+        log.warning("%s", trajectory.warning)
+    return trajectory
 
 
 def simulate_within(model: HybridModel, scenario: Scenario, most_transitions: float) -> Trajectory:
@@ -111,6 +116,7 @@ def simulate_within(model: HybridModel, scenario: Scenario, most_transitions: fl
         [moore[name] for name in modes],
         max(estimate, _estimate(run.machine)),
         [(time, model.events[event]) for time, event in run.taken],
+        run.memory.warning,
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model import frame
+from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.simulation.sparse_stepping import is_large
 from hybrid2fmu.verification.setup.bench import Bench
@@ -45,7 +46,10 @@ def opened(
             offset_power=record.offset_power,
         )
     is_recorded = bound is None and not measure
-    verdict = Verification(_with_recorded_bounds(bench, files[1]) if is_recorded else bench, notes=notes)
+    bench = _with_recorded_bounds(bench, files[1]) if is_recorded else bench
+    if record is not None and record.tolerances and bench.has_plant and bound is None:
+        bench = _with_tolerances(bench, record)
+    verdict = Verification(bench, notes=notes)
     (notes if measure else verdict.objections).extend(pair.faults)
     if full and first.model:
         notes.append(
@@ -54,7 +58,7 @@ def opened(
         )
     if bench.fires_itself:
         notes.append("The bounds are for equal events, so both FMUs' own guards and timers were turned off.")
-    if not (first.given and second.given):
+    if not ((first.given and second.given) or bench.is_approximate):
         notes.append("An FMU is from another tool, so there is no worst-case search, only black-box scenarios.")
     notes += [
         f"{file.path} is run with its own solver, whose error is part of what is measured."
@@ -64,7 +68,7 @@ def opened(
     if record is not None and not record.certified:
         is_void = is_recorded and record.error_bound is not None
         (verdict.objections if is_void else notes).append(record.statement())
-    elif record is not None and is_recorded:
+    elif record is not None and is_recorded and not bench.is_approximate:
         is_same = first.model is not None and (full.digest if full else first.digest) == record.original_digest
         is_same = is_same and not (
             files[0].given and files[1].given and frame.differences(files[0].given, files[1].given)
@@ -91,6 +95,17 @@ def _with_the_same_parameters(first: FmuFile, second: FmuFile) -> tuple[FmuFile,
     if first.given:
         return first, with_parameters(second, first.given.parameters)
     return with_parameters(first, second.given.parameters if second.given else ()), second
+
+
+def _with_tolerances(bench: Bench, record: ReductionRecord) -> Bench:
+    """Where the plant is more than the model's modes under equal events, the bounds say nothing of it."""
+    if lacking := [port.name for port in bench.original.outputs if port.name not in record.tolerances]:
+        raise InputError(f"{bench.reduced.path} has no tolerance for {lacking[0]}. Build the renamed model again.")
+    tolerances = np.array([record.tolerances[port.name] for port in bench.original.outputs])
+    bench = replace(bench, tolerances=tolerances, run_lengths=record.run_lengths)
+    if not record.is_approximate:
+        return bench
+    return replace(bench, is_approximate=True, bound=None, peak_bounds=None, output_bounds={})
 
 
 def _with_recorded_bounds(bench: Bench, reduced: FmuFile) -> Bench:

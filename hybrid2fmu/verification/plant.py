@@ -12,12 +12,18 @@ import numpy as np
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.conditions import listed
+from hybrid2fmu.simulation.agreement import SHARE
 from hybrid2fmu.verification.running.dispatch import Dispatcher
 from hybrid2fmu.verification.scenarios.survey import FindSettling, ProbeInput
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.results import Linearity, PlantTest, ScenarioResult, Settling
 
 log = logging.getLogger(__name__)
+
+
+def needs_a_survey(bench: Bench) -> bool:
+    """Where only tolerances judge, the runs' lengths are known. An input without a range is still probed."""
+    return not (bench.is_approximate and np.isfinite(bench.input_limits).all())
 
 
 def surveyed(bench: Bench, run: Dispatcher) -> tuple[Bench, list[str]]:
@@ -53,7 +59,7 @@ def _request_for_ranges(bench: Bench, bent: list[Linearity]) -> str:
         f"{Path(file.path).name} is not linear in the input {port.fmu_name}, which has no range: {probe.fault}"
         for port, probe in zip(ports[:3], bent, strict=False)
     ]
-    if file.event_indicators:
+    if file.event_indicators and not (bench.reduced.given and bench.reduced.given.fires_itself):
         sentences.append(
             f"The plant has events of its own ({_counted(file.event_indicators)}), which the replacement lacks."
         )
@@ -67,12 +73,16 @@ class PlantEvidence:
 
     bench: Bench
     total: PlantTest
+    shifted_errors: dict[str, float]
+    """Each output's largest error in the runs that tolerances judged, once the events may be shifted."""
 
     @staticmethod
     def of(bench: Bench, results: list[ScenarioResult]) -> PlantEvidence | None:
         """None unless the original is another tool's FMU, and some scenario ran."""
         tests = [result.plant_test for result in results if result.plant_test]
-        return PlantEvidence(bench, reduce(PlantTest.joined, tests)) if tests else None
+        judged = [result.shifted_errors for result in results if result.shifted_errors]
+        shifted = {name: max(own[name] for own in judged) for name in judged[0]} if judged else {}
+        return PlantEvidence(bench, reduce(PlantTest.joined, tests), shifted) if tests else None
 
     @property
     def errors(self) -> dict[str, float]:
@@ -109,6 +119,12 @@ class PlantEvidence:
             "Inputs": f"tested with {listed(self._ranges())}",
             "Runs": f"of up to {self.total.duration:.4g} s{self._settling()}",
         }
+        if self.shifted_errors and self.bench.tolerances is not None:
+            pairs = zip(file.outputs, self.bench.tolerances, strict=True)
+            parts = [f"{p.name} {self.shifted_errors[p.name]:.3g} of {own:.3g} {p.unit}".rstrip() for p, own in pairs]
+            is_shifted = self.bench.reduced.given is not None and self.bench.reduced.given.has_own_events
+            shift = f", with each event shifted by up to {100 * SHARE:g} % of the time since the last" * is_shifted
+            found["Tolerance"] = f"the tests used {listed(parts)}{shift}"
         return found | ({"Events": self._events()} if file.event_indicators else {})
 
     def _ranges(self) -> list[str]:
@@ -137,6 +153,8 @@ class PlantEvidence:
         if not self.unfired_indicators:
             return f"{declared}, and the tests fired all"
         lacking = "The replacement lacks the plant's own events, and what those do is untested"
+        if self.bench.reduced.given is not None and self.bench.reduced.given.fires_itself:
+            lacking = "The replacement warns its host at a guard whose successor was never seen"
         if file.kind == "cs":
             return f"{declared}, and Co-Simulation hides whether a test fired any. {lacking}"
         return f"{declared}, of which no test fired {self.unfired_indicators}. {lacking}"

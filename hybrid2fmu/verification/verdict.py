@@ -44,10 +44,11 @@ class Verification:
 
     @property
     def passed(self) -> bool | None:
-        """Whether nothing failed. None if so, but there was neither a bound nor a baseline to judge by."""
+        """Whether nothing failed. None if so, but there was no bound, tolerance or baseline to judge by."""
         if self.objections or not all(result.passed for result in self.scenarios):
             return False
-        return None if self.error_bound is None and not self.is_held_to_baseline else True
+        has_tolerances = self.bench.tolerances is not None and not self.bench.only_measures
+        return True if self.error_bound is not None or has_tolerances or self.is_held_to_baseline else None
 
     @property
     def error_bound(self) -> float | None:
@@ -66,8 +67,16 @@ class Verification:
         return None if bounds is None else {port.name: own for port, own in zip(ports, bounds.tolist(), strict=True)}
 
     @property
+    def tolerances(self) -> dict[str, float] | None:
+        """The most that each output was allowed to differ from the user's own FMU."""
+        own, ports = self.bench.tolerances, self.bench.original.outputs
+        return None if own is None else {port.name: one for port, one in zip(ports, own.tolist(), strict=True)}
+
+    @property
     def observed_peaks(self) -> dict[str, float] | None:
         """Each output's largest error in the scenarios that the peak bounds judged, or in all if nothing is judged."""
+        if self.bench.is_approximate and self.plant:
+            return self.plant.errors
         judged = [
             one.peak_errors for one in self.scenarios if one.peak_errors and one.status != "outside the guarantee"
         ]
@@ -90,10 +99,10 @@ class Verification:
         ]
         judged = self.observed_peaks or {}
         is_covered = not any(bench.ranges is None or departure(bench, one.plan) for one in self.traces.values())
-        peaks = (proven and is_covered and proven.peak_bounds) or {}
+        peaks = (proven and is_covered and not bench.is_approximate and proven.peak_bounds) or {}
         bent = [one.linearising for one in self.scenarios if one.linearising]
         largest = {name: max(own[name] for own in bent) for name in bent[0]} if bent else {}
-        return parts + [
+        return parts * (not bench.is_approximate) + [
             ErrorParts(
                 port.name, port.unit, judged[port.name], peaks.get(port.name) if record else 0.0, largest.get(port.name)
             )
@@ -149,6 +158,9 @@ class Verification:
         tally = f"{failed} of {count} scenarios failed" + f", {outside} outside the guarantee" * bool(outside)
         tally += ". The original's integrator is too coarse to test so small a bound" * self.is_blurred
         tally += f". {self.objections[0].rstrip('.')}" if self.objections and not failed else ""
+        if self.bench.is_approximate:
+            share = max((one.tolerance_share or 0.0 for one in self.scenarios), default=0.0)
+            return f"{word}: the largest error against the plant is {100 * share:.3g} % of its tolerance. {tally}."
         peaks = ""
         if (found := self.observed_peaks) and (allowed := self.peak_bounds):
             share = max(found[name] / (allowed[name] or 1) for name in found)
@@ -178,6 +190,7 @@ class Verification:
         return {
             "passed": self.passed,
             **(self.plant.as_dict() if self.plant else of_plant),
+            "tolerances": self.tolerances,
             "observed_gain": self.observed_gain,
             "error_bound": self.error_bound,
             "peak_bounds": self.peak_bounds,
@@ -202,7 +215,7 @@ def add_result(verdict: Verification, result: ScenarioResult, keep: bool) -> Non
     verdict.scenarios.append(summary)
     if trace is None:
         return
-    walk = verdict.bench.walk(trace.plan)
+    walk = verdict.bench.walk(trace.plan) if trace.walk is None else trace.walk
     modes = trace.original.discrete[:, 0] if trace.original.discrete.size else np.ones(len(trace.plan.steps) + 1, int)
     verdict.modes_seen.update(np.unique(modes).tolist())
     if (guide := verdict.bench.guide) is not None:
@@ -214,6 +227,8 @@ def add_result(verdict: Verification, result: ScenarioResult, keep: bool) -> Non
         verdict.transitions_seen.update((str(modes[k]), events[e]) for k, e in alone if modes[k] != modes[k + 1])
     within = result.gain is not None and result.status != "outside the guarantee"
     is_worst = within and (verdict.worst is None or (result.gain or 0) > verdict.observed_gain)
+    if result.tolerance_share is not None and verdict.bench.is_approximate:
+        is_worst = verdict.worst is None or result.tolerance_share > (verdict.worst.tolerance_share or 0)
     if is_worst:
         if verdict.worst is not None and verdict.worst.passed and not keep and verdict.worst.name != _WORST_PEAK:
             verdict.traces.pop(verdict.worst.name)

@@ -12,6 +12,8 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.tables.scenario_file import load_scenario
 from hybrid2fmu.model.scenario import Scenario
@@ -22,7 +24,7 @@ from hybrid2fmu.threads import one_blas_thread
 from hybrid2fmu.verification.claim import opened
 from hybrid2fmu.verification.judging.baseline import DEFAULT_ATOL, DEFAULT_RTOL, Baseline, recording
 from hybrid2fmu.verification.judging.responses import against_the_full_model
-from hybrid2fmu.verification.plant import surveyed
+from hybrid2fmu.verification.plant import needs_a_survey, surveyed
 from hybrid2fmu.verification.running.dispatch import Dispatcher, dispatcher
 from hybrid2fmu.verification.running.sandbox import Job, Timing
 from hybrid2fmu.verification.scenarios.campaign import recipes
@@ -111,7 +113,8 @@ def verify(
     files = read_fmu(original, kinds[0]), read_fmu(reduced, kinds[1])
     verdict = opened(files, mapping or {}, bound, dwell_time, seed, timeout, measure, full)
     bench = verdict.bench = replace(verdict.bench, linear=linear)
-    if bench.bound is None and require_bound and not measure and baseline is None and record_baseline is None:
+    is_judged = bench.bound is not None or bench.tolerances is not None
+    if not is_judged and require_bound and not measure and baseline is None and record_baseline is None:
         raise InputError(
             f"{reduced} records no bound: it is uncertified, or not a reduced model. Give one with --bound, or use "
             "--measure."
@@ -119,7 +122,7 @@ def verify(
     own, jobs = _own_plans(bench, scenarios), jobs or bench.useful_processes
     past = None if baseline is None else Baseline(baseline, bench, atol, rtol)
     verdict.is_held_to_baseline = past is not None
-    if bench.has_plant and bench.is_loosely_paired and (linear or not own):
+    if bench.has_plant and bench.is_loosely_paired and (linear or not own) and needs_a_survey(bench):
         with dispatcher(bench, jobs, executor) as run:
             bench, objections = surveyed(bench, run)
         verdict.bench = bench
@@ -223,9 +226,11 @@ def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[P
     for given in [scenarios] if isinstance(scenarios, str | Path | Scenario) else scenarios:
         scenario = given if isinstance(given, Scenario) else load_scenario(given, file)
         name = scenario.name if scenario.name not in plans else f"{scenario.name} ({len(plans) + 1})"
-        plans[name] = replace(plan_of_table(file, scenario), name=name, is_free=bench.fires_itself)
+        plans[name] = plan = replace(plan_of_table(file, scenario), name=name, is_free=bench.fires_itself)
+        if not np.array_equal(bench.with_settings_held(plan).parameters, plan.parameters):
+            raise InputError(f"{name}: it changes a parameter of {file.path} within the run. Give each one value.")
     return list(plans.values())
 
 
 def _tests_the_bound(bench: Bench, result: ScenarioResult) -> bool:
-    return result.status == "passed" and bool(result.input_norm or bench.moves_freely)
+    return result.status == "passed" and bool(result.input_norm or bench.moves_freely or bench.is_approximate)

@@ -26,9 +26,10 @@ static void fill_shortest_gramian(Instance *self, int rule, double step) {
     const size_t rows = (size_t)PADDED(n);
     const double *A = flow_of(self, self->state.mode)->slope;
     double *W = on_rung(self, 0, rule), (*terms)[ROWS + 2 * N_HELD] = self->series, *mixed = self->vectors[0];
-    expand(RULES[rule].rows, 1, (size_t)(n + N_HELD), terms[0]);
+    expand(rows_of(self, &RULES[rule]), 1, (size_t)(n + N_HELD), terms[0]);
     for (int k = 1; k < SERIES_TERMS; k++)
         for (int j = 0; j < n; j++) terms[k][j] = dot(terms[k - 1], A + j * rows, n) * step / k;
+    memset(W, 0, rows * n * sizeof *W);
     for (int k = 0; k < SERIES_TERMS; k++) {
         memset(mixed, 0, (size_t)n * sizeof *mixed);
         for (int other = 0; other < SERIES_TERMS; other++) subtract_row(mixed, terms[other], -step / (k + other + 1), (size_t)n);
@@ -53,7 +54,7 @@ static void fill_doubled_gramian(Instance *self, int rule, int level) {
 
 static void fill_ladder(Instance *self, int top) {
     const int mode = self->state.mode, n = MODES[mode].size;
-    for (int *level = &self->flows[mode].rungs; *level <= top; ++*level) {
+    for (int *level = &flow_of(self, mode)->rungs; *level <= top; ++*level) {
         double *change = on_rung(self, *level, NO_RULE);
         if (*level) {
             memcpy(change, on_rung(self, *level - 1, NO_RULE), matrix_size(mode) * sizeof *change);
@@ -74,8 +75,8 @@ static int is_clear(Instance *self, const double *start, const double *end, doub
     double *slope = self->vectors[0], *weighted = self->vectors[1];
     if (count) slope_at(self, self->state.mode, start, slope);
     for (const Watched *guard = guards; guard < guards + count; guard++) {
-        const double after = guard->level - row_product(RULES[guard->rule].rows, 0, end);
-        const double room = guard->level - row_product(RULES[guard->rule].rows, 0, start) + after + 2 * guard->noise;
+        const double after = guard->level - row_product(rows_of(self, &RULES[guard->rule]), 0, end);
+        const double room = guard->level - row_product(rows_of(self, &RULES[guard->rule]), 0, start) + after + 2 * guard->noise;
         self->product(on_rung(self, level, guard->rule), (size_t)PADDED(n), PADDED(n), n, slope, weighted);
         if (!(after > 0 && step * dot(slope, weighted, n) <= room * room && isfinite(room * room))) return 0;
     }
@@ -112,7 +113,7 @@ static double approach(Instance *self, double step, const Watched *guards, int c
         for (int i = 0; i < n + N_HELD; i++) terms[k][i] = i < n ? terms[k][i] * step / k : 0;
     }
     for (const Watched *guard = guards; guard < guards + count; guard++) {
-        for (int k = 0; k < SERIES_TERMS; k++) series[k] = row_product(RULES[guard->rule].rows, 0, terms[k]);
+        for (int k = 0; k < SERIES_TERMS; k++) series[k] = row_product(rows_of(self, &RULES[guard->rule]), 0, terms[k]);
         series[0] -= guard->level;
         const double root = first_root(series, guard->noise);
         if (root < share) share = root, *crossed = guard->rule;

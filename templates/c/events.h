@@ -25,8 +25,9 @@ static int take_event(Instance *self, int event, int32_t *mode, double *z) {
     return 1;
 }
 
-/* The mode that these values of the switches choose, or -1. */
-static int chosen_mode(const int32_t *values) {
+/* The place in SELECT_EVENTS that the switches among these triggers choose, or -1. */
+static int choice_of(const int32_t *triggers) {
+    const int32_t *values = triggers + N_COUNTERS;
     for (int row = 0; row < N_POSITIONS; row++) {
         int same = 0;
         while (same < N_SWITCHES && POSITIONS[row][same] == values[same]) same++;
@@ -37,9 +38,9 @@ static int chosen_mode(const int32_t *values) {
 
 static int refuse_switches(Instance *self, const int32_t *values) {
     char words[MESSAGE_BYTES / 2] = "";
-    for (int k = 0; k < N_SWITCHES; k++) {
+    for (int k = N_COUNTERS; k < N_COUNTERS + N_SWITCHES; k++) {
         const size_t used = strlen(words);
-        snprintf(words + used, sizeof words - used, "%s%s = %d", k ? " and " : "", TRIGGERS[k].name, (int)values[k]);
+        snprintf(words + used, sizeof words - used, "%s%s = %d", used ? " and " : "", TRIGGERS[k].name, (int)values[k]);
     }
     report(self, STATUS_ERROR, "The model has no mode for %s. The FMU's documentation lists the values that have one.", words);
     return -1;
@@ -50,10 +51,8 @@ static int fire(Instance *self, const int32_t *triggers, int32_t *mode, double *
     const int32_t *applied = self->state.applied;
     int64_t total = 0;
     int moves = 0;
-    if (N_SWITCHES) {
-        const int target = chosen_mode(triggers);
-        return target < 0 ? refuse_switches(self, triggers) : target != *mode && take_event(self, SELECT_EVENTS[target], mode, z);
-    }
+    const int choice = N_SWITCHES ? choice_of(triggers) : 0;
+    if (choice < 0) return refuse_switches(self, triggers);
     for (int event = 0; event < N_COUNTERS; event++)
         if (triggers[event] > applied[event]) total += (int64_t)triggers[event] - applied[event];
     if (total > MOST_EVENTS) {
@@ -64,6 +63,7 @@ static int fire(Instance *self, const int32_t *triggers, int32_t *mode, double *
         for (int32_t count = applied[event]; count < triggers[event]; count++) moves += take_event(self, event, mode, z);
     if (N_SELECTS && triggers[N_COUNTERS] && triggers[N_COUNTERS] != applied[N_COUNTERS])
         moves += take_event(self, SELECT_EVENTS[triggers[N_COUNTERS] - 1], mode, z);
+    if (N_SWITCHES && choice != choice_of(applied)) moves += take_event(self, SELECT_EVENTS[choice], mode, z);
     return moves;
 }
 
@@ -97,7 +97,7 @@ static void show_triggers(State *state) {
     if (!(state->phase & (INSTANTIATED | INITIALIZING | EVENT_MODE))) return;
     memcpy(state->shown, state->asked, sizeof state->asked);
     /* Switches are set one at a time, so a combination on the way may have no mode. */
-    state->previewing = state->pending && (!N_SWITCHES || chosen_mode(state->asked) >= 0);
+    state->previewing = state->pending && (!N_SWITCHES || choice_of(state->asked) >= 0);
 }
 
 /* The mode and [x; u] that the outputs show, or NULL if the events are refused. */

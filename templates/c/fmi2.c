@@ -69,13 +69,13 @@ fmi2Status fmi2SetInteger(fmi2Component c, const fmi2ValueReference vr[], size_t
 }
 
 fmi2Status fmi2GetBoolean(fmi2Component c, const fmi2ValueReference vr[], size_t count, fmi2Boolean values[]) {
-    if (require_booleans(c, __func__, ANY_PHASE, vr, count, values)) return fmi2Error;
+    if (require_booleans(c, __func__, 0, vr, count, values)) return fmi2Error;
     for (size_t k = 0; k < count; k++) values[k] = get_boolean(c, vr[k]);
     return fmi2OK;
 }
 
 fmi2Status fmi2SetBoolean(fmi2Component c, const fmi2ValueReference vr[], size_t count, const fmi2Boolean values[]) {
-    if (require_booleans(c, __func__, ANY_PHASE & ~TERMINATED, vr, count, values)) return fmi2Error;
+    if (require_booleans(c, __func__, 1, vr, count, values)) return fmi2Error;
     for (size_t k = 0; k < count; k++)
         if (set_boolean(c, __func__, vr[k], values[k])) return fmi2Error;
     return fmi2OK;

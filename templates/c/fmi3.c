@@ -105,13 +105,13 @@ fmi3Status fmi3SetInt32(fmi3Instance c, const fmi3ValueReference vr[], size_t co
 }
 
 fmi3Status fmi3GetBoolean(fmi3Instance c, const fmi3ValueReference vr[], size_t count, fmi3Boolean values[], size_t n) {
-    if (n == count ? require_booleans(c, __func__, ANY_PHASE, vr, count, values) : wrong_count(c, __func__)) return fmi3Error;
+    if (n == count ? require_booleans(c, __func__, 0, vr, count, values) : wrong_count(c, __func__)) return fmi3Error;
     for (size_t k = 0; k < count; k++) values[k] = get_boolean(c, vr[k]);
     return fmi3OK;
 }
 
 fmi3Status fmi3SetBoolean(fmi3Instance c, const fmi3ValueReference vr[], size_t count, const fmi3Boolean values[], size_t n) {
-    if (n == count ? require_booleans(c, __func__, ANY_PHASE & ~TERMINATED, vr, count, values) : wrong_count(c, __func__))
+    if (n == count ? require_booleans(c, __func__, 1, vr, count, values) : wrong_count(c, __func__))
         return fmi3Error;
     for (size_t k = 0; k < count; k++)
         if (set_boolean(c, __func__, vr[k], values[k])) return fmi3Error;

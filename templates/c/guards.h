@@ -29,8 +29,41 @@ static inline double slack(double period, double time) { return TIMER_SLACK * pe
 static inline int end_of_rules(const State *state) { return FIRST_RULES[state->mode + !state->guards_are_off]; }
 
 static inline int is_armed(const State *state, const Rule *rule, double time) {
+    if (rule->warns) return !state->has_met_unknown;
     return rule->after == 0 || time >= state->entered + rule->after - slack(rule->after, time);
 }
+
+#if N_PARAMETERS && N_RULES
+/* With parameters a rule holds only its factors on the outputs and the inputs. Its two rows follow from the blended
+   matrices of its mode, which is the active one. */
+static const Sparse *rows_of(Instance *self, const Rule *rule) {
+    const int mode = self->state.mode, n = MODES[mode].size, width = n + N_HELD;
+    Flow *flow = flow_of(self, mode);
+    const Sparse *readout = data_of(self, mode)->readout;
+    for (int k = 0; !flow->has_guards_filled && k < FIRST_RULES[mode + 1] - FIRST_RULES[mode]; k++) {
+        const Sparse *terms = RULES[FIRST_RULES[mode] + k].rows;
+        double *row = flow->guard_values[k], *rate = row + width;
+        memset(row, 0, sizeof flow->guard_values[k]);
+        for (int term = 0; term < terms->starts[1]; term++) {
+            const int signal = terms->columns[term];
+            if (signal >= N_OUTPUTS) row[n + signal - N_OUTPUTS] += terms->values[term];
+            else
+                for (int at = readout->starts[signal]; at < readout->starts[signal + 1]; at++)
+                    row[readout->columns[at]] += terms->values[term] * readout->values[at];
+        }
+        for (int j = 0; j < width; j++) {
+            flow->guard_columns[j] = flow->guard_columns[width + j] = j;
+            for (int i = 0; !IS_SAMPLED && i < n; i++) rate[j] += row[i] * flow->slope[j * PADDED(n) + i];
+        }
+        flow->guard_starts[1] = width, flow->guard_starts[2] = 2 * width;
+        flow->guards[k] = (Sparse){flow->guard_starts, flow->guard_columns, row};
+    }
+    flow->has_guards_filled = 1;
+    return &flow->guards[rule - RULES - FIRST_RULES[mode]];
+}
+#else
+#define rows_of(self, rule) ((rule)->rows)
+#endif
 
 /* The first derivative that is not zero, of a guard whose slope is. In a large model each would need a solve. */
 static double leaning(Instance *self, const Rule *rule) {
@@ -40,7 +73,8 @@ static double leaning(Instance *self, const Rule *rule) {
     for (int k = 0; k < SERIES_TERMS; term = self->series[k++]) {
         slope_at(self, self->state.mode, term, self->series[k]);
         memset(self->series[k] + n, 0, N_HELD * sizeof *term);
-        if (row_product(rule->rows, 1, self->series[k]) != 0) return row_product(rule->rows, 1, self->series[k]);
+        const double found = row_product(rows_of(self, rule), 1, self->series[k]);
+        if (found != 0) return found;
     }
 #endif
     (void)self, (void)rule;
@@ -49,7 +83,7 @@ static double leaning(Instance *self, const Rule *rule) {
 
 static Reading reading_of(Instance *self, const Rule *rule, double time) {
     const State *state = &self->state;
-    const Sparse *rows = rule->rows;
+    const Sparse *rows = rows_of(self, rule);
     Reading found = {row_product(rows, 0, state->z) + rule->constant, row_product(rows, 1, state->z), magnitude(rule->constant), 0};
     for (int k = 0; k < rows->starts[1]; k++) found.noise += magnitude(rows->values[k] * state->z[rows->columns[k]]);
     found.noise *= VALUE_NOISE;
@@ -84,7 +118,7 @@ static int first_due(Instance *self, double time, int crossed) {
 static inline double timer_wait(const State *state, double time, double *period) {
     double wait = INFINITY;
     for (int k = FIRST_RULES[state->mode]; k < end_of_rules(state); k++) {
-        if (is_armed(state, &RULES[k], time) || state->entered + RULES[k].after - time >= wait) continue;
+        if (RULES[k].warns || is_armed(state, &RULES[k], time) || state->entered + RULES[k].after - time >= wait) continue;
         wait = state->entered + RULES[k].after - time;
         *period = RULES[k].after;
     }
@@ -104,6 +138,10 @@ static Status endless(const Instance *self, double time, const char *what) {
 static Status fire_rule(Instance *self, int number, double time, int has_crossed) {
     State *state = &self->state;
     const Rule *rule = &RULES[number];
+    if (rule->warns) {
+        state->has_met_unknown = 1;
+        return report(self, STATUS_WARNING, "At time %g the guard of %s became true. " UNKNOWN_SUCCESSOR, time, rule->label);
+    }
     const Reading now = reading_of(self, rule, time);
     const double gap = time - state->entered, due = state->entered + rule->after;
     const int is_instant = gap <= INSTANT * TIME_UNIT + 4 * slack(0, time);

@@ -54,7 +54,7 @@ typedef struct {
     int32_t pending, previewing, ramping, has_moved, warned, has_started, is_past_horizon, has_left_range;
     int32_t crossed; /* a rule that is due and has not fired yet, or -1 */
     int32_t idle;    /* own transitions in a row between which nothing moved */
-    int32_t guards_are_off, is_held;
+    int32_t guards_are_off, is_held, has_met_unknown;
     int32_t told_mode; /* as Event Mode left it */
 #if HAS_OWN_STEPS
     double own_time, carry; /* in Co-Simulation, the sum of the steps and what its round-off has lost */
@@ -96,6 +96,11 @@ typedef struct {
     ModeData data;
     Sparse dynamics, readout;
     Elimination elimination;
+#endif
+#if N_PARAMETERS && N_RULES /* the rows of the mode's guards at those values */
+    int has_guards_filled, guard_starts[3], guard_columns[2 * (N_STATES + N_HELD)];
+    double guard_values[MOST_RULES][2 * (N_STATES + N_HELD)];
+    Sparse guards[MOST_RULES];
 #endif
 } Flow;
 

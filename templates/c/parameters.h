@@ -45,7 +45,10 @@ static void blend(Instance *self, int mode) {
     }
     for (int k = 0; k < CACHE_SLOTS; k++) flow->slots[k].step = 0;
     memcpy(flow->blended_for, self->state.parameters, sizeof flow->blended_for);
-    flow->is_filled = 0, flow->rate = 0;
+    flow->is_filled = flow->rungs = 0, flow->rate = 0;
+#if N_RULES
+    flow->has_guards_filled = 0;
+#endif
 }
 
 /* The mode's matrices at the present values. */

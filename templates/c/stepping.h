@@ -104,12 +104,13 @@ static int needs_event_mode(Instance *self) {
 /* An indicator is positive while the guard in its place, among the active mode's rules, is false. The last one is
    negative while an outside event waits, since some importers enter Event Mode only for an indicator. It waits until
    the solver has moved on, or one that is just being restarted would see no change of sign. */
-static double event_indicator(const State *state, int index) {
+static double event_indicator(Instance *self, int index) {
+    const State *state = &self->state;
     if (index == N_INDICATORS - 1) return state->pending && (state->time > state->resumed || sum_of_states(state) != state->resumed_sum) ? -1 : 1;
 #if N_RULES && !IS_SAMPLED
     const int k = FIRST_RULES[state->mode] + index;
     if (k < end_of_rules(state) && RULES[k].has_guard && state->shifts[index] != INFINITY)
-        return state->shifts[index] - RULES[k].constant - row_product(RULES[k].rows, 0, state->z);
+        return state->shifts[index] - RULES[k].constant - row_product(rows_of(self, &RULES[k]), 0, state->z);
 #endif
     return 1;
 }

@@ -31,7 +31,7 @@ static inline int is_known(Reference reference) {
     return within(reference, VR_INPUTS, VR_OUTPUTS) || within(reference, VR_STATES, VR_DERIVATIVES);
 }
 
-static inline int is_parameter(Reference reference) { return N_PARAMETERS && within(reference, VR_PARAMETERS, VR_STATES); }
+static inline int is_parameter(Reference reference) { return N_PARAMETERS && within(reference, VR_PARAMETERS, VR_MODE_OUTPUTS); }
 
 static inline Status get_reals(Instance *self, const char *function, const Reference *references, size_t count,
                                double *values, int has_time) {
@@ -54,7 +54,7 @@ static inline Status get_reals(Instance *self, const char *function, const Refer
             if (!slope) slope_at(self, state->mode, state->z, self->vectors[1]), slope = self->vectors[1];
             values[k] = slope[reference - VR_DERIVATIVES];
         } else if (within(reference, VR_INDICATORS, VR_END)) {
-            values[k] = event_indicator(state, (int)(reference - VR_INDICATORS));
+            values[k] = event_indicator(self, (int)(reference - VR_INDICATORS));
 #if N_PARAMETERS
         } else if (is_parameter(reference)) {
             values[k] = state->parameters[reference - VR_PARAMETERS];
@@ -75,9 +75,9 @@ static inline int is_trigger(Reference reference, int is_boolean) {
 static Status check_trigger(Instance *self, int trigger, int32_t value) {
     if (N_SELECTS && trigger == N_COUNTERS && (value < 0 || value > N_MODES))
         return report(self, STATUS_ERROR, "select is %d; it must be 0 or the number of a mode.", (int)value);
+    if (!N_SWITCHES || trigger < N_COUNTERS) return STATUS_OK;
     for (int row = 0; row < N_POSITIONS; row++)
-        if (POSITIONS[row][trigger] == value) return STATUS_OK;
-    if (!N_SWITCHES) return STATUS_OK;
+        if (POSITIONS[row][trigger - N_COUNTERS] == value) return STATUS_OK;
     return report(self, STATUS_ERROR, "The model has no mode for %s = %d. The FMU's documentation lists the values that "
                   "have one.", TRIGGERS[trigger].name, (int)value);
 }
@@ -123,19 +123,32 @@ static inline Status set_reals(Instance *self, const char *function, const Refer
     return status;
 }
 
+static inline int is_mode_output(Reference reference, int is_boolean) {
+    return N_MODE_OUTPUTS && within(reference, VR_MODE_OUTPUTS, VR_STATES) &&
+           MODE_OUTPUTS[reference - VR_MODE_OUTPUTS].is_boolean == is_boolean;
+}
+
+/* The mode that the discrete outputs show, or -1 if the waiting events are refused. With Event Mode, a discrete output
+   changes only there, even if a step that could not return early switched. */
+static int32_t shown_mode(Instance *self) {
+    int32_t mode;
+    if (!visible(self, &mode)) return -1;
+    return self->state.kind == CO_SIMULATION_WITH_EVENTS && self->state.phase == STEPPING ? self->state.told_mode : mode;
+}
+
 static Status get_integers(Instance *self, const char *function, const Reference *references, size_t count,
                            int32_t *values) {
     if (!self) return STATUS_ERROR;
     if (count && !(references && values)) return null_argument(self, function);
-    int32_t mode;
-    if (!visible(self, &mode)) return STATUS_ERROR;
-    /* With Event Mode, a discrete output changes only there, even if a step that could not return early switched. */
-    if (self->state.kind == CO_SIMULATION_WITH_EVENTS && self->state.phase == STEPPING) mode = self->state.told_mode;
+    const int32_t mode = shown_mode(self);
+    if (mode < 0) return STATUS_ERROR;
     for (size_t k = 0; k < count; k++) {
         if (references[k] == VR_MODE)
             values[k] = mode + 1;
         else if (references[k] == VR_DISCRETE_OUTPUT)
             values[k] = MODES[mode].moore_output;
+        else if (is_mode_output(references[k], 0))
+            values[k] = MODE_OUTPUTS[references[k] - VR_MODE_OUTPUTS].values[mode];
         else if (is_trigger(references[k], 0))
             values[k] = self->state.asked[references[k] - VR_TRIGGERS];
         else
@@ -157,19 +170,24 @@ static Status set_integers(Instance *self, const char *function, const Reference
     return STATUS_OK;
 }
 
-/* A Boolean variable is a switch, or the parameter that turns guards and timers off. */
-static Status require_booleans(Instance *self, const char *function, int phases, const Reference *references,
+/* A Boolean variable is a switch, the parameter that turns guards and timers off, or an output. */
+static Status require_booleans(Instance *self, const char *function, int is_set, const Reference *references,
                                size_t count, const void *values) {
-    if (!allows(self, count ? phases : ANY_PHASE)) return wrong_phase(self, function);
+    if (!allows(self, count && is_set ? ANY_PHASE & ~TERMINATED : ANY_PHASE)) return wrong_phase(self, function);
     if (count && !(references && values)) return null_argument(self, function);
-    for (size_t k = 0; k < count; k++)
-        if (!is_trigger(references[k], 1) && (!N_RULES || references[k] != VR_DISCRETE_OUTPUT + 1))
+    for (size_t k = 0; k < count; k++) {
+        if (!is_set && is_mode_output(references[k], 1)) {
+            if (shown_mode(self) < 0) return STATUS_ERROR;
+        } else if (!is_trigger(references[k], 1) && (!N_RULES || references[k] != VR_DISCRETE_OUTPUT + 1)) {
             return bad_reference(self, function, references[k]);
+        }
+    }
     return STATUS_OK;
 }
 
-static int get_boolean(const Instance *self, Reference reference) {
-    return N_RULES ? !self->state.guards_are_off : self->state.asked[reference - VR_TRIGGERS];
+static int get_boolean(Instance *self, Reference reference) {
+    if (is_mode_output(reference, 1)) return MODE_OUTPUTS[reference - VR_MODE_OUTPUTS].values[shown_mode(self)];
+    return is_trigger(reference, 1) ? self->state.asked[reference - VR_TRIGGERS] : !self->state.guards_are_off;
 }
 
 /* OpenModelica sets parameters only after the initialisation, and may set them again. So the parameter is fixed from
@@ -177,7 +195,7 @@ static int get_boolean(const Instance *self, Reference reference) {
 static Status set_boolean(Instance *self, const char *function, Reference reference, int value) {
     State *state = &self->state;
     const int is_early = state->kind == MODEL_EXCHANGE && state->phase == EVENT_MODE && !state->has_started;
-    if (!N_RULES)
+    if (is_trigger(reference, 1))
         ask(state, (int)(reference - VR_TRIGGERS), value != 0);
     else if (state->guards_are_off != !value && !is_early && !allows(self, INSTANTIATED | INITIALIZING))
         return wrong_phase(self, function);
@@ -190,7 +208,7 @@ static Status get_indicators(Instance *self, const char *function, double *value
     if (!self) return STATUS_ERROR;
     if (count && !values) return null_argument(self, function);
     if (count && count != N_INDICATORS) return report(self, STATUS_ERROR, "%s: there are %d indicators.", function, N_INDICATORS);
-    for (size_t k = 0; k < count; k++) values[k] = event_indicator(&self->state, (int)k);
+    for (size_t k = 0; k < count; k++) values[k] = event_indicator(self, (int)k);
     return STATUS_OK;
 }
 

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .crossing import DenseCourse, RunError
+from .pythonfmu.enums import Fmi2Status
 from .run import Machine, Memory, OwnTime, Rule, Run
 from .slave import HybridSlave, refusal
 
@@ -19,6 +20,8 @@ class OwnStepsSlave(HybridSlave):
     SAMPLE_TIME: ClassVar[float | None]
     TIME_UNIT: ClassVar[float]
     RULES: ClassVar[list[list[tuple[Any, ...]]]]
+    """By mode, the fields of each ``Rule``. In place of its two rows, it has its factors on the outputs and inputs."""
+    GUARDS_SWITCH: ClassVar[int | None]
     _machine: ClassVar[Machine | None] = None
 
     def __init__(self, **kwargs: Any) -> None:
@@ -32,16 +35,17 @@ class OwnStepsSlave(HybridSlave):
         self.run.machine = self._built_machine()
 
     def _built_machine(self) -> Machine:
-        def placed(row: list[float]) -> Any:
-            """The rules have the offsets as the last input, and this slave as the first."""
-            return np.insert(row[:-1], len(row) - 1 - self.INPUTS, row[-1]) if self.HAS_OFFSETS else np.array(row)
+        def rule(mode: int, event: int, label: str, after: float, terms: list[float], *rest: Any) -> Rule:
+            flow, row = self.matrices.flows[mode], np.dot(terms[: self.OUTPUTS], self.matrices.readouts[mode])
+            row[-self.INPUTS :] += terms[self.OUTPUTS :]
+            return Rule(event, label, after, row, 0 * row if self.SAMPLE_TIME else row[: flow.size] @ flow.slope, *rest)
 
         arrays = self.matrices.arrays
         moves = [
             {event: (target, arrays.get(f"reset_{reset}")) for event, (target, reset) in enumerate(row) if target >= 0}
             for row in self.MOVES
         ]
-        rules = [[Rule(*one[:3], placed(one[3]), placed(one[4]), *one[5:]) for one in own] for own in self.RULES]
+        rules = [[rule(mode, *one) for one in own] for mode, own in enumerate(self.RULES)]
         courses = [DenseCourse(flow) for flow in self.matrices.flows]
         return Machine(courses, self.matrices.readouts, moves, rules, self.SAMPLE_TIME, self.TIME_UNIT)
 
@@ -53,7 +57,7 @@ class OwnStepsSlave(HybridSlave):
             run.memory.entered, run.memory.excuses, run.memory.idle = current_time, [], 0
         if is_first:
             run.memory = Memory(current_time, current_time)
-        run.mode, run.vector, run.taken = self.mode, self.vector, []
+        run.mode, run.vector, run.taken, had_warned = self.mode, self.vector, [], bool(run.memory.warning)
         try:
             with np.errstate(over="ignore", invalid="ignore"):
                 run.settle(current_time)
@@ -64,6 +68,9 @@ class OwnStepsSlave(HybridSlave):
         self._enter(run.mode, run.vector)
         for time, _ in run.taken:
             self._note_transitions(time, 1)
+        if run.memory.warning and not had_warned:
+            print(f"{self.instance_name}: {run.memory.warning}", file=sys.stderr)
+            self.log(run.memory.warning, Fmi2Status.warning)
         return True
 
     def get_real(self, vrs: list[int]) -> list[float]:
@@ -74,25 +81,16 @@ class OwnStepsSlave(HybridSlave):
             held[at - 1 - self.INPUTS] if at > self.INPUTS else value for at, value in zip(vrs, values, strict=True)
         ]
 
-    def _require_parameter(self, vrs: list[int]) -> None:
-        parameter = self.INPUTS + self.OUTPUTS + len(self.asked) + 3
-        self._no_such_variables([reference for reference in vrs if reference != parameter])
-
-    def get_boolean(self, vrs: list[int]) -> list[bool]:
-        if not any(self.RULES):
-            return super().get_boolean(vrs)
-        self._require_parameter(vrs)
-        return [self.run.has_guards] * len(vrs)
+    def _booleans(self) -> dict[int, bool]:
+        return super()._booleans() | ({self.GUARDS_SWITCH: self.run.has_guards} if self.GUARDS_SWITCH else {})
 
     def set_boolean(self, vrs: list[int], values: list[bool]) -> None:
-        if not any(self.RULES):
-            super().set_boolean(vrs, values)
-            return
-        self._require_parameter(vrs)
-        if vrs and bool(values[-1]) != self.run.has_guards:
-            if self.shown is not self.asked:
-                raise refusal("guards_enabled is fixed once initialization has ended.")
-            self.run.has_guards = bool(values[-1])
+        given = dict(zip(vrs, values, strict=True))
+        has_guards = bool(given.pop(self.GUARDS_SWITCH)) if self.GUARDS_SWITCH in given else self.run.has_guards
+        if has_guards != self.run.has_guards and self.shown is not self.asked:
+            raise refusal("guards_enabled is fixed once initialization has ended.")
+        super().set_boolean(list(given), list(given.values()))
+        self.run.has_guards = has_guards
 
     def _get_fmu_state(self) -> dict[str, Any]:
         own = {"memory": asdict(self.run.memory), "has_guards": self.run.has_guards, "time": asdict(self.own_time)}

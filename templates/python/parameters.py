@@ -30,8 +30,9 @@ class _Blend:
 
 
 class ParameterSlave(HybridSlave):
-    """The parameters' value references follow that of ``discrete_output``."""
+    """The parameters' value references count from FIRST_PARAMETER."""
 
+    FIRST_PARAMETER: ClassVar[int]
     PARAMETERS: ClassVar[list[str]]
     LEVELS: ClassVar[list[list[float]]]
     PARAMETER_STARTS: ClassVar[list[float]]
@@ -39,7 +40,6 @@ class ParameterSlave(HybridSlave):
 
     def __init__(self, **kwargs: Any) -> None:
         self.parameters, self.was_clamped = list(self.PARAMETER_STARTS), False
-        self.first_parameter = self.INPUTS + self.OUTPUTS + len(self.TRIGGER_STARTS) + 3
         super().__init__(**kwargs)
 
     def _first_matrices(self) -> Any:
@@ -56,7 +56,7 @@ class ParameterSlave(HybridSlave):
             self._change_matrices(self._first_matrices())
 
     def get_real(self, vrs: list[int]) -> list[float]:
-        first = self.first_parameter
+        first = self.FIRST_PARAMETER
         if not vrs or max(vrs) < first:
             return super().get_real(vrs)
         own = dict(enumerate(self.parameters, first))
@@ -64,12 +64,12 @@ class ParameterSlave(HybridSlave):
         return [own[reference] if reference in own else next(others) for reference in vrs]
 
     def set_real(self, vrs: list[int], values: list[float]) -> None:
-        if not vrs or max(vrs) < self.first_parameter:
+        if not vrs or max(vrs) < self.FIRST_PARAMETER:
             super().set_real(vrs, values)
             return
         parameters = list(self.parameters)
         for reference, value in zip(vrs, values, strict=True):
-            if not 0 <= (index := reference - self.first_parameter) < len(parameters):
+            if not 0 <= (index := reference - self.FIRST_PARAMETER) < len(parameters):
                 super().set_real([reference], [value])
             elif not math.isfinite(value):
                 raise refusal(f"Cannot set {self.PARAMETERS[index]} to {value}: it takes a finite value.")

@@ -71,8 +71,8 @@ class _Matrices:
 class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     """A hybrid model in Co-Simulation. A subclass gives the automaton.
 
-    Value references count from 1 through the inputs, the outputs, the event counters and ``select`` or else
-    the switches, ``mode`` and ``discrete_output``. Offsets are a first, hidden input that stays at 1.
+    Value references count from 1 through the inputs, the outputs, the event counters, ``select`` or the
+    switches, ``mode`` and ``discrete_output``. Offsets are a first, hidden input that stays at 1.
     """
 
     GUID: ClassVar[str]
@@ -91,7 +91,9 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
     BOOLEANS: ClassVar[list[int]]
     """The value references of the Boolean switches."""
     POSITIONS: ClassVar[dict[tuple[int, ...], int]]
-    """The mode that each combination of the switches' values chooses."""
+    """For each combination of the switches' values, the place of its event in SELECT_EVENTS."""
+    MODE_OUTPUTS: ClassVar[dict[str, dict[int, list[int]]]]
+    """By type and value reference, the value in each mode of the outputs that follow the mode."""
     HAS_SELECT: ClassVar[bool]
     MOVES: ClassVar[list[list[tuple[int, int]]]]
     DWELL_TIME: ClassVar[float]
@@ -135,7 +137,8 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         if sum(rises) > self.MOST_EVENTS:
             raise refusal(f"The event counters rose by {sum(rises)} at once; the limit is {self.MOST_EVENTS}.")
         events = [event for event, rise in enumerate(rises) for _ in range(rise)]
-        if self.SWITCHES and (chosen := self.POSITIONS.get(tuple(asked), self.mode)) != self.mode:
+        before = self.POSITIONS.get(tuple(self.applied[self.EVENTS :]), 0)
+        if (chosen := self.POSITIONS.get(tuple(asked[self.EVENTS :]), before)) != before:
             events.append(self.SELECT_EVENTS[chosen])
         if self.HAS_SELECT and asked[-1] not in (0, self.applied[-1]):
             events.append(self.SELECT_EVENTS[asked[-1] - 1])
@@ -174,8 +177,8 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
         self.shown = None
         if self.asked == self.applied:
             return 0
-        if self.SWITCHES and tuple(self.asked) not in self.POSITIONS:
-            raise self._no_mode(dict(zip(self.SWITCHES, self.asked, strict=True)))
+        if self.SWITCHES and (position := tuple(self.asked[self.EVENTS :])) not in self.POSITIONS:
+            raise self._no_mode(dict(zip(self.SWITCHES, position, strict=True)))
         mode, vector, moves = self._fired(self.asked)
         self.applied = list(self.asked)
         self._enter(mode, vector)
@@ -218,10 +221,11 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
 
     def get_integer(self, vrs: list[int]) -> list[int]:
         mode = self._visible()[0]
-        values, first = [*self.asked, mode + 1, self.MOORE[mode]], self.INPUTS + self.OUTPUTS + 1
-        if vrs and not (min(vrs) >= first and max(vrs) < first + len(values) and set(vrs).isdisjoint(self.BOOLEANS)):
+        values = dict(enumerate([*self.asked, mode + 1, self.MOORE[mode]], self.INPUTS + self.OUTPUTS + 1))
+        values |= {reference: own[mode] for reference, own in self.MODE_OUTPUTS["Integer"].items()}
+        if not (values.keys() >= set(vrs) and set(vrs).isdisjoint(self.BOOLEANS)):
             raise refusal(f"Not every value reference in {vrs} is an Integer variable.")
-        return [values[reference - first] for reference in vrs]
+        return [values[reference] for reference in vrs]
 
     def set_integer(self, vrs: list[int], values: list[int]) -> None:
         for reference, value in zip(vrs, values, strict=True):
@@ -234,14 +238,21 @@ class HybridSlave(Fmi2Slave):  # type: ignore[misc]
 
     def _ask(self, index: int, value: int) -> None:
         if value != self.asked[index]:
-            if self.SWITCHES and all(position[index] != value for position in self.POSITIONS):
-                raise self._no_mode({self.SWITCHES[index]: value})
+            switch = index - self.EVENTS
+            if self.SWITCHES and switch >= 0 and all(position[switch] != value for position in self.POSITIONS):
+                raise self._no_mode({self.SWITCHES[switch]: value})
             self.asked[index] = value
             self.steady_step = math.nan
 
+    def _booleans(self) -> dict[int, bool]:
+        """The value of every Boolean variable, by its reference."""
+        found = {reference: bool(self.asked[reference - self.INPUTS - self.OUTPUTS - 1]) for reference in self.BOOLEANS}
+        return found | {key: bool(own[self._visible()[0]]) for key, own in self.MODE_OUTPUTS["Boolean"].items()}
+
     def get_boolean(self, vrs: list[int]) -> list[bool]:
-        self._no_such_variables([reference for reference in vrs if reference not in self.BOOLEANS])
-        return [bool(self.asked[reference - self.INPUTS - self.OUTPUTS - 1]) for reference in vrs]
+        values = self._booleans()
+        self._no_such_variables([reference for reference in vrs if reference not in values])
+        return [values[reference] for reference in vrs]
 
     def set_boolean(self, vrs: list[int], values: list[bool]) -> None:
         self._no_such_variables([reference for reference in vrs if reference not in self.BOOLEANS])

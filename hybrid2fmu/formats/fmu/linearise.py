@@ -1,22 +1,18 @@
 """Linearise an FMU at its start values, and try the result against the FMU."""
 
 import logging
-import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from fmpy import read_model_description
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.fmu import linearity
-from hybrid2fmu.formats.fmu.archive import open_fmu
-from hybrid2fmu.formats.fmu.probe import Probe
+from hybrid2fmu.formats.fmu.probe import Probe, unpacked
 from hybrid2fmu.formats.fmu.ranges import INPUT_LIMITS, Ranges, declared_limits
 from hybrid2fmu.formats.readers.variables import Text, Variables, system_blocks
-from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.simulation.stepping import Flow
 
@@ -32,11 +28,7 @@ _LARGEST_TRIED = 1500
 
 def linearise(path: Path, sets: Sequence[Mapping[str, float]], ranges: Ranges) -> list[Variables]:
     """A, B, C, D and the names, for each of the ``sets`` of values. Those are for numeric variables with a start."""
-    with open_fmu(path) as archive, tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder, parsing("FMU"):
-        archive.extractall(folder)
-        description = read_model_description(folder, validate=False)
-        if description.fmiVersion[0] not in "23" or not (description.modelExchange or description.coSimulation):
-            raise InputError("it is not an FMI 2 or 3 FMU for Model Exchange or Co-Simulation. Export it as that.")
+    with unpacked(path) as (folder, description):
         found, doubts = [], dict[str, str]()
         for number, values in enumerate(sets, 1):
             log.debug("linearising, %d of %d", number, len(sets))
@@ -61,11 +53,11 @@ def _linearised(probe: Probe, seconds: float) -> tuple[Variables, list[str]]:
         )
     with probe.started() as fmu:
         point, at_point = probe.point(fmu), probe.reading(fmu)
-        jacobian = _jacobian(probe, fmu, point, probe.has_derivatives)
+    jacobian = _jacobian(probe, point, probe.has_derivatives)
     doubt = _disagreement(probe, jacobian, point, seconds)
     if doubt and probe.has_derivatives:  # some exporters' directional derivatives leave terms out
-        with probe.started() as fmu, suppress(InputError):
-            if not _disagreement(probe, other := _jacobian(probe, fmu, point, False), point, seconds):
+        with suppress(InputError):
+            if not _disagreement(probe, other := _jacobian(probe, point, False), point, seconds):
                 jacobian, doubt = other, "Its directional derivatives are wrong, so differences are used."
     doubts = [doubt] * bool(doubt)
     if len(probe.states) <= _LARGEST_TRIED:
@@ -73,17 +65,24 @@ def _linearised(probe: Probe, seconds: float) -> tuple[Variables, list[str]]:
     return _variables(probe, jacobian, point, at_point), doubts
 
 
-def _jacobian(probe: Probe, fmu: Any, point: Array, is_exact: bool) -> Array:
-    """That of [x'; y] in [x; u]."""
+def _jacobian(probe: Probe, point: Array, is_exact: bool) -> Array:
+    """That of [x'; y] in [x; u]. No two instances are alive at once, since some FMUs allow only one."""
+    if not (is_exact or probe.is_exchange):
+        return _differences(probe, probe.fresh_response, point)
+    with probe.started() as fmu:
+        if is_exact:
+            return np.column_stack([probe.derivative(fmu, known) for known in probe.states + probe.inputs])
+        return _differences(probe, partial(probe.response, fmu), point)
+
+
+def _differences(probe: Probe, response: Callable[[Array], Array], point: Array) -> Array:
+    """Single precision needs longer steps, as its round-off is so much larger."""
+    is_single = any(entry.variable.type == "Float32" for entry in probe.states + probe.inputs + probe.outputs)
     columns = []
     for index, known in enumerate(probe.states + probe.inputs):
-        step = 2.0 ** np.round(np.log2(1e-5 * max(abs(point[index]), known.nominal)))
+        step = 2.0 ** np.round(np.log2((1e-2 if is_single else 1e-5) * max(abs(point[index]), known.nominal)))
         change = step * np.eye(1, len(point), index)[0]
-        columns.append(
-            probe.derivative(fmu, known)
-            if is_exact
-            else (probe.response(fmu, point + change) - probe.response(fmu, point - change)) / (2 * step)
-        )
+        columns.append((response(point + change) - response(point - change)) / (2 * step))
     return np.column_stack(columns)
 
 

@@ -4,9 +4,11 @@ import os
 import platform
 import re
 import tempfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import fmpy
 from fmpy import fmi2, fmi3
 
 from hybrid2fmu.errors import InputError
@@ -23,6 +25,18 @@ def loaded(folder: Path, description: Any, is_exchange: bool) -> Any:
     if platform.machine().lower() in ("arm64", "aarch64") and (found := list(own.glob(f"{identifier}.*"))):
         options["libraryPath"] = str(found[0])
     return (fmi2.FMU2Model if is_exchange else fmi2.FMU2Slave)(**options)
+
+
+def require_a_binary(members: Iterable[str]) -> None:
+    """Refuse an archive with these members if it has no library for this machine."""
+    paths = (member.replace("\\", "/").split("/") for member in members)
+    folders = sorted({parts[1] for parts in paths if len(parts) > 2 and parts[0] == "binaries" and parts[-1]})
+    if not {fmpy.platform, fmpy.platform_tuple} & set(folders):
+        has = f"a binary only for {', '.join(folders)}" if folders else "no binary"
+        raise InputError(
+            f"it has {has}, and this machine needs one for {fmpy.platform}. Export it for this platform, or run "
+            "hybrid2fmu on a machine that it has a binary for."
+        )
 
 
 def plain_temporary_folder() -> str | None:

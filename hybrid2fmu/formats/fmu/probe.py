@@ -1,6 +1,8 @@
 """Start another tool's FMU, and read its derivatives and outputs at chosen states and inputs."""
 
 import ctypes
+import math
+import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,26 +11,57 @@ from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from fmpy import read_model_description
 from scipy.integrate import LSODA
 
 from hybrid2fmu import limits
-from hybrid2fmu.errors import InputError, unknown
-from hybrid2fmu.formats.fmu.loading import loaded
+from hybrid2fmu.errors import Hybrid2FmuError, InputError
+from hybrid2fmu.formats.fmu.archive import open_fmu
+from hybrid2fmu.formats.fmu.loading import loaded, require_a_binary
 from hybrid2fmu.formats.fmu.ranges import Ranges
-from hybrid2fmu.formats.fmu.variables import (
-    REALS,
-    Entry,
-    entries,
-    entries_of,
-    get_reals,
-    set_reals,
-    whole_references,
-)
+from hybrid2fmu.formats.fmu.starts import set_starts, settable_entries
+from hybrid2fmu.formats.fmu.variables import REALS, Entry, entries, get_reals, set_reals, whole_references
+from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model.matrices import Array
 
 _EVENT_ROUNDS = 100
 _PARTS = 20
 """A Co-Simulation FMU may take one explicit step for each of the importer's."""
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[tuple[str, Any]]:
+    """A folder that holds the FMU's files, and its description. InputError if it cannot be run here."""
+    with open_fmu(path) as archive, tempfile.TemporaryDirectory(prefix="hybrid2fmu-") as folder:
+        with parsing("FMU"):
+            archive.extractall(folder)
+            description = read_model_description(folder, validate=False)
+        if description.fmiVersion[0] not in "23" or not (description.modelExchange or description.coSimulation):
+            raise InputError("it is not an FMI 2 or 3 FMU for Model Exchange or Co-Simulation. Export it as that.")
+        require_a_binary(archive.namelist())
+        with refusing():
+            yield folder, description
+
+
+@contextmanager
+def refusing() -> Iterator[None]:
+    """FMPy reports an FMU's refusal, or a library that does not load, by a plain exception."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, Hybrid2FmuError) or not type(error).__module__.startswith(("fmpy", "builtins")):
+            raise
+        raise InputError(f"it could not be run: {error} See that it simulates in FMPy.") from None
+
+
+def iterate_events(fmu: Any) -> float:
+    """Finish Event Mode. Return the time of the next event that the FMU knows in advance, or infinity."""
+    update = getattr(fmu, "updateDiscreteStates", None) or fmu.newDiscreteStates
+    for _ in range(_EVENT_ROUNDS):
+        if not (told := update())[0]:
+            fmu.enterContinuousTimeMode()
+            return float(told[5]) if told[4] else math.inf
+    raise InputError("its events do not settle. Choose other start values.")
 
 
 class Probe:
@@ -43,55 +76,38 @@ class Probe:
         self.slopes = entries(unknown.variable for unknown in description.derivatives)
         self.states = entries(unknown.variable.derivative for unknown in description.derivatives)
         limits.require(len(self.states), limits.DENSE_STATES, "states", "Export its sparse matrices.")
+        self._settable = settable_entries(description)
         # FMPy does not read FMI 3's spelling of this flag.
         root = ElementTree.parse(Path(folder, "modelDescription.xml")).getroot()
         flags = next(root.iter("ModelExchange" if self.is_exchange else "CoSimulation")).attrib
         self.has_derivatives = any(flags.get(f"providesDirectionalDerivative{s}") in ("true", "1") for s in ("", "s"))
 
     @contextmanager
-    def started(self, point: Array | None = None) -> Iterator[Any]:
-        """A fresh instance, after its initialisation. ``point`` gives start values for [x; u]."""
-        fmu = loaded(Path(self.folder), self.description, self.is_exchange)
+    def started(self, point: Array | None = None, values: Mapping[str, float] | None = None) -> Iterator[Any]:
+        """A fresh instance, after its initialisation. ``point`` gives start values for [x; u], and ``values`` others.
+
+        Its library is loaded anew, as an FMU that allows one instance in a process needs.
+        """
+        fmu, values = (
+            loaded(Path(self.folder), self.description, self.is_exchange),
+            {**self.parameters, **(values or {})},
+        )
         fmu.instantiate()
         try:
-            self._set_parameters(fmu)
+            set_starts(fmu, self._settable, values, are_inputs=False)
             if point is not None:
                 set_reals(fmu, self.states, point[: len(self.states)])
             if not self.is_fmi3:
                 fmu.setupExperiment(startTime=0.0)
             fmu.enterInitializationMode()
+            set_starts(fmu, self._settable, values, are_inputs=True)
             if point is not None:
                 set_reals(fmu, self.inputs, point[len(self.states) :])
             fmu.exitInitializationMode()
-            if self.is_exchange:
-                self._settle(fmu)
+            self.next_event_time = iterate_events(fmu) if self.is_exchange else math.inf
             yield fmu
         finally:
             fmu.freeInstance()
-
-    def _set_parameters(self, fmu: Any) -> None:
-        fixed = ("constant", "structuralParameter", "String", "Binary")
-        variables = (v for v in self.description.modelVariables if v.start is not None)
-        variables = (v for v in variables if not {v.variability, v.causality, v.type} & {*fixed})
-        settable = {entry.name: entry for variable in variables for entry in entries_of(variable)}
-        arrays: dict[int, list[float]] = {}
-        for name, value in self.parameters.items():
-            if (entry := settable.get(name)) is None:
-                raise unknown("parameter", name, settable)
-            kind = entry.variable.type.replace("Enumeration", "Int64" if self.is_fmi3 else "Integer")
-            is_real = kind.startswith(("Real", "Float"))
-            if not is_real and value != round(value):
-                raise InputError(f"the parameter {name!r} is {value}. It takes a whole number.")
-            starts = [one.start for one in entries_of(entry.variable)]
-            values = arrays.setdefault(entry.reference, starts) if entry.size > 1 else starts
-            values[entry.index] = value
-            getattr(fmu, f"set{kind}")([entry.reference], values if is_real else list(map(int, values)))
-
-    def _settle(self, fmu: Any) -> None:
-        update = fmu.updateDiscreteStates if self.is_fmi3 else fmu.newDiscreteStates
-        if all(update()[0] for _ in range(_EVENT_ROUNDS)):
-            raise InputError("its events do not settle at the start. Choose other start values.")
-        fmu.enterContinuousTimeMode()
 
     def point(self, fmu: Any) -> Array:
         """[x; u] now."""
@@ -111,15 +127,17 @@ class Probe:
         fmu.setContinuousStates((ctypes.c_double * len(states))(*states), len(states))
 
     def response(self, fmu: Any, point: Array) -> Array:
-        """[x'; y] at [x; u]. In Co-Simulation states can be set only before the start, so each takes a new one."""
-        if self.is_exchange:
-            self._set_states(fmu, point[: len(self.states)])
-            if self.has_discrete_inputs:
-                fmu.enterEventMode()
-            set_reals(fmu, self.inputs, point[len(self.states) :])
-            if self.has_discrete_inputs:
-                self._settle(fmu)
-            return self.reading(fmu)
+        """[x'; y] of a Model Exchange instance at [x; u]."""
+        self._set_states(fmu, point[: len(self.states)])
+        if self.has_discrete_inputs:
+            fmu.enterEventMode()
+        set_reals(fmu, self.inputs, point[len(self.states) :])
+        if self.has_discrete_inputs:
+            iterate_events(fmu)
+        return self.reading(fmu)
+
+    def fresh_response(self, point: Array) -> Array:
+        """The same in Co-Simulation. There states can be set only before the start, so it takes a new instance."""
         lacking = (
             "it is for Co-Simulation only, has no directional derivatives, and does not let {} be set at the start. "
             "Export it for Model Exchange, or with directional derivatives."
@@ -138,7 +156,7 @@ class Probe:
             self.response(fmu, point)
             fmu.completedIntegratorStep()
             fmu.enterEventMode()
-            self._settle(fmu)
+            iterate_events(fmu)
             return self.response(fmu, point)
 
     def derivative(self, fmu: Any, known: Entry) -> Array:
@@ -155,7 +173,7 @@ class Probe:
                 fmu.enterEventMode()
             set_reals(fmu, self.inputs, get_reals(fmu, self.inputs) + change)
             if self.is_exchange:
-                self._settle(fmu)
+                iterate_events(fmu)
             for start, end in zip([0.0, *times], times, strict=False):
                 if not (self._integrate if self.is_exchange else self._step)(fmu, start, end, deadline):
                     break
@@ -181,5 +199,5 @@ class Probe:
         # An event makes every FMU work out its outputs afresh.
         fmu.completedIntegratorStep()
         fmu.enterEventMode()
-        self._settle(fmu)
+        iterate_events(fmu)
         return bool(solver.status == "finished")

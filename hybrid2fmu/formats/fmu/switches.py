@@ -25,11 +25,15 @@ _MOST_VALUES = 16
 """An Integer input with a wider declared range is more likely a count than a switch, so the user is asked."""
 
 
+def description_of(path: Path) -> Any:
+    """FMPy's reading of the FMU's modelDescription.xml."""
+    with open_fmu(path), parsing("FMU"):
+        return read_model_description(io.BytesIO(path.read_bytes()), validate=False)
+
+
 def ports_of(path: Path) -> list[Entry]:
     """The FMU's inputs and outputs, of every type."""
-    with open_fmu(path), parsing("FMU"):
-        description = read_model_description(io.BytesIO(path.read_bytes()), validate=False)
-    return entries(one for one in description.modelVariables if one.causality in ("input", "output"))
+    return entries(one for one in description_of(path).modelVariables if one.causality in ("input", "output"))
 
 
 def switches_of(ports: Sequence[Entry], given: Mapping[str, Sequence[int]], held: Collection[str]) -> list[Switch]:

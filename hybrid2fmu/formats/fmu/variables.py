@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from hybrid2fmu.model.matrices import Array
 
-REALS = ("Real", "Float64")
+REALS = ("Real", "Float64", "Float32")
 DISCRETES = (
     "Boolean",
     "Integer",
@@ -79,15 +80,51 @@ def whole_references(chosen: Sequence[Entry]) -> list[int]:
     return [entry.reference for entry in chosen if not entry.index]
 
 
+def parameters_of(description: Any) -> dict[str, Entry]:
+    """The numeric parameters that a host can set, by name."""
+    settable = (one for one in description.modelVariables if one.causality == "parameter" and one.start is not None)
+    return {entry.name: entry for one in settable if one.type in (*REALS, *DISCRETES) for entry in entries_of(one)}
+
+
+def type_name(fmu: Any, kind: str) -> str:
+    """What follows "get" and "set" in the names of FMPy's methods for this type of variable."""
+    return kind.replace("Enumeration", "Int64" if hasattr(fmu, "getInt64") else "Integer")
+
+
+def _get(fmu: Any, chosen: Sequence[Entry]) -> list[Any]:
+    values = []
+    for kind, run in groupby(chosen, key=lambda entry: entry.variable.type):
+        own = list(run)
+        sizes = [len(own)] if hasattr(fmu, "getFloat64") else []
+        values += getattr(fmu, f"get{type_name(fmu, kind)}")(whole_references(own), *sizes)
+    return values
+
+
+def _set(fmu: Any, chosen: Sequence[Entry], values: Sequence[Any]) -> None:
+    for kind, run in groupby(zip(chosen, values, strict=True), key=lambda pair: pair[0].variable.type):
+        own, given = zip(*run, strict=True)
+        getattr(fmu, f"set{type_name(fmu, kind)}")(whole_references(own), list(given))
+
+
 def get_reals(fmu: Any, chosen: Sequence[Entry]) -> Array:
     """The values of entries that make whole variables."""
-    if not chosen:
-        return np.zeros(0)
-    references = whole_references(chosen)
-    return np.array(fmu.getFloat64(references, len(chosen)) if hasattr(fmu, "getFloat64") else fmu.getReal(references))
+    return np.array(_get(fmu, chosen), float)
 
 
 def set_reals(fmu: Any, chosen: Sequence[Entry], values: Array) -> None:
     """Set entries that make whole variables."""
-    if chosen:
-        (fmu.setFloat64 if hasattr(fmu, "setFloat64") else fmu.setReal)(whole_references(chosen), values.tolist())
+    _set(fmu, chosen, values.tolist())
+
+
+def get_discretes(fmu: Any, chosen: Sequence[Entry]) -> list[int]:
+    """The values of Boolean and Integer entries, which need not make whole variables."""
+    return [int(_get(fmu, entries_of(entry.variable))[entry.index]) for entry in chosen]
+
+
+def set_discretes(fmu: Any, chosen: Sequence[Entry], values: Sequence[int]) -> None:
+    """Set such entries."""
+    for entry, value in zip(chosen, values, strict=True):
+        whole = entries_of(entry.variable)
+        given = _get(fmu, whole) if entry.size > 1 else [0]
+        given[entry.index] = value
+        _set(fmu, whole, given)

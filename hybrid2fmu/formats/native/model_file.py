@@ -33,6 +33,8 @@ from hybrid2fmu.formats.native.varying import Dependence, read_parameter, with_l
 from hybrid2fmu.formats.readers.matrix_text import shared_decimal
 from hybrid2fmu.formats.readers.variables import Text, Variables
 from hybrid2fmu.formats.tables.text import parse_document, parsing, read_text
+from hybrid2fmu.model import names
+from hybrid2fmu.model.mode_outputs import ModeOutput
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.signals import INPUT_KEYS, Signal
 from hybrid2fmu.model.switches import Switch, Switching
@@ -45,7 +47,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 MODEL_KEYS = ["format", "name", "description", "inputs", "outputs", "events", "initial_mode", "initial_state"]
 MODEL_KEYS += ["sample_time", "switched", "switches", "parameters", "modes", "transitions", "reduction", "$schema"]
-MODEL_KEYS += ["linearised_from"]
+MODEL_KEYS += ["linearised_from", "linearised_with", "mode_outputs"]
 _RECORD_TEXTS = (
     "solver",
     "method",
@@ -77,8 +79,9 @@ MODE_KEYS = (
     *second_order.KEYS,
 )
 _POINT_KEYS = [key for key in MODE_KEYS if key not in ("output", "when", "sample_time", "per", "points")]
-TRANSITION_KEYS = ("from", "event", "to", "reset", "when", "after")
-SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS, "fmu_name")
+TRANSITION_KEYS = ("from", "event", "to", "reset", "when", "after", "warn")
+SIGNAL_KEYS = ("name", "unit", "description", *INPUT_KEYS, "fmu_name", "hidden")
+MODE_OUTPUT_KEYS = ("name", "values", "description", "fmu_name")
 SWITCH_KEYS = ("name", "values", "start", "description", "fmu_name")
 
 
@@ -182,7 +185,9 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
                 modes[label] = read_mode(stated | table, opener)
     switches = _items(top, "switches", lambda item: Switch(**read_table(item, SWITCH_KEYS, ("name", "values"))))
     initial = top.get("initial_mode")
-    if switches and modes:
+    events = _items(top, "events", _event)
+    of_events = {event: table for event, table in events or () if table is not None}
+    if switches and modes and not (top.get("transitions") and not top.get("switched")):
         switching = Switching(switches, when, labels)
         initial = switching.mode_at(switching.start)
     initial = initial if isinstance(initial, str) and initial in modes else next(iter(modes), "")
@@ -217,7 +222,7 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
         steps and [with_named_reset(step, modes) for step in steps],
         inputs=inputs,
         outputs=outputs,
-        events=_items(top, "events", lambda item: item),
+        events=events and [event for event, _ in events],
         initial_mode=top.get("initial_mode"),
         initial_state=start,
         description=top.get("description", ""),
@@ -225,9 +230,11 @@ def from_document(document: Any, opener: Opener, default_name: str = "model") ->
         reduction=_record(top["reduction"]) if "reduction" in top else None,
         sample_time=common_sample_time(modes, stated["sample_time"]),
         switches=switches,
-        when=when,
+        when=when | of_events,
         parameters=parameters,
         linearised_from=top.get("linearised_from", ""),
+        mode_outputs=_items(top, "mode_outputs", _mode_output) or (),
+        linearised_with=top.get("linearised_with"),
     )
 
 
@@ -250,7 +257,20 @@ def _signal(item: Any) -> Signal:
 def _transition(item: Any, opener: Opener) -> Transition:
     table = read_table(item, TRANSITION_KEYS, ("from", "event", "to"))
     reset = read_matrix_entry(table.get("reset"), "reset", opener)
-    return Transition(table["from"], table["event"], table["to"], reset, table.get("when"), table.get("after"))
+    own = table.get("when"), table.get("after"), table.get("warn", False)
+    return Transition(table["from"], table["event"], table["to"], reset, *own)
+
+
+def _event(item: Any) -> tuple[Any, Any]:
+    """Its name, and the values of the switches that fire it, or None."""
+    if not isinstance(item, dict):
+        return item, None
+    table = read_table(item, ("name", "when"), ("name", "when"))
+    return names.require_text(table["name"], "its name"), table["when"]
+
+
+def _mode_output(item: Any) -> ModeOutput:
+    return ModeOutput(**read_table(item, MODE_OUTPUT_KEYS, ("name", "values")))
 
 
 def _is_amount(value: Any) -> bool:
@@ -288,6 +308,9 @@ def _record(value: Any) -> ReductionRecord:
             "input_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),
             "parameter_ranges": lambda item: isinstance(item, dict) and all(map(_is_range, item.values())),
             "most_transitions": lambda item: type(item) is int and 0 < item < 1e300,
+            "tolerances": lambda item: isinstance(item, dict) and all(map(_is_amount, item.values())),
+            "run_lengths": lambda item: isinstance(item, list) and all(_is_amount(own) and own for own in item),
+            "is_approximate": lambda item: isinstance(item, bool),
             "port_names": lambda item: isinstance(item, list) and all(isinstance(name, str) for name in item),
             "steps": lambda item: isinstance(item, list) and all(map(_is_step, item)),
         } | dict.fromkeys(_RECORD_TEXTS, lambda item: isinstance(item, str))

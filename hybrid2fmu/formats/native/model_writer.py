@@ -17,6 +17,7 @@ from hybrid2fmu.formats.native.model_file import FORMAT
 from hybrid2fmu.formats.readers.npz import npz_bytes
 from hybrid2fmu.model.matrices import Matrix, dense, same
 from hybrid2fmu.model.mode import Mode
+from hybrid2fmu.model.mode_outputs import ModeOutput
 from hybrid2fmu.model.parameters import VARYING, corner_values
 from hybrid2fmu.model.signals import Signal
 from hybrid2fmu.model.switches import Switch
@@ -91,6 +92,8 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
         document["description"] = model.description
     if model.linearised_from:
         document["linearised_from"] = model.linearised_from
+    if model.linearised_with:
+        document["linearised_with"] = dict(model.linearised_with)
     if model.sample_time:
         document["sample_time"] = model.sample_time
     document["inputs"] = [_signal(signal) for signal in model.inputs]
@@ -99,7 +102,11 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
         document["switches"] = [_filled(one) | {"values": list(one.values)} for one in model.switches]
     if model.parameters:
         document["parameters"] = [_filled(one.signal) for one in model.parameters]
-    document["events"] = list(model.events)
+    if model.mode_outputs:
+        document["mode_outputs"] = list(map(_filled, model.mode_outputs))
+    when = {label: own if len(own) > 1 else own[0] for label, own in (model.when or {}).items() if model.switches}
+    of_modes, of_events = (when, {}) if model.switching and model.switching.chooses_mode else ({}, when)
+    document["events"] = [{"name": one, "when": of_events[one]} if one in of_events else one for one in model.events]
     document["initial_mode"] = model.initial_mode
     if model.initial_state.any():
         document["initial_state"] = model.initial_state.tolist()
@@ -115,8 +122,8 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
                 {"at": dict(zip(names, values, strict=True))} | _entries(corner, varying, f"{number}_{count}", store)
                 for count, (values, corner) in enumerate(zip(places, mode.corners, strict=True), 1)
             ]
-        if model.switches and model.when:
-            table["when"] = model.when[name] if len(model.when[name]) > 1 else model.when[name][0]
+        if name in of_modes:
+            table["when"] = of_modes[name]
         if mode.states is not None:
             table["states"] = list(mode.states)
         document["modes"][name] = table if mode.output is None else table | {"output": mode.output}
@@ -130,6 +137,7 @@ def to_document(model: HybridModel, store: Store) -> dict[str, Any]:
         document["transitions"] = [
             {"from": step.source, "event": step.event, "to": step.target}
             | {key: value for key in ("when", "after") if (value := getattr(step, key)) is not None}
+            | ({"warn": True} if step.warn else {})
             | ({} if reset is None else {"reset": store(f"reset_{number}", reset)})
             for number, (step, reset) in enumerate(zip(model.transitions, resets, strict=True), 1)
         ]
@@ -201,8 +209,9 @@ def _mat_variables(model: HybridModel) -> dict[str, Any]:
     )
 
 
-def _filled(entry: Signal | Switch) -> dict[str, Any]:
-    return {key: value for key, value in asdict(entry).items() if value not in (None, "")}
+def _filled(entry: Signal | Switch | ModeOutput) -> dict[str, Any]:
+    table = {key: value for key, value in asdict(entry).items() if value not in (None, "")}
+    return {key: value for key, value in table.items() if value or key != "hidden"}
 
 
 def _signal(signal: Signal) -> Any:
@@ -218,7 +227,7 @@ def json_text(value: Any, indent: str = "") -> str:
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}" + ("" if indent else "\n")
     if isinstance(value, np.ndarray):
         return "[\n" + ",\n".join(inner + json.dumps(row.tolist()) for row in value) + f"\n{indent}]"
-    if isinstance(value, list) and value and isinstance(value[0], list | dict):
+    if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
         return "[\n" + ",\n".join(inner + json_text(item, inner) for item in value) + f"\n{indent}]"
     return json.dumps(value, allow_nan=False)
 
@@ -231,7 +240,7 @@ def _toml_text(document: dict[str, Any]) -> str:
             return inline(value.tolist())
         if isinstance(value, dict):
             return "{ " + ", ".join(f"{quoted(key)} = {inline(item)}" for key, item in value.items()) + " }"
-        if isinstance(value, list) and value and isinstance(value[0], list | dict):
+        if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
             return "[\n" + "".join(f"  {inline(item)},\n" for item in value) + "]"
         if isinstance(value, list):
             return "[" + ", ".join(map(inline, value)) + "]"

@@ -16,7 +16,7 @@ from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.parameters import FIXED_E, VARYING, Parameter, blended, corner_values
 from hybrid2fmu.model.signals import is_finite
 
-PARAMETER_KEYS = ("name", "unit", "description", "min", "max", "start")
+PARAMETER_KEYS = ("name", "unit", "description", "min", "max", "start", "fmu_name")
 _OF_A_STRUCTURE = ("K", "damping")
 
 

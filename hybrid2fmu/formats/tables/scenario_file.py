@@ -90,7 +90,7 @@ class _Events:
     def __init__(self, columns: Columns, number: table.Numbers, model: Driven) -> None:
         self.columns, self.number, self.model = columns, number, model
         self.previous = dict.fromkeys([*columns.counters.values(), columns.select, *columns.switches.values()], 0)
-        self.mode = model.switching.mode_at(model.switching.start) if model.switching else ""
+        self.mode = model.switching.event_at(model.switching.start) if model.switching else ""
         self.switches: dict[str, list[int]] = {name: [] for name in columns.switches}
         self.spelt = {event: event for event in model.events}
         has_source = columns.event is not None or columns.counters or columns.switches or columns.select is not None
@@ -150,7 +150,7 @@ class _Events:
             for switch in self.model.switches or ()
         )
         with located(f"line {line}"):
-            before, self.mode = self.mode, switching.mode_at(position)
+            before, self.mode = self.mode, switching.event_at(position)
         return [self.mode] * (self.mode != before)
 
     def _require_no_event(self, cell: str, line: int, column: int) -> None:
@@ -235,7 +235,8 @@ def save_scenario(scenario: Scenario, path: PathLike, model: Driven) -> None:
     values = np.hstack([scenario.inputs, starts if scenario.parameters is None else scenario.parameters])
     rows = zip(scenario.time.tolist(), values, scenario.events, strict=True)
     header = ["time", *(signal.name for signal in (*model.inputs, *model.parameters))]
-    if (switching := model.switching) is None and not scenario.switches:
+    switching = model.switching if model.switching and model.switching.chooses_mode else None
+    if switching is None and not scenario.switches:
         write_csv(path, [*header, "event"], ([time, *held.tolist(), event] for time, held, event in rows))
         return
     scenario.require_fit(len(model.inputs), model.events, len(model.parameters))

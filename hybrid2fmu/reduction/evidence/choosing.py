@@ -70,8 +70,8 @@ class Chooser:
     def at_orders(self, orders: Orders) -> Iterator[Tested]:
         """The stable candidates at these orders, best first. Then those at the next higher orders."""
         while True:
-            tested = sorted((self._tested(one) for one in self._candidates(orders)), key=lambda one: one.error)
-            yield from filter(None, map(self._stable, tested))
+            tested = sorted((self._tested(one) for one in self.candidates(orders)), key=lambda one: one.error)
+            yield from filter(None, map(self.if_stable, tested))
             if all(orders[name] >= own.usable for name, own in self.balancings.items()):
                 return
             orders = {name: order + 1 for name, order in orders.items()}
@@ -80,16 +80,16 @@ class Chooser:
         passed: list[tuple[Orders, Tested]] = []
 
         def estimate(orders: Orders) -> float:
-            return min((one.error for one in self._candidates(orders)), default=math.inf)
+            return min((one.error for one in self.candidates(orders)), default=math.inf)
 
         def error(orders: Orders) -> float:
             log.info("Testing %d states.", max(orders.values()))
             least = math.inf
-            for candidate in self._candidates(orders):
+            for candidate in self.candidates(orders):
                 tested = self._tested(candidate, tolerance) if candidate.error <= tolerance else candidate
                 if tested.error > tolerance:
                     least = min(least, tested.error)
-                elif stable := self._stable(tested):
+                elif stable := self.if_stable(tested):
                     passed.append((orders, stable))
                     return stable.error
             return least
@@ -105,7 +105,7 @@ class Chooser:
     def _known(self) -> dict[tuple[int, ...], list[Tested]]:
         return {}
 
-    def _candidates(self, orders: Orders) -> list[Tested]:
+    def candidates(self, orders: Orders) -> list[Tested]:
         """With the largest H∞ error of a single mode, best first."""
         key = tuple(orders[name] for name in self.balancings)
         if key not in self._known:
@@ -152,7 +152,7 @@ class Chooser:
             error = max(error, self.tests.worst_run(one.reduced, _RUNS, 0, enough)[0])
         return replace(one, error=error)
 
-    def _stable(self, one: Tested) -> Tested | None:
+    def if_stable(self, one: Tested) -> Tested | None:
         """Where the original is proved stable under switching, the reduced model must be. Else it must seem so."""
         if one.error == math.inf:
             return None

@@ -55,7 +55,7 @@ def _at_rest(model: HybridModel, request: Request) -> HybridModel:
             modes={name: own.replace(offset=None, output_offset=None) for name, own in model.modes.items()}
         )
     model = model.replace(initial_state=None)
-    return from_vertices(request.model, model) if request.model.parameters else model
+    return from_vertices(request.model.without_guards(), model) if request.model.parameters else model
 
 
 def _under_a_sinusoid(original: HybridModel, reduced: HybridModel, held: Held, tests: Tests) -> float:

@@ -46,7 +46,7 @@ _PROGRESS = 0.8
 _NEAR = 6.0
 """An aim that is only a guide counts as met within this factor, unless a peak bound would grow by as much."""
 _NEGLIGIBLE = 0.03
-"""While more vectors cost next to nothing, such an aim is lowered to this share, so that it adds little to the bound."""
+"""While more vectors cost next to nothing, such an aim is lowered to this share, which adds little to the bound."""
 _PATIENCE = 4
 """The growth has stalled if this many rounds do not halve the estimate."""
 

@@ -15,7 +15,8 @@ from hybrid2fmu.reduction.request import Goal, Request
 from hybrid2fmu.reduction.transforms.horizon import discounted, shifts
 from hybrid2fmu.reduction.transforms.stage import Stage
 from hybrid2fmu.reduction.transforms.vertices import orders_by_vertex
-from hybrid2fmu.reduction.transforms.weights import Gains, weighed, with_weights
+from hybrid2fmu.reduction.transforms.weights import Gains, weighed, with_centres, with_weights
+from hybrid2fmu.simulation.reference_runs import ReferenceRuns
 
 DEFAULT_SHARE = 0.01
 """With no order and no tolerance, each output is kept within this share of its gain."""
@@ -29,6 +30,8 @@ def aimed(stage: Stage, request: Request, horizon: float | None) -> tuple[Stage,
 
     A model that does not decay has the gains that show within the ``horizon``.
     """
+    if request.runs is not None:
+        return _for_runs(stage, request.runs)
     if request.limits is not None:
         return _for_limits(stage, request, request.limits, horizon)
     orders, scales = orders_by_vertex(request), request.scales_signals
@@ -111,6 +114,19 @@ def _for_limits(
     inputs, least = _input_weights(model, sizes)
     guide = allowed.max() / (least * math.sqrt(len(sizes)))
     return with_weights(stage, inputs, allowed.max() / allowed), Goal(None, guide, limits)
+
+
+def _for_runs(stage: Stage, runs: ReferenceRuns) -> tuple[Stage, Goal]:
+    """Weigh each input by how far the runs move it, and each output by how exact it must be."""
+    model, values = stage.original, np.vstack([plan.inputs for plan in runs.plans])
+    sizes = np.abs(values).max(axis=0)
+    if model.has_offsets and not stage.system.lasting:
+        stage, sizes = with_centres(stage, (values.min(axis=0) + values.max(axis=0)) / 2), np.ptp(values, axis=0) / 2
+    inputs, least = _input_weights(model, np.append(sizes, [1.0] * model.has_offsets))
+    allowed = np.minimum(runs.accuracies, _WIDEST_WEIGHTS * runs.accuracies.min())
+    # The proof takes a centred input only with a weight of 2 or more.
+    guide = 2 * runs.aim * allowed.max() / (least * math.sqrt(len(inputs)))
+    return with_weights(stage, 2 * inputs, allowed.max() / allowed), Goal(None, guide)
 
 
 def _weighed_by_ranges(stage: Stage) -> Stage | None:

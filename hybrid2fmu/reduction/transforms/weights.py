@@ -9,6 +9,7 @@ import numpy as np
 
 from hybrid2fmu.model.frequency import Response, frequency_grid
 from hybrid2fmu.model.matrices import Array
+from hybrid2fmu.proof.centring import Centring, centred
 from hybrid2fmu.proof.weights import Weights, scaled
 from hybrid2fmu.reduction.transforms.stage import Stage
 from hybrid2fmu.threads import in_parallel
@@ -92,6 +93,12 @@ def with_weights(stage: Stage, inputs: Array, outputs: Array) -> Stage:
 
     unweighed = partial(scaled, inputs=1 / inputs, outputs=1 / outputs)
     after = stage.then(Weights(inputs, outputs), lambda reduced: reduced.changed(unweighed))
+    return replace(after, last_exact=stage.exact)
+
+
+def with_centres(stage: Stage, centres: Array) -> Stage:
+    """After the step that counts the inputs from these values."""
+    after = stage.then(Centring(centres), lambda reduced: reduced.changed(partial(centred, centres=-centres)))
     return replace(after, last_exact=stage.exact)
 
 

@@ -124,6 +124,12 @@ NOTES: Words = {
         "--match-dc makes the steady state exact only at the corners of the parameters' grid. Between them it may be "
         "further off than without the option. Add grid points where the steady state matters."
     ),
+    "chosen_by_runs": (
+        "The order was chosen by the error against the plant, in runs in which both fire their own events."
+    ),
+    "runs_without_proof": (
+        "No bound is proved. That needs modes that decay and share a Lyapunov function, before and after reducing."
+    ),
     "tests_kept_apart": _tests_kept_apart,
     "tests_keep_all_states": "No model with fewer states passed the tests, so every state is kept.",
     "stable_under_switching": (

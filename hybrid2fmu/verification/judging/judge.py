@@ -20,6 +20,7 @@ from hybrid2fmu.verification.judging.peaks import departure, peak_errors, peak_f
 from hybrid2fmu.verification.judging.quadrature import radau_energy, radau_plan, sampled_energy
 from hybrid2fmu.verification.judging.replay import drift, own_transitions, replayed
 from hybrid2fmu.verification.judging.sampled import held_errors, on_samples
+from hybrid2fmu.verification.judging.tolerances import judged_by_tolerances
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.results import PlantTest, Samples, ScenarioResult, Status, Trace
 from hybrid2fmu.verification.setup.switch_events import with_switch_values
@@ -42,6 +43,9 @@ _CONFIRMING_PARTS = 4
 
 def judge(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -> ScenarioResult:
     """Compare modes and discrete outputs exactly, and the errors with their bounds as far as the horizon."""
+    plan = bench.with_settings_held(plan)
+    if bench.tolerances is not None and (plan.is_free or bench.is_approximate):
+        return judged_by_tolerances(bench, run, replace(with_switch_values(bench.original, plan), is_free=True))
     if plan.is_free:
         return _judged_by_replay(bench, system, run, plan)
     plan = with_switch_values(bench.original, plan)
@@ -86,11 +90,11 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
     by_radau = bench.is_sparse or bench.is_loosely_paired
     played, stride = (radau_plan(plan), 3) if by_radau else (plan, 1)
     nodes = run("original", played), run("reduced", played)
-    first, second = (Samples(own.outputs[::stride], own.discrete[::stride]) for own in nodes)
+    first, second = (own.every(stride) for own in nodes)
     samples = first, second
     steps, events = len(plan.steps), len(plan.firings)
     breach = breach_of(bench, plan)
-    plant_test = _plant_test(played, *nodes) if bench.has_plant else None
+    plant_test = PlantTest.of(played, *nodes) if bench.has_plant else None
     unmeasured = ScenarioResult(plan.name, "failed", steps=steps, events=events, plant_test=plant_test)
     for role, own in zip(ROLES, samples, strict=True):
         if not (bounded := (np.abs(own.outputs) < 1e150).all(axis=1)).all():
@@ -155,15 +159,6 @@ def _judged(bench: Bench, system: ErrorSystem | None, run: Runner, plan: Plan) -
     return replace(result, integration_gain=integration_gain, peak_errors=peaks or None, plant_test=plant_test)
 
 
-def _plant_test(plan: Plan, plant: Samples, reduced: Samples) -> PlantTest:
-    with np.errstate(all="ignore"):
-        errors = np.abs(plant.outputs - reduced.outputs)
-    is_finite = errors < 1e150
-    ranges = np.array([plan.inputs.min(axis=0), plan.inputs.max(axis=0)])
-    largest = np.where(is_finite, errors, 0.0).max(axis=0)
-    return PlantTest(largest, ranges, plan.duration, plant.fired_indicators, not is_finite.all())
-
-
 def _output_faults(
     bench: Bench,
     system: ErrorSystem | None,
@@ -217,14 +212,14 @@ def breach_of(bench: Bench, plan: Plan) -> str:
 
 
 def _discrete_faults(bench: Bench, plan: Plan, original: Samples, reduced: Samples) -> list[str]:
-    differing = np.argwhere(original.discrete != reduced.discrete)
-    if not len(differing):
+    ports, count = [*bench.original.discrete, *bench.original.mode_outputs], len(bench.original.outputs)
+    first, second = (np.hstack([own.discrete, own.ports[:, count:]]).astype(int) for own in (original, reduced))
+    if not len(differing := np.argwhere(first != second)):
         return []
     sample, column = differing[0]
-    first, second = original.discrete[sample, column], reduced.discrete[sample, column]
     return [
-        f"At time {plan.times[sample]:g}, {bench.original.discrete[column].name} is "
-        f"{first} in the original FMU and {second} in the reduced."
+        f"At time {plan.times[sample]:g}, {ports[column].name} is {first[sample, column]} in the original FMU and "
+        f"{second[sample, column]} in the reduced."
     ]
 
 

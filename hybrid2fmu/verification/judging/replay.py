@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid2fmu.model.scenario import Scenario
+from hybrid2fmu.simulation.agreement import MOST_TRANSITIONS
 from hybrid2fmu.simulation.plan import Plan, plan_for
 from hybrid2fmu.simulation.simulator import simulate_within
 from hybrid2fmu.verification.setup.bench import Bench
@@ -12,14 +13,12 @@ from hybrid2fmu.verification.setup.results import Drift, Samples
 
 Transitions = list[tuple[float, str]]
 
-_MOST_TRANSITIONS = 20_000
-
 
 def own_transitions(bench: Bench, plan: Plan) -> tuple[Transitions, Transitions]:
     """Those of each FMU's model, left to itself. Raises InputError if one chatters."""
     scenario = plan.scenario(bench.original.events)
     first, second = (
-        list(simulate_within(file.given, scenario, _MOST_TRANSITIONS).transitions) if file.given else []
+        list(simulate_within(file.given, scenario, MOST_TRANSITIONS).transitions) if file.given else []
         for file in (bench.original, bench.reduced)
     )
     return first, second
@@ -31,7 +30,8 @@ def replayed(bench: Bench, plan: Plan, transitions: Transitions) -> Plan:
     rows = sorted([*((float(time), "") for time in times), *transitions], key=lambda row: row[0])
     when, events = zip(*rows, strict=True)
     held = np.clip(np.searchsorted(times, when, "right") - 1, 0, len(plan.steps) - 1)
-    return replace(plan_for(Scenario(when, plan.inputs[held], events), bench.original.events, 1), name=plan.name)
+    scenario = Scenario(when, plan.inputs[held], events, parameters=plan.parameters_at(held))
+    return replace(plan_for(scenario, bench.original.events, 1), name=plan.name)
 
 
 def drift(bench: Bench, samples: tuple[Samples, Samples], transitions: tuple[Transitions, Transitions]) -> Drift:

@@ -15,10 +15,12 @@ from typing import Any
 import numpy as np
 from fmpy import fmi2, read_model_description
 
+from hybrid2fmu.formats.fmu.cvode import cvode_for
 from hybrid2fmu.formats.fmu.loading import loaded
+from hybrid2fmu.formats.fmu.starts import set_starts, settable_entries
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.simulation.plan import Plan
-from hybrid2fmu.verification.running.access import Access, access
+from hybrid2fmu.verification.running.access import Access, access, set_value
 from hybrid2fmu.verification.setup.fmu_file import ABSENT, FmuFile, Port
 from hybrid2fmu.verification.setup.results import FmuFailure, Samples
 
@@ -68,19 +70,11 @@ class Master:
                 _unloaded.append(sys.modules.pop(name))
 
     def _access(self, verb: str, group: str) -> Access:
-        return access(
-            self.fmu, self.is_fmi3, verb, group in ("inputs", "outputs", "parameters"), getattr(self.file, group)
-        )
+        return access(self.fmu, self.is_fmi3, verb, group in ("inputs", "outputs"), getattr(self.file, group))
 
     def _set(self, ports: Sequence[Port], values: Iterable[float]) -> None:
-        """Set variables of any type. That is slower than an ``Access``, and done only at events."""
         for port, value in zip(ports, values, strict=True):
-            if port.reference == ABSENT.reference:
-                continue
-            kind = port.type.replace("Enumeration", "Int64" if self.is_fmi3 else "Integer")
-            whole = getattr(self.fmu, f"get{kind}")([port.reference], port.size) if port.size > 1 else [0]
-            whole[port.index] = value if kind.startswith(("Real", "Float")) else int(value)
-            getattr(self.fmu, f"set{kind}")([port.reference], whole)
+            set_value(self.fmu, port, value)
 
     def _set_mode_inputs(self, mode: str) -> None:
         mapped = self.file.mode_inputs
@@ -101,31 +95,45 @@ class Master:
         """Free the instance. The library stays loaded."""
         (self.fmu.fmi3FreeInstance if self.is_fmi3 else self.fmu.fmi2FreeInstance)(self.fmu.component)
 
-    def _begin(self, plan: Plan) -> None:
-        fmu = self.fmu
+    def _restart(self) -> None:
         # Our FMUs keep their cached exponentials over a reset. Others may not support one.
-        if self.is_used and self.file.model is not None:
-            fmu.reset()
-        elif self.is_used:
+        if self.file.model is not None:
+            self.fmu.reset()
+            return
+        kind = self.description.coSimulation if self.file.kind == "cs" else self.description.modelExchange
+        if kind.canBeInstantiatedOnlyOncePerProcess:
+            self.fmu.freeInstance()  # This unloads its library too.
+            self.fmu = loaded(self.folder, self.description, self.file.kind != "cs")
+        else:
             self.free()
-            self._instantiate()
-        self.is_used = True
+        self._instantiate()
+
+    def _begin(self, plan: Plan) -> None:
+        if self.is_used:
+            self._restart()
+        fmu, file, self.is_used = self.fmu, self.file, True
+        values = [] if plan.parameters is None else list(zip(file.parameters, plan.parameters[0], strict=True))
+        # Another tool's FMU starts as it was linearised, but for its own parameters.
+        starts = {port.fmu_name: value for port, value in values if port.is_setting and not file.given}
+        starts = {**file.presets, **starts}
+        settable = settable_entries(self.description) if starts else {}
+        set_starts(fmu, settable, starts, are_inputs=False)
         if self.is_fmi3:
             fmu.enterInitializationMode(startTime=plan.start)
         else:
             fmu.setupExperiment(startTime=plan.start)
             fmu.enterInitializationMode()
-        if self.file.guards_switch is not None:
-            fmu.setBoolean([self.file.guards_switch], [plan.is_free])
-        self._set(self.file.switches, [port.start for port in self.file.switches])
-        if self.file.guide is not None:
-            self._set_mode_inputs(self.file.guide.initial_mode)
-        first = np.array(self.file.first_inputs or plan.inputs[0], np.float64)
+        set_starts(fmu, settable, starts, are_inputs=True)
+        if file.guards_switch is not None:
+            fmu.setBoolean([file.guards_switch], [plan.is_free])
+        self._set(file.switches, [port.start for port in file.switches])
+        if file.guide is not None:
+            self._set_mode_inputs(file.guide.initial_mode)
+        first = np.array(file.first_inputs or plan.inputs[0], np.float64)
         if self._access("Set", "inputs")(first.ctypes.data) > 1:
             raise FmuFailure(f"it refused its first inputs. {' '.join(_messages)}".strip())
-        if plan.parameters is not None:
-            values = np.array(plan.parameters[0], np.float64)
-            self._access("Set", "parameters")(values.ctypes.data)
+        for port, value in values if file.given else ():
+            set_value(fmu, port, value)
         fmu.exitInitializationMode()
 
     def run(self, plan: Plan) -> Samples:
@@ -144,16 +152,19 @@ class Master:
 
     def _with_parameters(self, set_inputs: Access, parameters: Array) -> Access:
         """``set_inputs``, which then also sets the parameters of each step in turn."""
-        rows, set_parameters = iter(np.ascontiguousarray(parameters, np.float64)), self._access("Set", "parameters")
+        ports = [port if self.file.given or not port.is_setting else ABSENT for port in self.file.parameters]
+        rows = iter(np.ascontiguousarray(parameters, np.float64))
+        set_parameters = access(self.fmu, self.is_fmi3, "Set", True, ports)
         return lambda address: max(set_inputs(address), set_parameters(next(rows).ctypes.data))
 
     def _play(self, plan: Plan) -> Samples:
         inputs = np.ascontiguousarray(plan.inputs, np.float64)
         outputs = np.zeros((len(inputs) + 1, len(self.file.outputs)))
-        discrete = np.zeros((len(inputs) + 1, len(self.file.discrete)), np.int32)
+        told = [*self.file.discrete, *self.file.mode_outputs]
+        discrete = np.zeros((len(inputs) + 1, len(told)), np.int32)
         counters = np.zeros(len(self.file.counters), np.int32)
         set_inputs, get_outputs = self._access("Set", "inputs"), self._access("Get", "outputs")
-        set_counters, get_discrete = self._access("Set", "counters"), self._access("Get", "discrete")
+        set_counters, get_discrete = self._access("Set", "counters"), access(self.fmu, self.is_fmi3, "Get", False, told)
         integrator = None if self.file.kind == "cs" else _Integrator(self, plan.start)
         advance = self._stepper() if integrator is None else integrator.step
         if integrator is None and self.file.is_loosely_paired:
@@ -169,7 +180,7 @@ class Master:
         guide, mode = self.file.guide, self.file.guide.initial_mode if self.file.guide else ""
         switches = self.file.switches or list(filter(None, [self.file.select]))
         values = None if plan.switches is None else plan.switches_by_step([port.start for port in switches])
-        is_selected = values is not None and not self.file.switches
+        is_selected = values is not None and (not self.file.switches or self.file.switching is not None)
         for events, stretch in plan.stretches():
             np.add.at(counters, [] if is_selected else events, 1)
             status |= set_counters(counters.ctypes.data)  # This also takes Model Exchange into Event Mode.
@@ -195,9 +206,10 @@ class Master:
                 if monotonic() > due:
                     self.pulse()
                     due = monotonic() + 0.1
+        discrete, followers = np.hsplit(discrete, [len(self.file.discrete)])
         if integrator is None:
-            return Samples(outputs, discrete)
-        return Samples(outputs, discrete, integrator.fired_indicators, integrator.evaluations)
+            return Samples(outputs, discrete, mode_outputs=followers)
+        return Samples(outputs, discrete, integrator.fired_indicators, integrator.evaluations, followers)
 
 
 def _in_parts(advance: Callable[[float, float], int], longest: float) -> Callable[[float, float], int]:
@@ -215,35 +227,19 @@ class _Integrator:
     """Steps a Model Exchange FMU with FMPy's CVode. Every change of an input is an event."""
 
     def __init__(self, master: Master, start: float) -> None:
-        from fmpy.simulation import Input
-        from fmpy.sundials import CVodeSolver
-
         self.fmu, self.is_fmi3, self.is_in_event_mode = master.fmu, master.is_fmi3, True
         fmu, description = self.fmu, master.description
         # CVode's own time restarts at every step, so that a very short step is still one it can take.
         self.offset, self.evaluations = start, 0
-        self.get_derivatives = fmu.getContinuousStateDerivatives if self.is_fmi3 else fmu.getDerivatives
         self.indicators = np.zeros(description.numberOfEventIndicators or 0)
         self.was_positive, self.was_not = np.zeros((2, len(self.indicators)), bool)
         self._settle()
-        self.solver = CVodeSolver(
-            nx=description.numberOfContinuousStates,
-            nz=description.numberOfEventIndicators,
-            get_x=fmu.getContinuousStates,
-            set_x=fmu.setContinuousStates,
-            get_dx=self._derivatives,
-            get_z=fmu.getEventIndicators,
-            get_nominals=fmu.getNominalsOfContinuousStates,
-            set_time=lambda time: fmu.setTime(self.offset + time),
-            input=Input(fmu, description, None),
-            startTime=0.0,
-            relativeTolerance=CVODE_TOLERANCE,
-            maxNumSteps=1_000_000,
+        self.solver = cvode_for(
+            fmu, description, CVODE_TOLERANCE, lambda time: fmu.setTime(self.offset + time), self._count
         )
 
-    def _derivatives(self, values: Any, count: int) -> None:
+    def _count(self) -> None:
         self.evaluations += 1
-        self.get_derivatives(values, count)
 
     def _note_indicators(self) -> None:
         if count := len(self.indicators):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.simulation.plan import Plan, power_of_two
+from hybrid2fmu.simulation.step_runs import SWING
 from hybrid2fmu.verification.setup.fmu_file import FmuFile
 from hybrid2fmu.verification.setup.results import Linearity, Settling
 
@@ -25,8 +26,6 @@ _GROWTH = 10
 """A generated scenario lets the original grow by e to this power. Beyond, round-off would drown the error."""
 SETTLING_TIME_CONSTANTS = 16
 """A typical scenario lasts this many of the slowest time constant."""
-_SWING = 0.1
-"""An input of the user's own FMU that has no range is tested this share of its size away from its start."""
 _ROWS_IN_SPAN = 200
 _ROWS = 256
 _MOST_SAMPLES = 6000
@@ -64,6 +63,11 @@ class Bench:
     settling: Settling | None = None
     probes: Sequence[Linearity] = ()
     """What that FMU has shown of itself before the campaign."""
+    tolerances: Array | None = None
+    """The most that each output may differ from that FMU in runs of ``run_lengths``, with events of their own."""
+    run_lengths: Sequence[float] = ()
+    is_approximate: bool = False
+    """Whether only those judge, since no bound is about that FMU."""
 
     @property
     def files(self) -> tuple[FmuFile, FmuFile]:
@@ -104,7 +108,7 @@ class Bench:
         """The same two rows for the values that scenarios use. None if no input has a limit."""
         limits = self.input_limits
         for file in (file for file in self.files if file.is_loosely_paired):
-            swing = _SWING * np.maximum(np.abs(self.resting_inputs), [port.nominal for port in file.inputs])
+            swing = SWING * np.maximum(np.abs(self.resting_inputs), [port.nominal for port in file.inputs])
             near = np.clip([self.resting_inputs - swing, self.resting_inputs + swing], *limits)
             return np.where(np.isfinite(limits).all(axis=0), limits, near)
         return limits if np.isfinite(limits).any() else None
@@ -119,6 +123,13 @@ class Bench:
         """Whether the original's model has guards or timers, whose events can be replayed."""
         given = self.original.given
         return bool(given and given.fires_itself and self.original.is_as_modelled and not self.is_loosely_paired)
+
+    def with_settings_held(self, plan: Plan) -> Plan:
+        """A parameter of the user's own FMU keeps its first value throughout a run, unless it is an input there."""
+        is_held = [port.is_setting and self.has_plant for port in self.original.parameters]
+        if plan.parameters is None or not any(is_held):
+            return plan
+        return replace(plan, parameters=np.where(is_held, plan.parameters[0], plan.parameters))
 
     def free_energy(self, duration: float) -> float:
         """What the claim adds to ‖u‖² in a run of that length."""

@@ -13,9 +13,10 @@ from fmpy import read_model_description
 
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.fmu.archive import open_fmu
+from hybrid2fmu.formats.fmu.loading import require_a_binary
 from hybrid2fmu.formats.fmu.ranges import declared_limits
 from hybrid2fmu.formats.fmu.switches import declared_values
-from hybrid2fmu.formats.fmu.variables import DISCRETES, REALS, Entry, entries
+from hybrid2fmu.formats.fmu.variables import DISCRETES, REALS, Entry, entries, parameters_of
 from hybrid2fmu.formats.native.embedded import embedded_model
 from hybrid2fmu.formats.tables.text import parsing
 from hybrid2fmu.model import frame, names
@@ -51,10 +52,12 @@ class Port:
     fmu_name: str = ""
     values: tuple[int, ...] = ()
     """All that a Boolean, an Integer or an enumeration can be, if the FMU declares that."""
+    is_setting: bool = False
+    """Whether FMI calls it a parameter."""
 
     @property
     def is_real(self) -> bool:
-        """Whether it holds a double."""
+        """Whether it holds a floating-point number."""
         return self.type in REALS
 
     @property
@@ -116,6 +119,12 @@ class FmuFile:
     kinds: Sequence[Kind] = ()
     """All the ways in which it can be run."""
     event_indicators: int = 0
+    mode_outputs: Sequence[Port] = ()
+    """The Boolean and Integer outputs that follow the mode of our model."""
+    settings: Sequence[Port] = ()
+    """For another tool's FMU: all its numeric parameters."""
+    presets: Mapping[str, float] = field(default_factory=dict)
+    """The values that were set in it when our model was taken from it, by their names in it."""
 
     @property
     def events(self) -> list[str]:
@@ -151,13 +160,15 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
     with located(file), open_fmu(file) as archive:
         given = embedded_model(archive)
         model = given and twin(regular(given).without_guards())
-        content = file.read_bytes()
+        content, members = file.read_bytes(), archive.namelist()
         with parsing("FMU"):
             description = read_model_description(io.BytesIO(content), validate=False)
             experiment = description.defaultExperiment
             stop_time, step = (float(getattr(experiment, key, None) or 0) for key in ("stopTime", "stepSize"))
         if description.fmiVersion[0] not in "23":
             raise InputError(f"it is for FMI {description.fmiVersion}. Export it for FMI 2 or 3.")
+        if given is None:
+            require_a_binary(members)
         stepper = description.coSimulation
         has = {"cs": stepper and stepper.canHandleVariableCommunicationStepSize, "me": description.modelExchange}
         # Another tool's own solver may be one explicit Euler step, which would be counted as the model's error.
@@ -169,7 +180,10 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         if not has[kind]:
             lacking = "Model Exchange" if kind == "me" and has["cs"] else "Co-Simulation with steps of any size"
             raise InputError(f"it has no {lacking}. Export it with that; --backend c has both kinds.")
-        ports = [_port(entry) for entry in entries(filter(_is_port, description.modelVariables))]
+        # A hidden output is no port, but the bounds cover it and so it is tested.
+        hidden = {one.fmu_name or one.name for one in given.outputs if one.hidden} if given else set()
+        variables = (one for one in description.modelVariables if _is_port(one) or one.name in hidden)
+        ports = [_port(entry) for entry in entries(variables)]
         ports = _by_identifiers(ports, given) if given else ports
         tunable = {one.name for one in description.modelVariables if one.causality == "parameter"}
         signals = [port for port in ports if not {port.fmu_name, port.fmu_name.rpartition("[")[0]} & tunable]
@@ -177,8 +191,11 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         if not inputs or not outputs:
             raise InputError("it has no Real input or no Real output, so there is no gain to measure.")
     told = {port.name: port for port in signals if port.is_integer and not port.is_input}
-    # A model with switches has no event inputs, so its switches may have any names.
-    triggers = [] if given and given.switching else [port for port in ports if port.is_integer and port.is_input]
+    followers = [one.name for one in given.mode_outputs] if given else []
+    told = {name: port for name, port in told.items() if name not in followers}
+    # A model with switches has its event counters as parameters, so its switches may have any names.
+    triggers = [port for port in ports if port.is_integer and port.is_input]
+    triggers = [port for port in triggers if port.is_setting or not (given and given.switching)]
     counters = [port for port in triggers if port.name.startswith(names.EVENT_PREFIX)]
     select = next((port for port in triggers if port.name == "select" and counters), None)
     discrete_inputs = [port for port in signals if port.is_input and port.type in DISCRETES]
@@ -203,28 +220,31 @@ def read_fmu(path: PathLike, kind: Kind = "auto") -> FmuFile:
         switches=[port for port in discrete_inputs if port not in (*counters, select)],
         kinds=[one for one in get_args(Kind) if has.get(one)],
         event_indicators=int(description.numberOfEventIndicators or 0),
+        mode_outputs=[port for port in signals if port.name in followers],
+        settings=[] if given else list(map(_port, parameters_of(description).values())),
     )
     return with_parameters(file_as_read, given.parameters if given else ())
 
 
 def with_parameters(file: FmuFile, parameters: Sequence[Parameter]) -> FmuFile:
     """The FMU with its variables of these names set apart from its inputs."""
-    known, ports = {port.name: port for port in file.ports if port.is_real and port.is_input}, []
+    known, ports = {port.name: port for port in (*file.settings, *file.ports) if port.is_real and port.is_input}, []
     for one in parameters:
-        if not (port := known.get(one.name) or known.get(one.description)):
+        if not (port := known.get(one.fmu_name) or known.get(one.name) or known.get(one.description)):
             raise InputError(
-                f"{file.path} has no Real input or tunable parameter {one.name}, on which the other FMU depends. Give "
+                f"{file.path} has no Real input or parameter {one.name}, on which the other FMU depends. Give "
                 "two FMUs of the same model."
             )
-        ports.append(replace(port, ends=(one.min, one.max)))
-    taken = {port.name for port in ports}
-    others, inputs = ([port for port in own if port.name not in taken] for own in (file.ports, file.inputs))
+        ports.append(replace(port, name=one.name, ends=(one.min, one.max)))
+    taken = {port.fmu_name for port in ports}
+    others, inputs = ([port for port in own if port.fmu_name not in taken] for own in (file.ports, file.inputs))
     return replace(file, inputs=inputs, ports=others, parameters=ports) if ports else file
 
 
 def _by_identifiers(ports: Sequence[Port], model: HybridModel) -> list[Port]:
     """The ports of one of our FMUs under the model's names for them."""
     own = {signal.fmu_name: signal.name for signal in model.inputs + model.outputs}
+    own |= {one.fmu_name: one.name for one in model.parameters} | {one.fmu_name: one.name for one in model.mode_outputs}
     own |= {switch.fmu_name: switch.name for switch in model.switches or ()}
     return [replace(port, name=own.get(port.name, port.name)) for port in ports]
 
@@ -244,7 +264,7 @@ def _port(entry: Entry) -> Port:
         entry.unit,
         entry.reference,
         variable.type,
-        variable.causality != "output",
+        variable.causality in ("input", "parameter"),
         entry.index,
         entry.size,
         entry.start,
@@ -254,4 +274,5 @@ def _port(entry: Entry) -> Port:
         tuple(alias.name + entry.name.removeprefix(variable.name) for alias in getattr(variable, "aliases", ())),
         entry.name,
         tuple(declared_values(variable)) if variable.type in DISCRETES else (),
+        variable.causality == "parameter",
     )

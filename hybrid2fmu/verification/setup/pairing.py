@@ -13,7 +13,7 @@ from hybrid2fmu.verification.setup.switch_events import with_switch_events
 Map = Mapping[str, str | Mapping[str, float]]
 """For each of their variables: one of our variables, one of our modes, or its value in each of some modes."""
 
-_GROUPS = ("inputs", "outputs", "switches", "counters", "discrete")
+_GROUPS = ("inputs", "outputs", "switches", "counters", "discrete", "mode_outputs")
 
 
 @dataclass(frozen=True)
@@ -86,6 +86,10 @@ def _unit_faults(pairs: Iterable[tuple[Port, Port]]) -> list[str]:
 
 
 def _matched(theirs: FmuFile, ours: FmuFile, mapping: Map) -> Pair:
+    if ours.given and not theirs.given:
+        hidden = {one.name for one in ours.given.outputs if one.hidden}
+        theirs = replace(theirs, presets=ours.given.linearised_with)
+        ours = replace(ours, outputs=[port for port in ours.outputs if port.name not in hidden])
     available = {name: port for port in theirs.ports for name in (port.name, *port.aliases)}
     available |= {port.fmu_name: port for port in theirs.ports}
     pairs: dict[str, Port] = {}
@@ -139,13 +143,13 @@ def _matched(theirs: FmuFile, ours: FmuFile, mapping: Map) -> Pair:
         replace(port, start=own.start) for port, own in zip(renamed["switches"], kept["switches"], strict=True)
     ]
     # Their FMU may work out its initial state from its inputs, so both start as it was linearised.
-    starts = [port.start for port in renamed["inputs"]]
+    starts = [theirs.presets.get(port.fmu_name, port.start) for port in renamed["inputs"]]
     guide = ours.model if follows_modes else None
     theirs = _with_ports(
         theirs, renamed, first_inputs=starts, mode_inputs=mode_inputs, guide=guide, select=None, is_loosely_paired=True
     )
     # With no way to pass events on, each FMU is left to its own.
-    guards_switch = ours.guards_switch if kept["counters"] else None
+    guards_switch = ours.guards_switch if kept["counters"] and not ours.switching else None
     return Pair(theirs, _with_ports(ours, kept, first_inputs=starts, guards_switch=guards_switch), notes, faults)
 
 
@@ -216,6 +220,7 @@ def _notes(theirs: FmuFile, ours: FmuFile, pairs: dict[str, Port], taken: set[Po
     for side, fate in (("inputs", "stay at their start values"), ("outputs", "are not compared")):
         groups = ("inputs", "switches") if side == "inputs" else ("outputs",)
         left = [port for group in groups for port in getattr(theirs, group) if port not in taken]
+        left = [port for port in left if port.fmu_name not in theirs.presets]
         if left := left + [own for own in getattr(ours, side) if own.name not in pairs]:
             notes.append(f"These {side} are in one FMU only, and {fate}: {_listed(left)}. --map pairs them.")
     if not follows_modes and (left := [own for own in ours.counters if own.name not in pairs]):

@@ -28,6 +28,17 @@ class Samples:
     """In Model Exchange, the event indicators that changed their sign."""
     evaluations: int = 0
     """In Model Exchange, how often the solver asked for the derivatives."""
+    mode_outputs: Array | None = None
+
+    @property
+    def ports(self) -> Array:
+        """The Real outputs, and then the Boolean and Integer ones that follow the mode."""
+        return self.outputs if self.mode_outputs is None else np.hstack([self.outputs, self.mode_outputs])
+
+    def every(self, stride: int) -> Samples:
+        """The rows that are this far apart."""
+        followers = None if self.mode_outputs is None else self.mode_outputs[::stride]
+        return Samples(self.outputs[::stride], self.discrete[::stride], mode_outputs=followers)
 
 
 @dataclass(frozen=True)
@@ -68,6 +79,16 @@ class PlantTest:
     fired_indicators: frozenset[int]
     has_overflowed: bool
 
+    @staticmethod
+    def of(plan: Plan, plant: Samples, reduced: Samples) -> PlantTest:
+        """That of one run."""
+        with np.errstate(all="ignore"):
+            errors = np.abs(plant.outputs - reduced.outputs)
+        is_finite = errors < 1e150
+        ranges = np.array([plan.inputs.min(axis=0), plan.inputs.max(axis=0)])
+        largest = np.where(is_finite, errors, 0.0).max(axis=0)
+        return PlantTest(largest, ranges, plan.duration, plant.fired_indicators, not is_finite.all())
+
     def joined(self, other: PlantTest) -> PlantTest:
         """What the two show together."""
         ends = np.vstack([self.input_ranges, other.input_ranges])
@@ -88,6 +109,8 @@ class Trace:
     original: Samples
     reduced: Samples
     error_energy: Array
+    walk: list[tuple[float, str, str]] | None = None
+    """The time, the source mode and the event of each transition, where the model has fired its own."""
 
 
 @dataclass(frozen=True)
@@ -159,6 +182,10 @@ class ScenarioResult:
     """Each output's largest difference between the original and its linear model, if that was given."""
     plant_test: PlantTest | None = field(default=None, compare=False, repr=False)
     """If the original is another tool's FMU."""
+    shifted_errors: dict[str, float] | None = None
+    """Each output's largest error once the events may be shifted, if tolerances judged this scenario."""
+    tolerance_share: float | None = None
+    """The largest of those over its tolerance."""
 
     @property
     def passed(self) -> bool:

@@ -7,19 +7,20 @@ models then take, each by its own table.
 
 from collections import Counter
 from dataclasses import replace
-from itertools import pairwise, product
+from functools import partial
+from itertools import product
 from math import prod
 
 import numpy as np
 
 from hybrid2fmu import limits
-from hybrid2fmu.errors import InputError, located
+from hybrid2fmu.errors import InputError
 from hybrid2fmu.model import names
 from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.switches import Position
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.model.transitions import Transition
-from hybrid2fmu.simulation.plan import Plan, plan_for
+from hybrid2fmu.simulation.plan import LEAST_SAMPLES, Plan, plan_with_switches
 from hybrid2fmu.verification.setup.fmu_file import ABSENT, FmuFile
 
 _ANY_CHANGE = "switch"
@@ -29,6 +30,8 @@ _ANY_CHANGE = "switch"
 def with_switch_events(first: FmuFile, second: FmuFile) -> tuple[FmuFile, FmuFile]:
     """Two paired FMUs, with the events that stand for changes of their switches. No FMU has an input for those."""
     if first.switching and second.switching and not (first.is_loosely_paired or second.is_loosely_paired):
+        if not first.switching.chooses_mode:  # Their automaton has events for the switches, and counters for all.
+            return first, second
         first, second = _with_joint_modes(first, second)
     else:
         first, second = _with_an_event(first), _with_an_event(second)
@@ -109,7 +112,7 @@ def positions_by_event(file: FmuFile) -> dict[str, list[Position]]:
     if not file.switches:
         return {}
     if file.switching:
-        return {mode: file.switching.positions_of(mode) for mode in file.switching.choices}
+        return {mode: file.switching.positions_of(mode) for mode in file.switching.choices if mode}
     start = tuple(int(port.start) for port in file.switches)
     values = [port.values or (own,) for port, own in zip(file.switches, start, strict=True)]
     if prod(map(len, values)) <= limits.LINEARISATIONS:
@@ -120,11 +123,11 @@ def positions_by_event(file: FmuFile) -> dict[str, list[Position]]:
 
 def with_switch_values(file: FmuFile, plan: Plan) -> Plan:
     """The plan with values of the switches for each event. Where several choose one mode, they take turns."""
-    if not file.switches:
+    if not file.switches or (file.switching and file.counters and file.counters[0].reference != ABSENT.reference):
         return plan
     if plan.switches is None:
         choices, position = positions_by_event(file), tuple(int(port.start) for port in file.switches)
-        visits = Counter([file.switching.mode_at(position)] if file.switching else [])
+        visits = Counter([file.switching.event_at(position)] if file.switching else [])
         values = []
         for event in (file.events[index] for index in plan.firings[:, 1]):
             if event in choices:
@@ -137,18 +140,10 @@ def with_switch_values(file: FmuFile, plan: Plan) -> Plan:
 
 def event_for(file: FmuFile, position: Position) -> str:
     """The event that stands for a change to these values. InputError if the model has no mode for them."""
-    return file.switching.mode_at(position) if file.switching else _ANY_CHANGE
+    return file.switching.event_at(position) if file.switching else _ANY_CHANGE
 
 
-def plan_of_table(file: FmuFile, scenario: Scenario) -> Plan:
-    """The plan that gives the FMU a user's scenario, with just the values that it has for the switches."""
+def plan_of_table(file: FmuFile, scenario: Scenario, samples: int = LEAST_SAMPLES) -> Plan:
+    """The plan that gives the FMU a scenario, with just the values that it has for the switches."""
     scenario.require_fit(len(file.inputs), file.events, len(file.parameters))
-    if not scenario.switches:
-        return plan_for(scenario, file.events)
-    positions = scenario.positions(file.switches)
-    changes = pairwise([tuple(int(port.start) for port in file.switches), *positions])
-    with located(scenario.name):
-        events = [event_for(file, after) if after != before else "" for before, after in changes]
-    table = Scenario(scenario.time, scenario.inputs, events, scenario.name, parameters=scenario.parameters)
-    values = [position for position, event in zip(positions, events, strict=True) if event]
-    return replace(plan_for(table, file.events), switches=np.array(values, int).reshape(-1, len(file.switches)))
+    return plan_with_switches(scenario, file.events, file.switches, partial(event_for, file), samples)
