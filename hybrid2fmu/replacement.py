@@ -31,8 +31,6 @@ from hybrid2fmu.threads import one_blas_thread
 
 log = logging.getLogger(__name__)
 
-_SOLVER_TOLERANCE = 1e-10
-
 
 @dataclass(frozen=True, eq=False)
 class Plant:
@@ -112,7 +110,7 @@ class Plant:
                 if not 0 < limit < np.inf:
                     raise InputError(f"the limit of {name!r} is {limit!r}. Give a number above zero.")
         log.info("Running the plant, for runs to compare with.")
-        with opened(self.path, self.options, _SOLVER_TOLERANCE) as found:
+        with opened(self.path, self.options) as found:
             assert found is not None and model.switching is not None
             plant, ports = found
             nominals = {entry.name: entry.nominal for entry in ports.inputs}
@@ -131,6 +129,10 @@ class Plant:
             return None
         try:
             return ReferenceRuns.of(model, plans, outputs, limits)
-        except InputError as error:
-            causes = " ".join(self.doubts)
-            raise InputError(f"{self.path}: the automaton that was recovered cannot be run: {error} {causes}") from None
+        except InputError:
+            causes = " ".join(self.doubts) or "Its next mode may depend on more than linear guards can tell."
+            raise InputError(
+                f"{self.path}: the automaton that was recovered switches without end, where the plant does not. "
+                f"{causes} Narrow the ranges of its inputs with --range, or replace that part of the plant by a "
+                "simpler one."
+            ) from None

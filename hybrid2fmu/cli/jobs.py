@@ -43,7 +43,7 @@ def caution(model: "api.HybridModel", exporting: Exporting) -> None:
 def reduced(
     model: "api.HybridModel", reduce: Callable[..., "api.Reduction"], options: Reducing, witness: Path, outcome: Outcome
 ) -> "api.Reduction":
-    """Call ``reduce`` with the options. If the model is proved unstable, write the scenario that shows it to ``witness``."""
+    """Call ``reduce``. If the model is proved unstable, write the scenario that shows it to ``witness``."""
     try:
         reduction = reduce(**options.arguments())
     except CertificationError as error:

@@ -13,7 +13,8 @@ from pathlib import Path
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.fmu.ranges import Ranges
 from hybrid2fmu.formats.fmu.recovery.plant import NotRecoverable, PlantOptions, recovered
-from hybrid2fmu.formats.fmu.switches import ports_of
+from hybrid2fmu.formats.fmu.switches import description_of, ports_of
+from hybrid2fmu.formats.fmu.variables import parameters_of
 from hybrid2fmu.formats.foreign import sampling
 from hybrid2fmu.formats.foreign.account import Account
 from hybrid2fmu.formats.foreign.assembly import NamedMode, chosen
@@ -104,19 +105,22 @@ def import_model(
         model = h.import_model(files, modes=["free", "braced"], ranges={"wind": (-50, 50)})
     """
     paths, told = _paths(files), Account() if account is None else account
+    is_one_fmu = [path.suffix.lower() for path in paths] == [".fmu"] and len(parameters) < 2
+    is_cut = modes or pick or variables or inputs or outputs or states_as_outputs or drop_states or sample_time
+    if explore and is_one_fmu and not is_cut and (keep_operating_point or not at):
+        options = PlantOptions(switches or {}, ranges or {}, next(iter(parameters), {}), at or {})
+        if (hybrid := _hybrid_model(paths[0], options, told)) is not None:
+            return hybrid if name is None else hybrid.replace(name=name)
     factors = Grid.of_factors(variables, ranges or {})
     if (grid := Grid(at) if at else factors) and (switches or (at and factors) or len(parameters) > 1 or modes):
         raise InputError(
             "parameters come from --at or from a sum, and give one mode. For more, write a model file with points."
         )
     ranges = {name: ends for name, ends in (ranges or {}).items() if not (factors and name in factors.values)}
-    is_one_fmu = [path.suffix.lower() for path in paths] == [".fmu"] and len(parameters) < 2
-    is_cut = modes or pick or variables or inputs or outputs or states_as_outputs or drop_states or sample_time
-    if explore and is_one_fmu and not is_cut and (keep_operating_point or not at):
-        options = PlantOptions(switches or {}, ranges, next(iter(parameters), {}), at or {})
-        if (hybrid := _hybrid_model(paths[0], options, told)) is not None:
-            return hybrid if name is None else hybrid.replace(name=name)
-    if grid and not factors and [path.suffix.lower() for path in paths] == [".fmu"]:
+    defaults = {}
+    if grid and is_one_fmu and not factors:
+        defaults = {key: entry.start for key, entry in parameters_of(description_of(paths[0])).items()}
+        defaults |= next(iter(parameters), {})
         parameters = [{**next(iter(parameters), {}), **point} for point in grid.points()]
     rayleigh = None if damping is None else Rayleigh(damping[0], damping[1:])
     period = checked_seconds(sample_time, "--sample-time")
@@ -147,7 +151,7 @@ def import_model(
     elif switches:
         model = with_switches_of_files(model, switches, [one.system for one in taken])
     _remark_on(model, taken, rayleigh is not None)
-    model = grid.joined(model, is_absolute) if grid else model
+    model = grid.joined(model, is_absolute, defaults) if grid else model
     if fmus := [names.printable(path.name) for path in paths if path.suffix.lower() == ".fmu"]:
         model = model.replace(linearised_from=", ".join(fmus))
     _account_for(sources, found, taken, members, selection, told)

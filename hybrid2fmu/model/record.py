@@ -155,6 +155,8 @@ class ReductionRecord:
                 f"that a search over inputs and events found is {rounded_up(self.tested_error)}, in runs from "
                 f"rest{runs}. Other runs may err more."
             )
+        if self.error_bound is None and self.tolerances:
+            return f"UNCERTIFIED: the error against {self.linearised_from} is tested, and no bound is proved."
         if self.error_bound is None:
             return "UNCERTIFIED: this is a best-effort reduction with no error bound."
         if not self.certified:

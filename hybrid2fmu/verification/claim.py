@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from hybrid2fmu.errors import InputError
+from hybrid2fmu.formats.fmu.cvode import PLANT_TOLERANCE
 from hybrid2fmu.model import frame
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
@@ -105,7 +106,8 @@ def _with_tolerances(bench: Bench, record: ReductionRecord) -> Bench:
     bench = replace(bench, tolerances=tolerances, run_lengths=record.run_lengths)
     if not record.is_approximate:
         return bench
-    return replace(bench, is_approximate=True, bound=None, peak_bounds=None, output_bounds={})
+    plant = replace(bench.original, solver_tolerance=PLANT_TOLERANCE)
+    return replace(bench, original=plant, is_approximate=True, bound=None, peak_bounds=None, output_bounds={})
 
 
 def _with_recorded_bounds(bench: Bench, reduced: FmuFile) -> Bench:

@@ -16,6 +16,7 @@ from hybrid2fmu.simulation.agreement import SHARE
 from hybrid2fmu.verification.running.dispatch import Dispatcher
 from hybrid2fmu.verification.scenarios.survey import FindSettling, ProbeInput
 from hybrid2fmu.verification.setup.bench import Bench
+from hybrid2fmu.verification.setup.fmu_file import Port
 from hybrid2fmu.verification.setup.results import Linearity, PlantTest, ScenarioResult, Settling
 
 log = logging.getLogger(__name__)
@@ -90,13 +91,17 @@ class PlantEvidence:
         return dict(zip((port.name for port in self.bench.original.outputs), self.total.errors.tolist(), strict=True))
 
     @property
+    def _driven(self) -> list[Port]:
+        return [*self.bench.original.inputs, *self.bench.original.parameters]
+
+    @property
     def unfired_indicators(self) -> int:
         """How many of the plant's event indicators were not seen to change their sign."""
         return self.bench.original.event_indicators - len(self.total.fired_indicators)
 
     def as_dict(self) -> dict[str, Any]:
         """The keys that ``--json`` has for a plant."""
-        names = (port.name for port in self.bench.original.inputs)
+        names = (port.name for port in self._driven)
         return {
             "plant_errors": self.errors,
             "tested_ranges": dict(zip(names, self.total.input_ranges.T.tolist(), strict=True)),
@@ -129,7 +134,7 @@ class PlantEvidence:
 
     def _ranges(self) -> list[str]:
         probes, words = {probe.index: probe for probe in self.bench.probes}, []
-        for index, port in enumerate(self.bench.original.inputs):
+        for index, port in enumerate(self._driven):
             low, high = self.total.input_ranges[:, index]
             words.append(f"{port.name} from {low:.6g} to {high:.6g} {port.unit}".rstrip())
             if probe := probes.get(index):

@@ -227,7 +227,7 @@ def _own_plans(bench: Bench, scenarios: Iterable[Scenario | PathLike]) -> list[P
         scenario = given if isinstance(given, Scenario) else load_scenario(given, file)
         name = scenario.name if scenario.name not in plans else f"{scenario.name} ({len(plans) + 1})"
         plans[name] = plan = replace(plan_of_table(file, scenario), name=name, is_free=bench.fires_itself)
-        if not np.array_equal(bench.with_settings_held(plan).parameters, plan.parameters):
+        if plan.parameters is not None and np.any(bench.with_settings_held(plan).parameters != plan.parameters):
             raise InputError(f"{name}: it changes a parameter of {file.path} within the run. Give each one value.")
     return list(plans.values())
 

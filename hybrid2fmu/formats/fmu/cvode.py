@@ -3,6 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+PLANT_TOLERANCE = 1e-8
+"""For a plant that need not be linear. Its own algebraic solver may be too coarse for any less."""
+_PAST_A_ROOT = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+"""Shares of the step."""
+
 
 def cvode_for(
     fmu: Any, description: Any, tolerance: float, set_time: Callable[[float], None], count: Callable[[], None]
@@ -31,3 +36,16 @@ def cvode_for(
         relativeTolerance=tolerance,
         maxNumSteps=1_000_000,
     )
+
+
+def step_to_event(solver: Any, goal: float, has_crossed: Callable[[], bool]) -> float:
+    """Integrate up to the time ``goal``, or to where an event indicator has its new sign. Return that time.
+
+    The solver may stop so close to a root that the FMU still tells the old sign, and would then miss the event.
+    """
+    has_root, _, done = solver.step(0.0, goal)
+    for share in _PAST_A_ROOT if has_root else ():
+        if done >= goal or has_crossed():
+            break
+        done = solver.step(0.0, min(goal, done + share * goal))[2]
+    return float(done)

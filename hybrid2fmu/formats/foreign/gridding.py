@@ -1,5 +1,6 @@
 """Make parameters on import: of modes that are the points of a grid, or of named factors in a sum of matrices."""
 
+import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +13,8 @@ from hybrid2fmu.formats.fmu.ranges import Ranges
 from hybrid2fmu.model import names
 from hybrid2fmu.model.parameters import Parameter, corner_values
 from hybrid2fmu.model.system import HybridModel
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -71,10 +74,23 @@ class Grid:
 
         return [[at(point, option) for option in options] for point in self.points()]
 
-    def joined(self, model: HybridModel, is_absolute: bool) -> HybridModel:
-        """The modes of ``model`` as the points of one. An FMU's input that is now a parameter is an input no more."""
+    def joined(self, model: HybridModel, is_absolute: bool, defaults: Mapping[str, float]) -> HybridModel:
+        """The modes of ``model`` as the points of one. An FMU's input that is now a parameter is an input no more.
+
+        A parameter starts at its entry in ``defaults``, as far as its range allows.
+        """
         with located("--at"):
             points, parameters = self.points(len(model.modes)), self.parameters
+        for at, (name, one) in enumerate(zip(self.values, parameters, strict=True)):
+            if name in defaults:
+                parameters[at] = replace(one, start=(start := one.signal.nearest(defaults[name])))
+                if start != defaults[name]:
+                    log.warning(
+                        "--at %s: it starts at %g here, as its default of %g is out of range.",
+                        name,
+                        start,
+                        defaults[name],
+                    )
         own = {
             k: name for k, one in enumerate(model.inputs) for name in self.values if name in (one.name, one.description)
         }

@@ -8,6 +8,7 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from ctypes import c_bool, c_double, c_int, c_void_p
+from functools import partial
 from pathlib import Path
 from time import monotonic, perf_counter
 from typing import Any
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 from fmpy import fmi2, read_model_description
 
-from hybrid2fmu.formats.fmu.cvode import cvode_for
+from hybrid2fmu.formats.fmu.cvode import cvode_for, step_to_event
 from hybrid2fmu.formats.fmu.loading import loaded
 from hybrid2fmu.formats.fmu.starts import set_starts, settable_entries
 from hybrid2fmu.model.matrices import Array
@@ -24,7 +25,6 @@ from hybrid2fmu.verification.running.access import Access, access, set_value
 from hybrid2fmu.verification.setup.fmu_file import ABSENT, FmuFile, Port
 from hybrid2fmu.verification.setup.results import FmuFailure, Samples
 
-CVODE_TOLERANCE = 1e-10
 _MOST_PARTS = 100
 
 _messages: deque[str] = deque(maxlen=3)
@@ -235,7 +235,7 @@ class _Integrator:
         self.was_positive, self.was_not = np.zeros((2, len(self.indicators)), bool)
         self._settle()
         self.solver = cvode_for(
-            fmu, description, CVODE_TOLERANCE, lambda time: fmu.setTime(self.offset + time), self._count
+            fmu, description, master.file.solver_tolerance, lambda time: fmu.setTime(self.offset + time), self._count
         )
 
     def _count(self) -> None:
@@ -246,6 +246,10 @@ class _Integrator:
             self.fmu.getEventIndicators(self.indicators.ctypes.data_as(ctypes.POINTER(c_double)), count)
             self.was_positive |= self.indicators > 0
             self.was_not |= self.indicators <= 0
+
+    def _has_crossed(self, signs: Array) -> bool:
+        self._note_indicators()
+        return bool(((self.indicators > 0) != signs).any())
 
     @property
     def fired_indicators(self) -> frozenset[int]:
@@ -282,7 +286,7 @@ class _Integrator:
             self._settle()
             self.solver.reset(done)
             end = min(step, self.due - time) if self.due - time > done else step
-            done = self.solver.step(done, end)[2]
+            done = step_to_event(self.solver, end, partial(self._has_crossed, self.indicators > 0))
             self.fmu.setTime(time + done)
             self.fmu.completedIntegratorStep()
             self._note_indicators()

@@ -126,6 +126,9 @@ class Bench:
 
     def with_settings_held(self, plan: Plan) -> Plan:
         """A parameter of the user's own FMU keeps its first value throughout a run, unless it is an input there."""
+        if plan.parameters is None and self.has_plant and self.reduced.given and self.original.parameters:
+            starts = [one.signal.start_value for one in self.reduced.given.parameters]
+            return replace(plan, parameters=np.tile(starts, (len(plan.steps), 1)))
         is_held = [port.is_setting and self.has_plant for port in self.original.parameters]
         if plan.parameters is None or not any(is_held):
             return plan

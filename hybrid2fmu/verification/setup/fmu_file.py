@@ -119,6 +119,8 @@ class FmuFile:
     kinds: Sequence[Kind] = ()
     """All the ways in which it can be run."""
     event_indicators: int = 0
+    solver_tolerance: float = 1e-10
+    """That of CVode, in Model Exchange."""
     mode_outputs: Sequence[Port] = ()
     """The Boolean and Integer outputs that follow the mode of our model."""
     settings: Sequence[Port] = ()

@@ -85,7 +85,8 @@ class PlantTest:
         with np.errstate(all="ignore"):
             errors = np.abs(plant.outputs - reduced.outputs)
         is_finite = errors < 1e150
-        ranges = np.array([plan.inputs.min(axis=0), plan.inputs.max(axis=0)])
+        driven = plan.inputs if plan.parameters is None else np.hstack([plan.inputs, plan.parameters])
+        ranges = np.array([driven.min(axis=0), driven.max(axis=0)])
         largest = np.where(is_finite, errors, 0.0).max(axis=0)
         return PlantTest(largest, ranges, plan.duration, plant.fired_indicators, not is_finite.all())
 

@@ -173,7 +173,7 @@ def _transitions(
             near = edge.samples[0].beyond if edge.samples else edge.source.anchor
             is_two_way = any(one.plane and one.plane.is_same(-edge.plane, writer.scale, near) for one in edges)
             guard, name = writer.text(edge.plane, near, is_two_way)
-            trigger = guard
+            trigger = guard, edge.after
         event = events.setdefault(trigger, names.identifier(name, events.values(), _LONGEST_EVENT))
         source, reset = labels[edge.source], None if edge.reset is None else reset_of(edge.reset)
         if edge.target is not edge.source or reset is not None:

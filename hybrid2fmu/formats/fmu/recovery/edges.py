@@ -144,7 +144,8 @@ class EdgeFinder:
             return sum(self.explorer.is_like(*pair) for pair in ends)
 
         best = max((target for target, _ in targets.most_common()), key=explained)
-        if explained(best) < len(edge.samples):
+        # Two guards that are crossed at once show as one odd sample.
+        if explained(best) < len(edge.samples) - 1:
             self.doubts["successor"] = "After one of its events, the next mode depends on more than its guards tell."
         return replace(edge, target=best, samples=sorted(edge.samples, key=lambda one: one.target is not best))
 
@@ -174,6 +175,23 @@ class EdgeFinder:
         reset[:, -1] += reset[:, size:-1] @ point[size:]
         reset[:, size:-1] = 0
         return reset
+
+
+def with_release_times(edges: list[Edge], flows: Mapping[Visited, Array], scale: Array, wait: float) -> list[Edge]:
+    """A clutch that sticks, or a clamped integrator, holds the signal of a guard on its threshold.
+
+    When that mode is left, the guard is still true, and would lead straight back. So it gets a timer of ``wait``
+    seconds, in which the signal can move away. ``flows`` are the rows of each mode's matrix that give x'.
+    """
+
+    def is_held(edge: Edge) -> bool:
+        if not (edge.plane and edge.target) or edge.reset is not None:
+            return False
+        row = edge.plane.row[: len(flows[edge.source])]
+        before, after = (np.abs(row @ flows[mode]) @ extended(scale) for mode in (edge.source, edge.target))
+        return bool(after < SAME * before)
+
+    return [replace(edge, after=wait) if is_held(edge) else edge for edge in edges]
 
 
 def _settled(mode: Visited, point: Array, edges: list[Edge]) -> Visited:

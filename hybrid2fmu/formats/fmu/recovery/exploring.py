@@ -70,7 +70,7 @@ class Crossing:
 
 
 class Explorer:
-    """``discrete`` are the Boolean and Integer outputs. Only ``ranged`` inputs can become parameters, by their place."""
+    """``discrete`` are the Boolean and Integer outputs. Only ``ranged`` inputs, by place, can be parameters."""
 
     def __init__(self, sampler: Sampler, discrete: list[Entry], ranged: dict[int, tuple[float, float]]) -> None:
         self.sampler, self.plant, self.discrete, self.ranged = sampler, sampler.plant, discrete, ranged

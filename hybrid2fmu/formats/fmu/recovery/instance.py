@@ -9,14 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from hybrid2fmu.formats.fmu.cvode import cvode_for
+from hybrid2fmu.formats.fmu.cvode import PLANT_TOLERANCE, cvode_for, step_to_event
 from hybrid2fmu.formats.fmu.probe import Probe, iterate_events
 from hybrid2fmu.formats.fmu.variables import Entry, get_discretes, get_reals, set_discretes, set_reals
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.switches import Position
-
-_PAST_A_ROOT = 1e-9
-"""The share of a step by which the solver goes on if it has stopped exactly on an indicator's zero."""
 
 
 class PlantFailure(Exception):
@@ -50,8 +47,8 @@ def failing() -> Iterator[None]:
 class Instance:
     """One instance at a time of the ``probe``'s FMU. Its relations stay frozen until ``settle`` is called."""
 
-    def __init__(self, probe: Probe, switches: Sequence[Entry], start: Position, tolerance: float) -> None:
-        self.probe, self.switches, self.first_position, self.tolerance = probe, switches, start, tolerance
+    def __init__(self, probe: Probe, switches: Sequence[Entry], start: Position) -> None:
+        self.probe, self.switches, self.first_position = probe, switches, start
         self.size, self.indicators = len(probe.states), int(probe.description.numberOfEventIndicators or 0)
         self.evaluations = 0
         self._open = ExitStack()
@@ -132,16 +129,16 @@ class Instance:
             self._put(point)
             if self._solver is None:
                 self._solver = cvode_for(
-                    self.fmu, self.probe.description, self.tolerance, self._set_time, self._counted
+                    self.fmu, self.probe.description, PLANT_TOLERANCE, self._set_time, self._counted
                 )
             if not (self._is_fresh and np.array_equal(self._driven, self._inputs)):
                 # The solver's own time restarts here, so that it can take a very short step late in a run.
                 self._origin, self._driven, self._is_fresh = self.time, self._inputs, True
                 self._solver.reset(0.0)
             goal = end - self._origin
-            has_root, _, done = self._solver.step(0.0, goal)
-            if has_root and done < goal and self.signs(np.append(self._states(), self._inputs)) == signs:
-                done = self._solver.step(0.0, min(goal, done + _PAST_A_ROOT * goal))[2]
+            done = step_to_event(
+                self._solver, goal, lambda: self.signs(np.append(self._states(), self._inputs)) != signs
+            )
             self.time = end if done >= goal else self._origin + done
             point = np.append(self._states(), self._inputs)
             self.fmu.setTime(self.time)

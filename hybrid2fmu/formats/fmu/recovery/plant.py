@@ -13,7 +13,7 @@ from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.fmu.probe import Probe, unpacked
 from hybrid2fmu.formats.fmu.ranges import Ranges
 from hybrid2fmu.formats.fmu.recovery.assembling import Automaton, assembled
-from hybrid2fmu.formats.fmu.recovery.edges import Edge, EdgeFinder
+from hybrid2fmu.formats.fmu.recovery.edges import Edge, EdgeFinder, with_release_times
 from hybrid2fmu.formats.fmu.recovery.exploring import TooManyModes, Visited
 from hybrid2fmu.formats.fmu.recovery.grids import Axis, Tables, require_keepable
 from hybrid2fmu.formats.fmu.recovery.instance import Instance, PlantFailure
@@ -33,6 +33,9 @@ from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.system import HybridModel
 
 log = logging.getLogger(__name__)
+
+_RELEASE = 1e-4
+"""The share of the shortest run in which a signal that was held on its threshold may leave it."""
 
 
 class NotRecoverable(InputError):
@@ -69,7 +72,7 @@ class Recovered:
 
 
 @contextmanager
-def opened(path: Path, options: PlantOptions, tolerance: float = 1e-8) -> Iterator[tuple[Instance, Ports] | None]:
+def opened(path: Path, options: PlantOptions) -> Iterator[tuple[Instance, Ports] | None]:
     """The plant and its ports. None if it cannot be explored: that needs Model Exchange, and continuous Real inputs."""
     with located(path), unpacked(path) as (folder, description):
         probe, entries = Probe(folder, description, options.values, options.ranges), ports_of(path)
@@ -80,7 +83,7 @@ def opened(path: Path, options: PlantOptions, tolerance: float = 1e-8) -> Iterat
             return
         ports = Ports(probe, entries, switches_of(entries, options.switches, options.values))
         ports.narrow(options.at)
-        plant = Instance(probe, ports.switch_entries, ports.start, tolerance)
+        plant = Instance(probe, ports.switch_entries, ports.start)
         try:
             yield plant, ports
         finally:
@@ -125,6 +128,8 @@ def _recovered(path: Path, plant: Instance, ports: Ports, options: PlantOptions)
     for axis in (axis for axis in axes if axis.place is None):
         require_keepable(explorer, axis, states, _points_round_guards(seen, scale))
     groups, edges = merged(explorer.modes, seen, lambda one, other: _is_like(one, other, tables), scale)
+    flows = {mode: tables.matrix(mode)[: plant.size] for mode in groups}
+    edges = with_release_times(edges, flows, scale, float(f"{_RELEASE * min(survey.lengths):.1g}"))
     axes, coarse = tables.refined(list(groups), survey.swings, 1 / max(survey.lengths))
     parameters = [_parameter(plant, ports, axis) for axis in axes]
     matrices = {mode: [tables.matrix(mode, values) for values in corner_values(parameters)] for mode in groups}
