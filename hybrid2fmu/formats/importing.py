@@ -12,13 +12,14 @@ from pathlib import Path
 
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.fmu.ranges import Ranges
-from hybrid2fmu.formats.fmu.recovery.plant import NotRecoverable, PlantOptions, recovered
+from hybrid2fmu.formats.fmu.recovery.plant import PlantOptions
 from hybrid2fmu.formats.fmu.switches import description_of, ports_of
 from hybrid2fmu.formats.fmu.variables import parameters_of
 from hybrid2fmu.formats.foreign import sampling
 from hybrid2fmu.formats.foreign.account import Account
 from hybrid2fmu.formats.foreign.assembly import NamedMode, chosen
 from hybrid2fmu.formats.foreign.candidates import Candidate, candidates_in, picked, tell_what_is_left
+from hybrid2fmu.formats.foreign.explored import explored_model
 from hybrid2fmu.formats.foreign.gridding import Grid
 from hybrid2fmu.formats.foreign.joining import Selection, members_of, switched_system, without_states
 from hybrid2fmu.formats.foreign.letters import structural
@@ -109,7 +110,7 @@ def import_model(
     is_cut = modes or pick or variables or inputs or outputs or states_as_outputs or drop_states or sample_time
     if explore and is_one_fmu and not is_cut and (keep_operating_point or not at):
         options = PlantOptions(switches or {}, ranges or {}, next(iter(parameters), {}), at or {})
-        if (hybrid := _hybrid_model(paths[0], options, told)) is not None:
+        if (hybrid := explored_model(paths[0], options, told)) is not None:
             return hybrid if name is None else hybrid.replace(name=name)
     factors = Grid.of_factors(variables, ranges or {})
     if (grid := Grid(at) if at else factors) and (switches or (at and factors) or len(parameters) > 1 or modes):
@@ -173,22 +174,6 @@ def import_plant(path: Path, options: PlantOptions) -> HybridModel:
     )
     model = model if model.switching else named_as_in(model, ports_of(path))
     return model.replace(linearised_with=options.values)
-
-
-def _hybrid_model(path: Path, options: PlantOptions, account: Account) -> HybridModel | None:
-    """The FMU's model, if it has more than linearising at its start would give."""
-    try:
-        found = recovered(path, options)
-    except NotRecoverable as refusal:
-        log.warning("%s It is linearised at its start instead.", refusal)
-        return None
-    if found is None or not (found.model.has_own_events or found.model.parameters or found.model.mode_outputs):
-        return None
-    for doubt in found.doubts:
-        log.warning("%s: %s", path, doubt)
-    log.warning("%s: The model takes and gives absolute signals, as the FMU does.", path)
-    account.taken |= {label: {"file": str(path), "all": "as explored"} for label in found.model.modes}
-    return found.model
 
 
 def _paths(files: PathLike | Sequence[PathLike]) -> list[Path]:

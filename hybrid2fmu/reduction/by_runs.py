@@ -47,6 +47,8 @@ def reduction_by_runs(stage: Stage, request: Request) -> Reduction:
             return _noted(proved_reduction(*for_orders(stage, orders), request))
     found = unproved(choice, first, None)
     findings = [one for one in found.findings if one.kind != "tests_kept_apart"]
+    record = replace(found.record, dwell_time=0.0, horizon=None)  # Those were for tests that were not run.
+    found = replace(found, model=found.model.replace(reduction=record), record=record)
     return _noted(replace(found, findings=[*findings, finding("runs_without_proof")]))
 
 

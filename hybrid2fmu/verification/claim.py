@@ -10,6 +10,7 @@ from hybrid2fmu.model import frame
 from hybrid2fmu.model.record import ReductionRecord
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.simulation.sparse_stepping import is_large
+from hybrid2fmu.verification.scenarios.plant_runs import with_default_tolerances
 from hybrid2fmu.verification.setup.bench import Bench
 from hybrid2fmu.verification.setup.fmu_file import FmuFile, with_parameters
 from hybrid2fmu.verification.setup.pairing import Map, paired
@@ -50,6 +51,8 @@ def opened(
     bench = _with_recorded_bounds(bench, files[1]) if is_recorded else bench
     if record is not None and record.tolerances and bench.has_plant and bound is None:
         bench = _with_tolerances(bench, record)
+    elif bound is None and _has_the_plants_events(bench):
+        bench = _by_tolerances_alone(with_default_tolerances(bench))
     verdict = Verification(bench, notes=notes)
     (notes if measure else verdict.objections).extend(pair.faults)
     if full and first.model:
@@ -99,13 +102,22 @@ def _with_the_same_parameters(first: FmuFile, second: FmuFile) -> tuple[FmuFile,
 
 
 def _with_tolerances(bench: Bench, record: ReductionRecord) -> Bench:
-    """Where the plant is more than the model's modes under equal events, the bounds say nothing of it."""
     if lacking := [port.name for port in bench.original.outputs if port.name not in record.tolerances]:
         raise InputError(f"{bench.reduced.path} has no tolerance for {lacking[0]}. Build the renamed model again.")
     tolerances = np.array([record.tolerances[port.name] for port in bench.original.outputs])
     bench = replace(bench, tolerances=tolerances, run_lengths=record.run_lengths)
-    if not record.is_approximate:
-        return bench
+    return _by_tolerances_alone(bench) if record.is_approximate else bench
+
+
+def _has_the_plants_events(bench: Bench) -> bool:
+    """Whether the reduced model was recovered from a plant, and fires that plant's events by itself."""
+    model = bench.reduced.given
+    is_recovered = bool(model and model.linearised_from and model.has_own_events and not bench.original.mode_inputs)
+    return is_recovered and bench.has_plant and bench.is_loosely_paired and bench.reduced.guards_switch is None
+
+
+def _by_tolerances_alone(bench: Bench) -> Bench:
+    """Where the plant is more than the model's modes under equal events, the bounds say nothing of it."""
     plant = replace(bench.original, solver_tolerance=PLANT_TOLERANCE)
     return replace(bench, original=plant, is_approximate=True, bound=None, peak_bounds=None, output_bounds={})
 

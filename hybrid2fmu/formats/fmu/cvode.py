@@ -5,7 +5,7 @@ from typing import Any
 
 PLANT_TOLERANCE = 1e-8
 """For a plant that need not be linear. Its own algebraic solver may be too coarse for any less."""
-_PAST_A_ROOT = (1e-12, 1e-10, 1e-8, 1e-6, 1e-4)
+_PAST_A_ROOT = (1e-7, 1e-5, 1e-3)
 """Shares of the step."""
 
 
@@ -22,6 +22,11 @@ def cvode_for(
         count()
         get_derivatives(values, size)
 
+    def nominals(values: Any, size: int) -> None:
+        fmu.getNominalsOfContinuousStates(values, size)
+        for index in range(size):  # FMI asks for positive ones, and with any other the solver cannot start.
+            values[index] = values[index] if values[index] > 0 else 1.0
+
     return CVodeSolver(
         nx=description.numberOfContinuousStates,
         nz=description.numberOfEventIndicators,
@@ -29,7 +34,7 @@ def cvode_for(
         set_x=fmu.setContinuousStates,
         get_dx=counted,
         get_z=fmu.getEventIndicators,
-        get_nominals=fmu.getNominalsOfContinuousStates,
+        get_nominals=nominals,
         set_time=set_time,
         input=Input(fmu, description, None),
         startTime=0.0,
@@ -41,11 +46,12 @@ def cvode_for(
 def step_to_event(solver: Any, goal: float, has_crossed: Callable[[], bool]) -> float:
     """Integrate up to the time ``goal``, or to where an event indicator has its new sign. Return that time.
 
-    The solver may stop so close to a root that the FMU still tells the old sign, and would then miss the event.
+    On the root itself, round-off decides the sign, and the FMU may miss the event. So this goes a little past.
     """
     has_root, _, done = solver.step(0.0, goal)
     for share in _PAST_A_ROOT if has_root else ():
-        if done >= goal or has_crossed():
+        if done < goal:
+            done = solver.step(0.0, min(goal, done + share * goal))[2]
+        if has_crossed():
             break
-        done = solver.step(0.0, min(goal, done + share * goal))[2]
     return float(done)

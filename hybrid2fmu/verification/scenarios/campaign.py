@@ -12,20 +12,19 @@ import numpy as np
 
 from hybrid2fmu.model.frequency import Response, is_stable, peak
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.model.scenario import Scenario
 from hybrid2fmu.model.switches import Position
 from hybrid2fmu.model.system import HybridModel
 from hybrid2fmu.simulation.error_system import ErrorSystem
 from hybrid2fmu.simulation.plan import Plan, power_of_two
-from hybrid2fmu.simulation.step_runs import SAMPLES, step_runs
 from hybrid2fmu.simulation.worst_case import WorstCaseSearch
 from hybrid2fmu.verification.scenarios.courses import with_a_course
 from hybrid2fmu.verification.scenarios.peak_search import closing_steps, worst_peak
+from hybrid2fmu.verification.scenarios.plant_runs import plant_runs
 from hybrid2fmu.verification.scenarios.ranges import within
 from hybrid2fmu.verification.scenarios.script import Script
 from hybrid2fmu.verification.scenarios.survey import settling_plans
 from hybrid2fmu.verification.setup.bench import Bench
-from hybrid2fmu.verification.setup.switch_events import event_for, plan_of_table, positions_by_event
+from hybrid2fmu.verification.setup.switch_events import event_for, positions_by_event
 
 _TOUR_EVENTS = 200
 _COURSES = 6
@@ -101,7 +100,7 @@ def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe | Plan]:
     """The default campaign, and ``extra`` more random scenarios."""
     guide, scales, has_events = bench.guide, range(len(bench.steps)), bool(bench.original.events)
     if bench.tolerances is not None:
-        yield from _step_runs(bench, extra * bench.is_approximate)
+        yield from plant_runs(bench, extra * bench.is_approximate)
     if bench.is_approximate:
         return
     yield Recipe("steps")
@@ -141,19 +140,6 @@ def recipes(bench: Bench, extra: int = 0) -> Iterator[Recipe | Plan]:
         yield Recipe("worst peak")
     for number in range(extra):
         yield Recipe("random", str(number + 1), number)
-
-
-def _step_runs(bench: Bench, extra: int) -> Iterator[Plan]:
-    """The runs that the tolerances are for."""
-    model, file = bench.reduced.given, bench.original
-    assert model is not None and bench.ranges is not None
-    columns = [[one.name for one in model.inputs].index(port.name) for port in file.inputs]
-    ranges = np.zeros((2, len(model.inputs)))
-    ranges[:, columns] = bench.ranges
-    fixed = [port.name for port in file.parameters if port.is_setting]
-    for run in step_runs(model, ranges, bench.run_lengths, fixed, bench.seed, extra):
-        run = Scenario(run.time, run.inputs[:, columns], None, run.name, None, run.parameters, run.switches)
-        yield replace(plan_of_table(file, run, SAMPLES), is_free=True)
 
 
 def _tours(model: HybridModel, length: float) -> Iterator[tuple[str, ...]]:

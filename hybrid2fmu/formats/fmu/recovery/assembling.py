@@ -185,12 +185,15 @@ def _transitions(
 
 def _labels(modes: Sequence[Visited], ports: Ports) -> dict[Visited, str]:
     """As in door_false_running_true, and with a number where that does not tell two modes apart."""
-    texts = []
+    texts, positions = [], [mode.position for mode in modes]
     for mode in modes:
         outputs = {
             label: kind(value) for (label, kind, *_), value in zip(ports.mode_outputs, mode.discrete, strict=True)
         }
-        texts.append(_words(ports.switch_values(mode.position) | outputs) or "piece")
+        texts.append(
+            _words(ports.switch_values(mode.position) | (outputs if positions.count(mode.position) > 1 else {}))
+            or "piece"
+        )
     numbered = [
         f"{text}_{texts[: k + 1].count(text)}" if texts.count(text) > 1 else text for k, text in enumerate(texts)
     ]
