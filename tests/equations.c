@@ -5,7 +5,7 @@
 
 #include "fmi3Functions.h"
 
-/* It defines COUNT, STATES, INDICATORS, the offsets X and DX, STARTS, equations(v, z) and event(v). */
+/* It defines COUNT, STATES, INDICATORS, the offsets X and DX, STARTS, ONLY_ONCE, equations() and event(). */
 #include "equations.h"
 
 typedef struct {
@@ -20,6 +20,8 @@ static Plant *current(fmi3Instance c) {
 
 static Plant *made(void) {
     static const double starts[COUNT] = STARTS;
+    static int instances;
+    if (ONLY_ONCE && instances++) return NULL;
     Plant *it = calloc(1, sizeof *it);
     memcpy(it->v, starts, sizeof starts);
     return it;
@@ -50,6 +52,7 @@ void fmi3FreeInstance(fmi3Instance c) { free(c); }
         return fmi3OK;                                                                                        \
     }
 ACCESS(Float64)
+ACCESS(Float32)
 ACCESS(Int32)
 ACCESS(Boolean)
 

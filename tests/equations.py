@@ -11,18 +11,22 @@ HEADERS = Path(fmpy.__file__).parent / "c-code"
 SOURCE = Path(__file__).with_suffix(".c")
 
 
-def plant_fmu(path, compiler, inputs, outputs, starts, equations, event="", indicators=0, kinds=("me",)):
+def plant_fmu(
+    path, compiler, inputs, outputs, starts, equations, event="", indicators=0, kinds=("me",), parameters=None, flags=""
+):
     """``inputs`` and ``outputs`` give each port's XML attributes, after its type if that is not Float64.
 
     The ``equations`` set dx[k], the outputs and z[k] from x[k], the inputs and ``time``. They and the ``event`` may use
-    the variable ``on``, which keeps its value between events.
+    the variable ``on``, which keeps its value between events. ``parameters`` are given like the inputs, and ``flags``
+    are attributes of Model Exchange.
     """
     ports = [(name, "input", text) for name, text in inputs.items()]
     ports += [(name, "output", text) for name, text in outputs.items()]
+    ports += [(name, "parameter", f'{text} variability="fixed"') for name, text in (parameters or {}).items()]
     first, size = 2 + len(ports), len(starts)
     variables, values = ['<Float64 name="time" valueReference="0" causality="independent"/>'], [0, 0]
     for reference, (name, causality, text) in enumerate(ports, 2):
-        kind, text = re.fullmatch(r"(Boolean|Int32)? ?(.*)", text).groups()
+        kind, text = re.fullmatch(r"(Boolean|Int32|Float32)? ?(.*)", text).groups()
         start = re.search(r'start="(.*?)"', text)
         text += ' start="0"' if causality == "input" and not start else ""
         variables.append(
@@ -47,10 +51,11 @@ def plant_fmu(path, compiler, inputs, outputs, starts, equations, event="", indi
 
     sizes = {"COUNT": first + 2 * size + indicators, "STATES": size, "INDICATORS": indicators, "X": first}
     sizes |= {"DX": first + size, "STARTS": f"{{{', '.join(map(str, [*values, *starts]))}}}"}
+    sizes["ONLY_ONCE"] = int("OnlyOnce" in flags)
     header = "".join(f"#define {key} {value}\n" for key, value in sizes.items())
     header += function("equations(double *v, double *z)", equations) + function("event(double *v)", event)
     interfaces = {
-        "me": '<ModelExchange modelIdentifier="plant"/>',
+        "me": f'<ModelExchange modelIdentifier="plant" {flags}/>',
         "cs": '<CoSimulation modelIdentifier="plant" canHandleVariableCommunicationStepSize="true"/>',
     }
     description = (
@@ -67,7 +72,7 @@ def _packed(path, compiler, header, description):
     (folder / "equations.h").write_text(header)
     functions = set(re.findall(r"FMI3_Export \w+ +(fmi3\w+);", (HEADERS / "fmi3Functions.h").read_text()))
     functions -= {*re.findall(r" (fmi3\w+)\(", SOURCE.read_text())}
-    functions -= {f"fmi3{verb}{kind}" for verb in ("Get", "Set") for kind in ("Float64", "Int32", "Boolean")}
+    functions -= {f"fmi3{verb}{kind}" for verb in ("Get", "Set") for kind in ("Float64", "Float32", "Int32", "Boolean")}
     (folder / "idle.c").write_text("".join(f"int {name}(void) {{ return 0; }}\n" for name in functions))
     flags = ["-shared", "-fPIC", f"-I{HEADERS}", f"-I{folder}"]
     subprocess.run([compiler, *flags, SOURCE, folder / "idle.c", "-lm", "-o", folder / "plant.so"], check=True)

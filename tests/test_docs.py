@@ -23,6 +23,7 @@ def read(page):
     return (ROOT / page).read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs(cli, compiler):
     text, shown = read("docs/tutorial.md"), ""
     lines = "".join(re.findall(r"```sh\n(.*?)```", text, re.DOTALL)).splitlines()

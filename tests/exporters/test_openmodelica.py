@@ -100,7 +100,7 @@ def test_the_wrapper_passes_events_into_an_imported_fmu(compiler):
 
 def test_the_page_leads_from_a_model_to_its_replacement(cli, compiler):
     page = (ROOT / "docs" / "modelica.md").read_text(encoding="utf-8")
-    for file, script in zip(("export.mos", "loop.mos"), re.findall(r"```modelica\n(.*?)```", page, re.S), strict=True):
+    for file, script in zip(("export.mos", "both.mos"), re.findall(r"```modelica\n(.*?)```", page, re.S), strict=True):
         Path(file).write_text(script)
     shown = ""
     for line in "".join(re.findall(r"```sh\n(.*?)```", page, re.S)).splitlines():
@@ -109,9 +109,9 @@ def test_the_page_leads_from_a_model_to_its_replacement(cli, compiler):
             shown += subprocess.run([program, *words], capture_output=True, text=True, check=True).stdout
         else:
             shown += cli(" ".join(words)).output
-    assert re.search(r"24 reduced to \d\n.*the proof is about the linear model.*passed", shown, re.S)
-    assert "not linear" not in shown and "depends on time" not in shown
-    assert "--switch pump=0,1,2" in cli("build Store.fmu -o other", status=2).output
+    assert re.search(r"18 reduced to \d\n.*the recovered model under equal events.*passed", shown, re.S)
+    assert "frozen at their values: h." in shown and "not linear" not in shown
+    assert "--switch fan=0,1,2" in cli("build Cabinet.fmu -o other", status=2).output
 
     def interface(path):
         ports = (v for v in fmpy.read_model_description(path).modelVariables if v.causality in ("input", "output"))
@@ -121,14 +121,16 @@ def test_the_page_leads_from_a_model_to_its_replacement(cli, compiler):
             for v in ports
         }
 
-    assert interface("out/reduced.fmu") == interface("Store.fmu")
-    loop = om.results("Loop")
-    assert np.abs(np.diff(loop["small.lid"])).sum() == np.abs(np.diff(loop["plant.lid"])).sum() > 1
-    assert np.abs(loop["small.T_1"] - loop["plant.T[1]"]).max() < 0.05 * np.ptp(loop["plant.T[1]"])
-    body = "Store_reduced_OpenModelica p(heat = 2500, ambient = 285, pump = 1, lid = time >= 500);"
-    imported = om.simulate_imported(body, 1000, "out/reduced.fmu", "Store_reduced")
-    run = h.Scenario([0, 500, 1000], [[285, 2500]] * 3, ["pump_1_lid_false", "pump_1_lid_true", ""])
-    assert imported["p.T_2_"][-1] == pytest.approx(h.simulate(h.load("out/reduced.json"), run).outputs[-1, 1], abs=0.01)
+    assert interface("out/reduced.fmu") == interface("Cabinet.fmu")
+    both = om.results("Both")
+    assert np.abs(np.diff(both["small.heating"])).sum() == np.abs(np.diff(both["plant.heating"])).sum() > 10
+    assert np.abs(both["small.T_load"] - both["plant.T_load"]).max() < 0.01 * np.ptp(both["plant.T_load"])
+    body = "Cabinet_reduced_OpenModelica p(T_set = 330, T_room = 290, fan = 1, door = time >= 500);"
+    imported = om.simulate_imported(body, 1000, "out/reduced.fmu", "Cabinet_reduced")
+    run = h.Scenario([0, 500, 1000], [[290, 330]] * 3, switches={"fan": [1] * 3, "door": [False, True, True]})
+    exact = h.simulate(h.load("out/reduced.json"), run).outputs[-1, 1]
+    assert imported["p.T_load"][-1] == pytest.approx(exact, abs=0.01)
+    assert both["small.T_load"][np.searchsorted(both["time"], 1000)] == pytest.approx(exact, abs=0.05)
 
 
 TWO_LAGS = """model P

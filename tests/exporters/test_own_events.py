@@ -12,6 +12,7 @@ from scipy import optimize
 
 import hybrid2fmu as h
 from hybrid2fmu import limits
+from tests import openmodelica as om
 from tests.exporters import drivers
 from tests.samples import example, rod
 
@@ -289,3 +290,56 @@ def test_the_filtered_oscillator(shared, fmu_of, tmp_path):
         if kind == "ModelExchange" or step < 1:
             changes = result["time"][1:][np.diff(result["mode"]) != 0]
             assert len(changes) == 25 and changes[:3] == pytest.approx(first, abs=1e-3)
+
+
+def regulated():
+    """y' = drive − rate · y. A hidden output turns the drive off for good, and a switch doubles it until then."""
+
+    def mode(drive):
+        corners = [h.Mode([[-rate]], [[drive]], [[1], [2]]) for rate in (1, 3)]
+        return corners[0].replace(corners=corners)
+
+    steps = [T("low", "boosted", "high"), T("high", "calmed", "low"), T("high", "hot", "off", when="twice > 1")]
+    return h.HybridModel(
+        "regulated",
+        {"low": mode(1), "high": mode(2), "off": mode(0)},
+        [*steps, T("off", "cold", "off", when="y < 0.1", warn=True)],
+        inputs=["u"],
+        outputs=["y", h.Signal("twice", hidden=True)],
+        switches=[h.Switch("boost", [False, True], False)],
+        when={"boosted": [{"boost": True}], "calmed": [{"boost": False}]},
+        parameters=[h.Parameter("rate", 1, 3)],
+        mode_outputs=[h.ModeOutput("heating", {"low": True, "high": True, "off": False})],
+    )
+
+
+_REGULATED = 0.5 * math.exp(_LN2 - 2)
+"""At a rate of 2 it reaches 0.5 after ln(2) / 2 s, and then decays until 1 s."""
+
+
+@pytest.mark.parametrize("target", ["python", "c2", "c3"])
+def test_switches_guards_parameters_and_mode_outputs_work_together(fmu_of, tmp_path, target, capfd):
+    path = fmu_of(regulated(), target)
+    outputs = [one.name for one in fmpy.read_model_description(path).modelVariables if one.causality == "output"]
+    assert outputs == ["y", "heating"] and not validate_fmu(str(path))
+    with drivers.instance(path, tmp_path, debug_logging=True) as it:
+        it.begin(u=1, rate=2, boost=True).fmu.doStep(0, 0.25)
+        assert it.get("heating")
+        it.fmu.doStep(0.25, 0.75)
+        assert it.get("y") == pytest.approx(_REGULATED) and not it.get("heating")
+        assert "--cold-->" not in "".join(capfd.readouterr())
+        it.fmu.doStep(1, 1)
+        assert target == "python" or "--cold-->" in "".join(capfd.readouterr())
+
+
+def test_they_do_so_in_the_simulator_and_in_a_file(tmp_path):
+    h.save(regulated(), tmp_path / "regulated.toml")
+    run = h.Scenario([0, 1], [1, 1], parameters=[[2], [2]], switches={"boost": [True, True]})
+    found = h.simulate(h.load(tmp_path / "regulated.toml"), run)
+    assert found.outputs[-1, 0] == pytest.approx(_REGULATED) and found.modes[-1] == "off" and not found.warning
+
+
+def test_they_do_so_in_openmodelica(omc, cli):
+    text = h.export(regulated(), "regulated.mo", backend="modelica")
+    found = om.simulate("regulated p(u = 1, rate = 2, boost = true);", 1, text)
+    assert found["p.y"][-1] == pytest.approx(_REGULATED, rel=1e-5) and not found["p.heating"][-1]

@@ -116,6 +116,7 @@ def test_the_tests_keep_clear_of_switching_that_blows_the_original_up():
     assert f"at least {reduction.record.dwell_time:g} s apart" in reduction.record.statement()
 
 
+@pytest.mark.slow
 def test_a_large_refusal_names_a_dwell_time_that_has_gramians():
     model = spiral(padding=110)
     with pytest.raises(h.CertificationError) as refusal:

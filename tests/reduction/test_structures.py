@@ -67,7 +67,7 @@ def test_the_block_diagonal_matrices_lie_below_the_true_ones():
         assert basis._solve(1, 0, right, side)[:, 0] == pytest.approx(exact, rel=1e-5, abs=1e-9)
 
 
-@pytest.mark.parametrize("options", [{"springs": (1.0, 1.02)}, {"is_free": True}])
+@pytest.mark.parametrize("options", [{"springs": (1.0, 1.02)}, pytest.param({"is_free": True}, marks=pytest.mark.slow)])
 def test_what_has_no_shared_energy_gets_a_tested_model(options):
     model = girder(NODES, **options)
     reduction = h.reduce(model, best_effort=True)

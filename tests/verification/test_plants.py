@@ -89,11 +89,11 @@ def test_runs_last_until_a_plant_settles_that_is_slower_than_its_linear_model(cl
     assert told["longest_run"] > 1000 and told["plant_errors"]["y"] == pytest.approx(0.2, rel=0.1)
 
 
-@pytest.mark.parametrize(("top", "status", "words"), [(12, 0, "no test fired 1"), (100, 1, "the tests fired all")])
-def test_the_summary_says_which_events_of_the_plant_were_tested(cli, walled, top, status, words):
-    told = summary(cli(f"{BUILD} --range Q=0:{top} --no-report", walled(POWER, **THERMOSTAT), status=status))
-    assert words in told["Events"]
-    assert status or "both run as Model Exchange" in told["Speed"]
+@pytest.mark.parametrize(("top", "words"), [(12, "no test fired 1"), (100, "the tests fired all")])
+def test_the_summary_says_which_events_of_the_plant_were_tested(cli, walled, top, words):
+    told = summary(cli(f"{BUILD} --range Q=0:{top} --no-report", walled(POWER, **THERMOSTAT)))
+    assert words in told["Events"] and "both run as Model Exchange" in told["Speed"]
+    assert "under equal events" in told["Bound"] and told["Tested"].endswith("passed")
 
 
 def test_fmus_that_share_no_kind_of_run_get_no_speed_up(cli, walled):

@@ -51,6 +51,7 @@ def step_to_event(solver: Any, goal: float, has_crossed: Callable[[], bool]) -> 
     has_root, _, done = solver.step(0.0, goal)
     for share in _PAST_A_ROOT if has_root else ():
         if done < goal:
+            solver.reset(done)
             done = solver.step(0.0, min(goal, done + share * goal))[2]
         if has_crossed():
             break

@@ -166,7 +166,7 @@ class Bench:
     @property
     def guide(self) -> HybridModel | None:
         """A model that tells the automaton and the time scales, if either FMU has one."""
-        whole = (file.model for file in self.files if file.is_as_modelled)
+        whole = (file.model for file in self.files if file.is_as_modelled or (self.is_approximate and file.model))
         return next((file.guide for file in self.files if file.guide), None) or next(whole, None)
 
     @property

@@ -223,7 +223,8 @@ def _notes(theirs: FmuFile, ours: FmuFile, pairs: dict[str, Port], taken: set[Po
         left = [port for port in left if port.fmu_name not in theirs.presets]
         if left := left + [own for own in getattr(ours, side) if own.name not in pairs]:
             notes.append(f"These {side} are in one FMU only, and {fate}: {_listed(left)}. --map pairs them.")
-    if not follows_modes and (left := [own for own in ours.counters if own.name not in pairs]):
+    fired = {names.EVENT_PREFIX + step.event for step in (ours.given.transitions if ours.given else ()) if step.when}
+    if not follows_modes and (left := [own for own in ours.counters if own.name not in {*pairs, *fired}]):
         notes.append(f"These events reach one FMU only, and are not fired: {_listed(left)}. --map passes them on.")
     for own in (*ours.inputs, *ours.outputs):
         if (port := pairs.get(own.name)) and port.unit and own.unit and port.unit != own.unit:
