@@ -115,10 +115,6 @@ def test_terms_and_points_are_joined_by_straight_lines():
         (LAG + points(*np.linspace(1, 3, 70).tolist()), "over the limit of 64"),
         (LAG.replace("max = 3, ", ""), "'max' is missing"),
         (LAG.replace('"k"', '"u"'), "names two"),
-        (
-            LAG + '[[transitions]]\nfrom = "run"\nevent = "e"\nto = "run"\nreset = [[0.0]]\nafter = 1\n',
-            "guards or timers",
-        ),
     ],
     ids=lambda value: value[-20:],
 )

@@ -70,8 +70,10 @@ def _agreeing(choice: Choice, request: Request) -> Iterator[Tested]:
 
 
 def _orders(choice: Choice) -> Iterator[Orders]:
-    model, last = choice.chooser.tests.model, 0
-    for orders in ladder(choice.chooser.balancings, {name: model.modes[name].size + 1 for name in model.reachable}):
+    """Up to those of the model that the candidates are made from, unless that is still the whole model."""
+    wide, whole, last = choice.chooser.tests.model, choice.stage.model, 0
+    ceiling = {name: min(wide.modes[name].size + 1, whole.modes[name].size) for name in wide.reachable}
+    for orders in ladder(choice.chooser.balancings, ceiling):
         if sum(orders.values()) >= _GROWTH * last:
             last = sum(orders.values())
             yield orders

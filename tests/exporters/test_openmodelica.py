@@ -158,10 +158,13 @@ def test_linearize_away_from_rest_gives_the_plant_with_its_switch(cli):
     assert outputs == pytest.approx([5, 1 - np.exp(-1) + 5 * np.exp(-2), 0.5], rel=1e-5)
 
 
-def test_a_plant_that_depends_on_time_draws_a_warning(cli):
+def test_a_step_in_time_becomes_a_timer_and_else_draws_a_warning(cli):
     source = TWO_LAGS % ("false", " + (if time > 0.5 then 3 else 0)")
     om.run_script(
         f'loadString("{source}"); buildModelFMU(P, version = "2.0", fmuType = "me", platforms = {{"static"}});'
     )
-    assert "depends on time, which moves y" in cli("import P.fmu --parameters open=true -o m.json").output
+    assert [step.after for step in h.import_model("P.fmu", parameters=[{"open": 1}]).transitions] == pytest.approx(
+        [0.5]
+    )
+    assert "depends on time, which moves y" in cli("import P.fmu --parameters open=true --outputs y -o m.json").output
     assert h.load("m.json").modes["open_1"].A[1, 1] == pytest.approx(-4)

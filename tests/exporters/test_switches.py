@@ -65,7 +65,7 @@ def test_files_keep_them(tmp_path, suffix):
         ({"when": {"still": {}}}, "modes.blown.when: give the values"),
         ({"switches": None}, "has no switches"),
         ({"initial_mode": "still"}, "the switches start in 'blown'"),
-        ({"transitions": [h.Transition("still", "go", "aired")]}, "takes no transitions"),
+        ({"transitions": [h.Transition("still", "go", "aired")]}, "the switches fire events"),
         ({"inputs": ["fan"]}, "names two inputs"),
         ({"inputs": [h.Signal("u", fmu_name="y")]}, "two variables of the FMU"),
     ],

@@ -148,6 +148,8 @@ def edits(model):
     yield "when", in_step(when=None)
     yield "after", in_step(after=77.0)
     yield "target", in_step(target=step.source, reset=0.5 * np.eye(size))
+    yield "warn", in_step(target=step.source, after=None, warn=True)
+    yield "mode_outputs", model.replace(mode_outputs=[h.ModeOutput("on", dict.fromkeys(model.modes, True))])
     yield "unit", in_signal(unit="kW")
     yield "min", in_signal(min=signal.min - 1)
     yield "max", in_signal(max=None)
@@ -187,8 +189,14 @@ def test_every_field_has_an_edit_above():
     whole_parts = {"modes", "transitions", "inputs", "outputs", "switched", "reduction", "source", "event"}
     whole_parts |= {"switches", "fmu_name"}  # A model with guards has none. The tests of switches edit those.
     whole_parts |= {"parameters", "corners"}  # Nor has it these, which the tests of parameters edit.
-    whole_parts |= {"linearised_from"}  # It only labels the bounds.
+    whole_parts |= {"hidden"}  # Its only output cannot be hidden, so the next test has that.
+    whole_parts |= {"linearised_from", "linearised_with"}  # These only label the bounds.
     assert fields - whole_parts == {field for field, _ in edits(thermostat()[0])}
+
+
+def test_an_output_that_is_hidden_in_one_model_only_is_a_difference():
+    model = h.HybridModel("two", {"a": h.Mode([[-1]], [[1]], [[1], [2]])})
+    assert frame.differences(model, model.replace(outputs=["y1", h.Signal("y2", hidden=True)]))
 
 
 def test_a_field_that_is_added_later_is_bound_at_once():

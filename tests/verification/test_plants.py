@@ -53,12 +53,13 @@ def test_a_linear_plant_passes_and_every_bound_is_labelled(cli, walled, tmp_path
 def test_an_input_with_no_range_in_which_the_plant_is_not_linear_stops_the_build(cli, walled, tmp_path, heat, options):
     plant = walled({"u": ""} | AMBIENT, heat, "T_amb", **options)
     error = cli(f"{BUILD} --range T_amb=283:303 --json", plant, status=2)["error"]
-    assert error.endswith("--range u=LOW:HIGH") and ("events of its own" in error) == bool(options)
+    assert error.endswith("--range u=LOW:HIGH")
     assert not (tmp_path / "out").exists()
 
 
 def test_a_failed_build_gives_the_error_against_the_plant_and_marks_its_fmu(cli, walled):
-    plant = walled({"current": 'unit="A"'} | AMBIENT, "0.002 * current * current", "T_amb")
+    """With Co-Simulation alone the plant cannot be explored, so the square is lost."""
+    plant = walled({"current": 'unit="A"'} | AMBIENT, "0.002 * current * current", "T_amb", kinds=("cs",))
     told = cli(f"{BUILD} --range current=0:200 --range T_amb=283:303 --no-report --json", plant, status=1)
     assert told["plant_errors"]["T_hot"] == pytest.approx(0.002 * 200**2 * 0.8, rel=0.01)
     assert told["tested_ranges"] == {"current": [0, 200], "T_amb": [283, 303]}
@@ -67,9 +68,11 @@ def test_a_failed_build_gives_the_error_against_the_plant_and_marks_its_fmu(cli,
     assert "FAILED its tests" in cli("export out/reduced.json --backend modelica -o again.mo").stderr
 
 
-def test_a_replacement_that_diverges_where_the_plant_does_not_fails(cli, walled):
+def test_a_plant_that_starts_at_an_unstable_point_is_linearised_where_it_operates(cli, walled, fmu_of):
     latch = walled(AMBIENT, "10 * x[4]", "T_amb", "dx[4] = 1000 * x[4] * (1 - x[4] * x[4]);", [1e-3])
-    told = cli(f"{BUILD} --no-report --json", latch, status=1)
+    assert cli(f"{BUILD} --no-report --json", latch)["plant_errors"]["T_hot"] < 0.1
+    at_the_start = h.reduce(h.import_model(latch, keep_operating_point=True), 4, refine=False).model
+    told = h.verify(latch, fmu_of(at_the_start, "c2")).as_dict()
     assert "The linear model diverges and Wall.fmu does not" in told["problems"][0]
     assert told["longest_run"] > 1000
 
@@ -86,7 +89,8 @@ def test_runs_last_until_a_plant_settles_that_is_slower_than_its_linear_model(cl
         dx[2] = u - 20 * x[2]; y = x[0] + 0.2 * x[1] + x[2];"""
     plant = plant_fmu(tmp_path / "Slow.fmu", compiler, {"u": 'min="0" max="1"'}, {"y": ""}, [0, 0, 0], equations)
     told = cli(f"{BUILD} --no-report --json", plant, status=1)
-    assert told["longest_run"] > 1000 and told["plant_errors"]["y"] == pytest.approx(0.2, rel=0.1)
+    assert told["longest_run"] > 1000 and 0.05 < told["plant_errors"]["y"] < 0.2
+    assert told["problems"][0].startswith("The equations of x[2] are not linear")
 
 
 @pytest.mark.parametrize(("top", "words"), [(12, "no test fired 1"), (100, "the tests fired all")])

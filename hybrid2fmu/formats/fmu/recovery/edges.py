@@ -62,7 +62,7 @@ class EdgeFinder:
         elif cause[0] == "time":
             wait = samples[0].wait
             if wait > 0 and all(abs(one.wait - wait) <= SAME * wait for one in samples):
-                yield Edge(source, samples[0].target, after=float(f"{wait:.7g}"), samples=samples)
+                yield Edge(source, samples[0].target, after=float(f"{wait:.6g}"), samples=samples)
             elif any(not self.explorer.is_like(source, one.target) for one in samples):
                 self.doubts["time"] = "It changes its mode at times that are no fixed delay after the last change."
         else:
