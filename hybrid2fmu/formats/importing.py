@@ -29,6 +29,8 @@ from hybrid2fmu.formats.foreign.sources import Source, read_sources
 from hybrid2fmu.formats.foreign.switched import Plant, named_as_in, with_switches_of_files
 from hybrid2fmu.formats.native.model_file import is_model_document, load, saved_in
 from hybrid2fmu.formats.readers import calculix
+from hybrid2fmu.formats.readers.calculix_keywords import DAMPING
+from hybrid2fmu.formats.readers.deck import DECK
 from hybrid2fmu.model import names
 from hybrid2fmu.model.descriptor import regular
 from hybrid2fmu.model.system import HybridModel
@@ -131,20 +133,29 @@ def import_model(
     is_plain = selection.takes_all and not (modes or pick or variables or switches or grid or rayleigh)
     if is_plain and drop_states and len(paths) == 1 and is_model_document(paths[0]):
         return _edited(load(paths[0]), name, drop_states, ranges)
+    deck = None if mesh is None else Path(mesh)
     plant = Plant.among(paths, parameters, switches or {})
-    sources = read_sources(paths, plant.parameters if plant else parameters, ranges or {})
-    Ports(loads or {}, probes or {}, None if mesh is None else Path(mesh)).attach(sources)
+    sources = read_sources(paths, plant.parameters if plant else parameters, ranges or {}, deck)
+    Ports(loads or {}, probes or {}, deck).attach(sources, keep_operating_point)
     _require_ports(paths, sources)
+    _require_damping(sources, rayleigh is not None)
     if rayleigh and not any("damping" in structural(source.variables) for source in sources):
         variables = ["damping=none", *variables]
     is_absolute = keep_operating_point or bool(plant and plant.switches)
     selection = replace(selection, is_absolute=is_absolute)
-    if is_plain and (whole := _saved_model(sources, told)) is not None:
-        return _edited(whole, name, drop_states, ranges)
+    if (whole := _saved_model(sources, told if is_plain else Account())) is not None:
+        if is_plain:
+            return _edited(whole, name, drop_states, ranges)
+        if whole.parameters:
+            raise InputError(
+                f"{paths[0]} holds a model with parameters, which these options would turn into modes. Only "
+                "--drop-states, --range and --name apply to it."
+            )
     found = _at_each_point(sources, factors, variables) if factors else candidates_in(sources, variables, is_absolute)
     if plant and plant.switches:
         found = [replace(one, label=label) for one, label in zip(found, plant.labels, strict=True)]
     taken = picked(found, pick or (range(1, len(found) + 1) if grid else ()), modes)
+    taken = grid.in_order(taken) if grid and not pick else taken
     members = members_of(taken, selection)
     model = with_ranges(switched_system(name or paths[0].stem, members, drop_states), ranges)
     if plant and plant.switches:
@@ -202,6 +213,15 @@ def _require_ports(paths: Sequence[Path], sources: Sequence[Source]) -> None:
         )
 
 
+def _require_damping(sources: Sequence[Source], is_given: bool) -> None:
+    """CalculiX does not store its damping."""
+    structures = [source.variables for source in sources if DECK in source.variables and "mass" in source.variables]
+    for card in (card for own in structures for card in own[DECK].named(*DAMPING)[:1]):
+        if not is_given:
+            raise InputError(f"the deck has {card}, which CalculiX does not store with the matrices. {_ADD_DAMPING}")
+        log.warning("CalculiX does not store the deck's %s. The model has the damping of --damping alone.", card)
+
+
 def _saved_model(sources: Sequence[Source], account: Account) -> HybridModel | None:
     """The whole model, if the one file is a MAT file that we wrote."""
     with located(sources[0].place):
@@ -225,7 +245,16 @@ def _remark_on(model: HybridModel, taken: Sequence[Candidate], is_damped: bool) 
             log.warning("Mode %s has no damping, so no bound can hold for all time. %s", one.label, _ADD_DAMPING)
     if any(len(one.parts) > 1 for one in taken) and _AZIMUTH in (model.modes[model.initial_mode].states or ()):
         log.warning("The rotor's azimuth is still a state, though it is averaged out. Add --drop-states %s.", _AZIMUTH)
-    _report_singular(model)
+    try:
+        _report_singular(model)
+    except InputError:
+        if not any("K" in one.system.matrices for one in taken):
+            raise
+        raise InputError(
+            "some motion of the structure has neither mass nor stiffness, or its constraints leave an impulse in an "
+            "output. Look for a node that is joined to nothing, a missing support, or a single layer of elements with "
+            "reduced integration."
+        ) from None
 
 
 def _account_for(

@@ -179,4 +179,4 @@ def to_control(model: HybridModel) -> dict[str, Any]:
     except ImportError:
         raise InputError("this needs python-control. Run: python -m pip install control") from None
     labels = {side: [signal.name for signal in getattr(model, side)] for side in ("inputs", "outputs")}
-    return {name: control.ss(*parts, **labels, **_period(model)) for name, parts in _ordinary(model).items()}
+    return {name: control.ss(*parts, **labels, dt=model.sample_time or 0) for name, parts in _ordinary(model).items()}

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.model import matrices, names
@@ -62,7 +63,7 @@ def checked_seconds(value: float | None, key: str) -> float | None:
 
 
 def checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode]) -> tuple[Transition, ...]:
-    """The transitions, with each identity reset as None."""
+    """The transitions, with each identity reset as None. With no reset, named states keep their values."""
     checked: dict[tuple[str, str], Transition] = {}
     for number, step in enumerate(steps, 1):
         with located(f"transition {number} ({step})"):
@@ -74,13 +75,16 @@ def checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode]) 
                     raise unknown("mode", end, modes)
             if (step.source, step.event) in checked:
                 raise InputError(f"a duplicate of {checked[step.source, step.event]}. Remove one of them.")
-            shape = (modes[step.target].size, modes[step.source].size)
+            source, target = modes[step.source], modes[step.target]
+            shape, has_moved = (target.size, source.size), _has_moved_states(source, target)
             if step.reset is not None:
                 reset = as_matrix(step.reset, "reset")
                 require_shape(reset, shape, "reset", "it maps the states of the source to those of the target")
-                step = replace(step, reset=None if matrices.is_identity(reset) else reset)
+                step = replace(step, reset=None if matrices.is_identity(reset) and not has_moved else reset)
             elif shape[0] != shape[1]:
                 raise InputError(f"the modes differ in size. Add a {shape[0]}x{shape[1]} reset matrix.")
+            elif has_moved:
+                step = replace(step, reset=_reset_by_name(source.states or (), target.states or ()))
             step = replace(step, after=checked_seconds(step.after, "after"))
             if step.warn not in (False, True) or (
                 step.warn and (step.after or not (step.when and step.changes_nothing))
@@ -95,3 +99,22 @@ def checked_transitions(steps: Iterable[Transition], modes: Mapping[str, Mode]) 
                 )
             checked[step.source, step.event] = step
     return tuple(checked.values())
+
+
+def _has_moved_states(source: Mode, target: Mode) -> bool:
+    """Whether a state's name has another place in the target, so that no reset and the identity are two things."""
+    if not (source.states and target.states) or source.states == target.states:
+        return False
+    known = set(target.states)
+    return any(ours != theirs and ours in known for ours, theirs in zip(source.states, target.states, strict=False))
+
+
+def _reset_by_name(source: Sequence[str], target: Sequence[str]) -> Matrix:
+    """Each named state keeps its value."""
+    if differing := sorted(set(source) ^ set(target)):
+        raise InputError(
+            f"the states of the two modes differ in their names ({', '.join(differing[:10])}) and in their order. Give "
+            "them the same names, or give a reset matrix."
+        )
+    place = {name: index for index, name in enumerate(source)}
+    return sparse.csr_array(sparse.identity(len(place)))[[place[name] for name in target]]

@@ -92,11 +92,15 @@ def _negative_pivots(factors: Any) -> int:
 def _confirm_inertia(matrix: Matrix, factors: Any) -> None:
     """Require as many positive pivots after a shift that covers the round-off. ``factors`` are of ``matrix`` itself."""
     scale = _scale(factors)
-    # The shifted factors have nearly the round-off of the unshifted ones, so twice that will do.
-    shift = 2 * _factor_round_off(factors, scale)
-    shifted = _symmetric_lu(_lowered(matrix, shift + _entry_round_off(matrix, scale)))
-    if _negative_pivots(shifted) != _negative_pivots(factors) or not (_factor_round_off(shifted, scale) <= shift).all():
-        raise np.linalg.LinAlgError("an eigenvalue is too near to zero for its sign to be known")
+    # The shifted factors have about the round-off of the unshifted ones. Where chance makes it more, the shift grows.
+    needed = _factor_round_off(factors, scale)
+    for margin in (2, 16):
+        shifted = _symmetric_lu(_lowered(matrix, margin * needed + _entry_round_off(matrix, scale)))
+        if _negative_pivots(shifted) != _negative_pivots(factors):
+            break
+        if (_factor_round_off(shifted, scale) <= margin * needed).all():
+            return
+    raise np.linalg.LinAlgError("an eigenvalue is too near to zero for its sign to be known")
 
 
 def _lowered(matrix: Matrix, shift: Array) -> Matrix:

@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg
 
 import hybrid2fmu as h
-from hybrid2fmu.formats.readers.deck import read_node_sets
+from hybrid2fmu.formats.readers.deck import Deck
 from tests.samples import ROOT
 from tests.solids import HEIGHT, LENGTH, STEPS, WIDTH, exported_bar
 
@@ -72,7 +72,7 @@ def test_sets_in_all_their_spellings():
         "** a remark\n*NODE, NSET=Nall\n1, 0, 0, 0\n2, 1., 0, 0\n*INCLUDE, INPUT=more.inp\n"
         "*NSET,NSET=both\nnall, EVEN,\n9\n*NSET,NSET=BOTH\n11\n*NODE PRINT, NSET=Nall\nU\n"
     )
-    assert read_node_sets(Path("deck.inp")) == {"NALL": [1, 2], "EVEN": [2, 4, 6], "BOTH": [1, 2, 4, 6, 9, 11]}
+    assert Deck(Path("deck.inp")).node_sets == {"NALL": [1, 2], "EVEN": [2, 4, 6], "BOTH": [1, 2, 4, 6, 9, 11]}
 
 
 def test_ports_of_abaqus_matrices():
@@ -120,7 +120,6 @@ def test_the_example_in_the_docs_goes_from_a_deck_to_an_fmu(cli, tmp_path, compi
 
 
 def test_nastran_punch_files_name_their_rows():
-    pytest.importorskip("pyyeti")
     Path("part.pch").write_text(
         "DMIG,KAAX,0,6,2,0\nDMIG,KAAX,7,3,,7,3,3.0\nDMIG,KAAX,9,3,,7,3,-1.0,,\n,9,3,1.0\n"
         "DMIG,MAAX,0,6,2,0\nDMIG,MAAX,7,3,,7,3,1.0\nDMIG,MAAX,9,3,,9,3,1.0\n"

@@ -10,6 +10,8 @@ import numpy as np
 
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.fmu.ranges import Ranges
+from hybrid2fmu.formats.foreign.candidates import Candidate
+from hybrid2fmu.formats.readers.variables import walk
 from hybrid2fmu.model import names
 from hybrid2fmu.model.parameters import Parameter, corner_values
 from hybrid2fmu.model.system import HybridModel
@@ -60,6 +62,20 @@ class Grid:
                 "for each point, in the order of the values, with the last parameter counting fastest."
             )
         return [dict(zip(self.values, row, strict=True)) for row in rows]
+
+    def in_order(self, found: Sequence[Candidate]) -> list[Candidate]:
+        """The modes with the last parameter counting fastest. In an array of them, each index is one parameter's."""
+        extents, counts = _extents(found[0]), tuple(map(len, self.values.values()))
+        if len(extents) < 2 or len(counts) < 2 or len(found) != np.prod(extents) or set(counts) == {len(found)}:
+            return list(found)
+        if extents == counts:
+            return [found[index] for index in np.arange(len(found)).reshape(extents, order="F").ravel()]
+        if extents == counts[::-1]:
+            return list(found)
+        raise InputError(
+            f"the modes are an array of {' x '.join(map(str, extents))}, and --at gives {' x '.join(map(str, counts))} "
+            "values. Give one --at for each index of the array, in their order."
+        )
 
     def substituted(self, options: Sequence[str]) -> list[list[str]]:
         """The options at each point, with numbers for the factors."""
@@ -117,6 +133,16 @@ class Grid:
             sample_time=model.sample_time,
             parameters=parameters,
         )
+
+
+def _extents(first: Candidate) -> tuple[int, ...]:
+    """Those of the array that this mode is the first of, without any that are 1."""
+    source, name = first.parts[0][0], first.system.sources.get("A") or first.system.sources.get("K", "")
+    if not (match := re.fullmatch(r"-?(.+)(\{1\}.*|, page 1)", name)):
+        return ()
+    array = dict(walk(source.variables)).get(match[1])
+    extents = array.shape[2:] if isinstance(array, np.ndarray) else getattr(array, "extents", ())
+    return tuple(extent for extent in extents if extent > 1)
 
 
 _FACTOR = re.compile(r"(?<![\w.])([A-Za-z_]\w*)\s*\*")

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from hybrid2fmu.errors import InputError, located
 from hybrid2fmu.formats.foreign import operating_point
 from hybrid2fmu.formats.foreign.assembly import (
@@ -18,6 +20,7 @@ from hybrid2fmu.formats.foreign.assembly import (
 )
 from hybrid2fmu.formats.foreign.candidates import Candidate
 from hybrid2fmu.formats.foreign.second_order import Rayleigh
+from hybrid2fmu.formats.foreign.singular import held_states
 from hybrid2fmu.formats.readers.variables import shortened
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
@@ -71,6 +74,9 @@ def switched_system(name: str, members: dict[str, NamedMode], drop_states: Seque
         log.info("Dropped states: %s.", shortened([lead.states[at] if lead.states else str(at + 1) for at in gone]))
         members = {label: named.with_states(kept) for label, named in members.items()}
     period = common_sample_time(members)
+    if not period and 0 < (is_held := held_states([one.mode for one in members.values()])).sum() < len(is_held):
+        log.info("%d of %d equations only hold a state at zero, and are removed.", is_held.sum(), len(is_held))
+        members = {label: named.with_states(np.flatnonzero(~is_held).tolist()) for label, named in members.items()}
     ins, outs = signals(members[first], list(members))
     modes = {label: named.mode for label, named in members.items()}
     if members[first].point:

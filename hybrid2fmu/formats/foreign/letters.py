@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.readers.variables import Damaged, Variables, is_numeric
+from hybrid2fmu.formats.readers.variables import HEADINGS, Damaged, Variables, is_numeric
 
 _DISCRETE_AFFIXES = ("d", "dt", "disc", "discrete", "z")
 NASTRAN_SET = "(aa|dd|ff|gg|hh|ll|xx)x?"
@@ -89,6 +89,12 @@ def _group(node: Variables, name: str, at: int, candidates: dict[str, list[str]]
     """A name spelt like A's comes first. One that differs in case counts only where nothing else could be meant."""
     A, shared = node[name], plain(node, node[name])
     group = Group(shared | {"A": name})
+    if (damping := structural(node).get("damping")) == shared.get("D", "") and not _fits(
+        "D", node, damping, shared | {"A": name}
+    ):
+        del group.names["D"], shared["D"]  # It is the damping beside M and K, and no feedthrough.
+        node = {key: value for key, value in node.items() if key != damping}
+        candidates = {key: own for key, own in candidates.items() if own != [damping]}
     spelt = {key: name[:at] + (key if name[at].isupper() else key.lower()) + name[at + 1 :] for key in "BCDE"}
     for letter, exact in spelt.items():
         is_exact = exact in node and not _is_empty_cell(node[exact])
@@ -157,7 +163,8 @@ def structural(node: Variables) -> dict[str, str]:
     found: dict[str, str] = {}
     for role, pattern in patterns.items():
         for name in sorted(node):
-            is_like = not found or _shape(node[name]) == _shape(node[found["mass"]])
+            is_named = name in node.get(HEADINGS, {}) and node[HEADINGS][name][0]
+            is_like = not found or is_named or _shape(node[name]) == _shape(node[found["mass"]])
             if re.fullmatch(pattern, name, re.I) and is_numeric(node[name]) and _is_square(node[name]) and is_like:
                 found.setdefault(role, name)
         if role not in found:

@@ -1,6 +1,7 @@
 """Inputs and outputs of a finite-element model, at nodes or on sets of nodes."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,16 +12,16 @@ import numpy as np
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.foreign.found import headings
 from hybrid2fmu.formats.foreign.letters import structural
+from hybrid2fmu.formats.foreign.node_rows import NodeRows
 from hybrid2fmu.formats.foreign.second_order import FIXED
 from hybrid2fmu.formats.foreign.sources import Source
-from hybrid2fmu.formats.readers.deck import read_node_sets
+from hybrid2fmu.formats.foreign.steady_state import loads_of, steady_state
+from hybrid2fmu.formats.readers.deck import DECK, Deck
+from hybrid2fmu.formats.readers.harwell_boeing import DOF_NUMBERS
 from hybrid2fmu.formats.readers.variables import HEADINGS, Text, is_numeric
 from hybrid2fmu.model.matrices import Array
 
 log = logging.getLogger(__name__)
-
-_TEMPERATURE = ("0", "11")
-"""CalculiX's matrices give a temperature the first number, and its decks and Abaqus the second."""
 
 
 @dataclass(frozen=True)
@@ -31,75 +32,107 @@ class Ports:
     probes: Mapping[str, str] = field(default_factory=dict)
     mesh: Path | None = None
 
-    def attach(self, sources: Sequence[Source]) -> None:
-        """Give each source a B for the loads and a C for the probes."""
+    def attach(self, sources: Sequence[Source], is_absolute: bool) -> None:
+        """Give each source a B for the loads and a C for the probes, and its deck's steady state if it is wanted."""
         if self.mesh and not (self.loads or self.probes):
             raise InputError("--mesh only names the sets for --load and --probe. Give those too.")
-        rows = [_rows(source) for source in sources] if self.loads or self.probes else []
-        for source, (labels, _) in zip(sources, rows, strict=False):
-            if labels != rows[0][0]:
-                stranger = next(iter(sorted(set(labels) ^ set(rows[0][0]))), "their order")
+        found = [_rows(source) for source in sources] if self.loads or self.probes else []
+        for source, (labels, is_held) in zip(sources, found, strict=False):
+            if labels != found[0][0]:
+                stranger = next(iter(sorted(set(labels) ^ set(found[0][0]))), "their order")
                 raise InputError(
                     f"{source.place} and {sources[0].place} differ in their degrees of freedom, as in {stranger}. The "
                     "modes of one model need the same nodes and the same supports."
                 )
-        for letter, side, option, places in (
-            ("B", "input", "--load", self.loads),
-            ("C", "output", "--probe", self.probes),
-        ):
-            if not places:
-                continue
-            with located(option):
-                shares = np.array([self._shares(name, place, *rows[0]) for name, place in places.items()])
-            for source in sources:
-                if letter in source.variables:
-                    raise InputError(f"{source.place} has its own {letter}. Leave out {option}, or that matrix.")
-                source.variables[letter] = shares.T if letter == "B" else shares
-                source.variables[f"{side}_names"] = Text(tuple(places))
-                source.variables.setdefault(HEADINGS, {})[letter] = ([], [])
+            deck, rows = source.variables.get(DECK), None
+            if not labels[0].isdecimal():
+                rows = NodeRows(labels, is_held, deck or self._mesh, is_expanded=deck is not None)
+            self._attach(source, "B", "input", "--load", self.loads, rows, labels)
+            walls = self._attach(source, "C", "output", "--probe", self.probes, rows, labels)
+            if deck is not None and rows is not None and self.probes:
+                _count_from_the_steady_state(source, deck, rows, walls, is_absolute)
+
+    def _attach(
+        self,
+        source: Source,
+        letter: str,
+        side: str,
+        option: str,
+        places: Mapping[str, str],
+        rows: NodeRows | None,
+        labels: Sequence[str],
+    ) -> Array:
+        """Return what the values of the supports add to each signal."""
+        if not places:
+            return np.zeros(0)
+        if letter in source.variables:
+            raise InputError(f"{source.place} has its own {letter}. Leave out {option}, or that matrix.")
+        with located(option):
+            found = [
+                self._shares(name, str(place), rows, labels[-1]) if rows else (_row(name, str(place), len(labels)), 0.0)
+                for name, place in places.items()
+            ]
+        shares = np.array([own for own, _ in found])
+        source.variables[letter] = shares.T if letter == "B" else shares
+        source.variables[f"{side}_names"] = Text(tuple(places))
+        source.variables.setdefault(HEADINGS, {})[letter] = ([], [])
+        return np.array([constant for _, constant in found])
 
     @cached_property
-    def _sets(self) -> dict[str, list[int]]:
-        assert self.mesh is not None
+    def _mesh(self) -> Deck | None:
+        if self.mesh is None:
+            return None
         with located(self.mesh):
-            return read_node_sets(self.mesh)
+            return Deck(self.mesh)
 
-    def _nodes(self, name: str) -> list[int]:
+    def _nodes(self, name: str, rows: NodeRows) -> list[int]:
         if name.isdecimal():
             return [int(name)]
-        if self.mesh is None:
+        if (deck := self._mesh or rows.deck) is None:
             raise InputError(f"{name!r} is not the number of a node. Give the deck that has this set, with --mesh.")
-        if name.upper() not in self._sets:
-            raise unknown("node set", name, self._sets)
-        return self._sets[name.upper()]
+        if not (nodes := deck.node_sets.get("".join(name.upper().split()))):
+            raise unknown("node set", name, deck.node_sets)
+        return nodes
 
-    def _shares(self, signal: str, place: str, labels: Sequence[str], is_held: Array) -> Array:
+    def _shares(self, signal: str, place: str, rows: NodeRows, example: str) -> tuple[Array, float]:
         """Each node has an equal share. That of a node which is held goes into the support, or reads as zero."""
-        name, dot, dof = (part.strip() for part in str(place).rpartition("."))
-        if labels[0].isdecimal():
-            if not (place := str(place).strip()).isdecimal() or not 1 <= int(place) <= len(labels):
-                raise InputError(f"the file names no nodes. Give {signal} the number of a row, 1 to {len(labels)}.")
-            return np.eye(1, len(labels), int(place) - 1).ravel()
+        name, dot, dof = (part.strip() for part in place.rpartition("."))
+        dof = str(DOF_NUMBERS.get(dof.upper(), dof))
         if not (dot and name and dof.isdecimal()):
-            raise InputError(f"cannot read {place!r}. Write NODE.DOF or SET.DOF, as in {signal}={labels[-1]}.")
-        nodes, row = self._nodes(name), {label: index for index, label in enumerate(labels) if not is_held[index]}
-        kinds = _TEMPERATURE if dof in _TEMPERATURE else (str(int(dof)),)
-        free = [row[label] for node in nodes for kind in kinds if (label := f"{node}.{kind}") in row]
-        if not free:
-            known = sorted({int(label.rpartition(".")[2]) for label in labels})
-            raise InputError(
-                f"{place} is held, or is not in the matrices. Choose a free node, and one of the degrees of freedom "
-                f"{', '.join(map(str, known))}."
-            )
-        if len(free) < len(nodes):
+            example = re.sub("#[0-9]+", "", example)
+            raise InputError(f"cannot read {place!r}. Write NODE.DOF or SET.DOF, as in {signal}={example}.")
+        nodes, shares = self._nodes(name, rows), np.zeros(rows.size)
+        found = [rows.weights((node, int(dof) % 11)) for node in nodes]
+        for weights, _ in found:
+            shares[list(weights)] += list(weights.values())
+        if (held := sum(not weights for weights, _ in found)) == len(nodes):
+            raise InputError(f"{place} is held. Choose a free node.")
+        if held:
+            log.warning("%s: %d of the %d nodes of %s are held, and count as zero.", signal, held, len(nodes), name)
+        return shares / len(nodes), sum(constant for _, constant in found) / len(nodes)
+
+
+def _row(signal: str, place: str, size: int) -> Array:
+    if not place.strip().isdecimal() or not 1 <= int(place) <= size:
+        raise InputError(f"the file names no nodes. Give {signal} the number of a row, 1 to {size}.")
+    return np.eye(1, size, int(place) - 1).ravel()
+
+
+def _count_from_the_steady_state(source: Source, deck: Deck, rows: NodeRows, walls: Array, is_absolute: bool) -> None:
+    variables, is_heat = source.variables, "A" in source.variables
+    if not is_absolute:
+        if cards := loads_of(deck, is_heat):
             log.warning(
-                "%s: %d of the %d nodes of %s are held, and count as zero.",
-                signal,
-                len(nodes) - len(free),
-                len(nodes),
-                name,
+                "The outputs are %s the deck's own steady state, under its %s.%s",
+                "rises over" if is_heat else "counted from",
+                ", ".join(dict.fromkeys(card.title for card in cards)),
+                " --keep-operating-point makes them absolute." * is_heat,
             )
-        return np.bincount(free, minlength=len(labels)) / len(nodes)
+        return
+    with located(deck.path):
+        state = steady_state(deck, rows, -variables["A"] if is_heat else None)
+    if is_heat and "B" in variables:
+        variables |= {"x_op": state, "u_op": np.zeros(variables["B"].shape[1]), "y_op": variables["C"] @ state + walls}
 
 
 def _rows(source: Source) -> tuple[list[str], Array]:
@@ -110,6 +143,6 @@ def _rows(source: Source) -> tuple[list[str], Array]:
         raise InputError(f"{source.place} has no finite-element matrices. Leave out --load and --probe.")
     name = structural(variables).get("stiffness") or max(square, key=lambda name: variables[name].shape[0])
     size, labels = variables[name].shape[0], headings(variables, name)[0]
-    if len(labels) != size or not all(label.rpartition(".")[2].isdecimal() and "." in label for label in labels):
+    if len(labels) != size or not all(re.fullmatch(r"-?[0-9]+(#[0-9]+)?\.[0-9]+", label) for label in labels):
         labels = [str(number) for number in range(1, size + 1)]
     return list(labels), np.abs(variables[name].diagonal()) > FIXED

@@ -2,14 +2,14 @@
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.foreign import doubts
+from hybrid2fmu.formats.foreign import doubts, singular
 from hybrid2fmu.formats.foreign.found import System
 from hybrid2fmu.formats.foreign.matching import Headings, are_names
 from hybrid2fmu.model.matrices import Array, Matrix, as_matrix, dense, require_shape
@@ -20,6 +20,8 @@ KEYS = ("M", "K", "damping", "C_velocity")
 """The matrices that only a second-order model has."""
 FIXED = 1e30
 """A stiffness above this holds its degree of freedom still, as Abaqus marks a support."""
+_EXACT_UP_TO = 1200
+"""Eliminating the massless rows of a structure makes it dense, which is affordable up to this many states."""
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,11 @@ class Rayleigh:
         return b * low * high * M + b * K
 
 
-def first_order(system: System, rayleigh: Rayleigh | None = None) -> dict[str, Matrix]:
-    """E = diag(I, M), A = [0 I; -K -damping] and the rest, for the state [q; q']. Entries are only moved."""
+def first_order(system: System, rayleigh: Rayleigh | None = None, exact_up_to: int = _EXACT_UP_TO) -> dict[str, Matrix]:
+    """E = diag(I, M), A = [0 I; -K -damping] and the rest, for the state [q; q'].
+
+    Entries are only moved, unless M is singular: see ``with_mass_everywhere``.
+    """
     parts = {key: as_matrix(value, key) for key, value in system.matrices.items() if 0 not in value.shape}
     if extra := sorted(parts.keys() & {"A", "E"}):
         raise InputError(f"a second-order mode has M and K in place of E and A. Remove {extra[0]}.")
@@ -58,11 +63,14 @@ def first_order(system: System, rayleigh: Rayleigh | None = None) -> dict[str, M
         raise InputError("every diagonal entry of K is over 1e30, which marks a fixed node. Rescale the model.")
     if size < full:
         log.warning("%d of %d degrees of freedom are fixed, by a stiffness over 1e30, and removed.", full - size, full)
+    is_free &= ~_idle_rows(parts, is_free, system.headings.get("K", ((), ()))[0])
+    size = int(is_free.sum())
     is_sparse = any(sparse.issparse(parts.get(key)) for key in KEYS[:3])
     square = {key: _free(_free(parts[key], key, is_free, 0), key, is_free, 1) for key in KEYS[:3] if key in parts}
     M, K = sparse.csr_array(square["M"]), sparse.csr_array(square["K"])
     damping = sparse.csr_array(square.get("damping", (size, size)))
     damping = damping + rayleigh.matrix(M, K) if rayleigh else damping
+    M = singular.with_mass_everywhere(M, K, exact_up_to)
     identity = sparse.csr_array(sparse.identity(size))
     found = {"E": sparse.block_diag([identity, M], "csr"), "A": sparse.bmat([[None, identity], [-K, -damping]], "csr")}
     for matrix in found.values():
@@ -78,6 +86,30 @@ def first_order(system: System, rayleigh: Rayleigh | None = None) -> dict[str, M
         zero = np.zeros_like(next(iter(read.values())))
         found["C"] = np.hstack([read.get("C", zero), read.get("C_velocity", zero)])
     return found | {key: parts[key] for key in parts.keys() & {"D"}}
+
+
+def _idle_rows(parts: Mapping[str, Matrix], is_free: Array, labels: Sequence[str]) -> Array:
+    """The rows with no mass and no damping that are empty in K too, or that only hold their degree of freedom."""
+    K, others = parts["K"], [parts[key] for key in ("M", "damping") if key in parts]
+    if any(other.shape != K.shape for other in others):
+        return np.zeros(len(is_free), bool)
+    forces = [
+        part if part.shape[0] == len(is_free) else part.T
+        for key in ("B", "offset")
+        if (part := parts.get(key)) is not None
+    ]
+    if any(part.shape[0] != len(is_free) for part in forces):
+        return np.zeros(len(is_free), bool)
+    is_empty = singular.row_sizes(K, K.T, *others) == 0
+    if len(loaded := np.flatnonzero(is_empty & (singular.row_sizes(*forces) > 0))):
+        place = labels[loaded[0]] if len(labels) == len(is_free) else f"row {loaded[0] + 1}"
+        raise InputError(f"a load acts on {place}, which has neither stiffness nor mass. Put it on another.")
+    is_idle = is_free & (is_empty | singular.dirichlet_rows(K, *others, *forces))
+    if (is_idle == is_free).all():
+        raise InputError("no degree of freedom has a mass. Give the model masses, or a density.")
+    if is_idle.any():
+        log.warning("%d of %d degrees of freedom are empty or held, and are removed.", is_idle.sum(), len(is_free))
+    return np.asarray(is_idle)
 
 
 def _free(matrix: Matrix, key: str, is_free: Array, axis: int, may_turn: bool = False) -> Matrix:

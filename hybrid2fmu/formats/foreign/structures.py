@@ -91,7 +91,9 @@ def _roles(node: Variables, letters: Mapping[str, str], size: int) -> dict[str, 
 
 
 def _damping(node: Variables, left: list[str], size: int, has_output: bool) -> str | None:
-    fitting = [name for name in left if node[name].shape == (size, size) and re.fullmatch(naming.DAMPING, name, re.I)]
+    # A matrix whose rows are named may lack those that are zero, as a few dashpots' does.
+    whole = [name for name in left if node[name].shape == (size, size) or (headings(node, name)[0] and len(name) > 3)]
+    fitting = [name for name in whole if re.fullmatch(naming.DAMPING, name, re.I)]
     fitting = [name for name in fitting if len(name) > 3] or fitting
     if len(fitting) > 1 and not has_output and not any(re.fullmatch(_PORTS["C"][0], name, re.I) for name in left):
         fitting = [name for name in fitting if name.lower() != "c"]

@@ -36,6 +36,9 @@ from hybrid2fmu.model.transitions import Transition, checked_seconds
 
 log = logging.getLogger(__name__)
 
+_EXACT_UP_TO = 4500
+"""A stored certificate is for the very numbers of its model file. Up to this size one may rest on massless rows."""
+
 
 def read_mode(table: dict[str, Any], opener: Opener) -> NamedMode:
     """The mode that a table describes."""
@@ -51,7 +54,7 @@ def read_mode(table: dict[str, Any], opener: Opener) -> NamedMode:
 
 
 def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
-    rayleigh = _rayleigh(table.get("damping"))
+    rayleigh = read_rayleigh(table.get("damping"))
     unset = [("D", 0), ("damping", table["damping"] if rayleigh else 0)]
     given = [key for key in (*"ABCDE", *second_order.KEYS) if key in table and (key, table[key]) not in unset]
     is_second_order = any(key in table for key in second_order.KEYS)
@@ -80,7 +83,9 @@ def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
     if is_second_order or "K" in matrices:
         second_order.require_continuous(table.get("sample_time") or system.sampling)
         forces = {"offset": offsets.pop("offset")} if "offset" in offsets else {}
-        matrices = second_order.first_order(replace(system, matrices=matrices | forces, seconds=seconds), rayleigh)
+        matrices = second_order.first_order(
+            replace(system, matrices=matrices | forces, seconds=seconds), rayleigh, _EXACT_UP_TO
+        )
         system = replace(system, sources={}, triangles="keep")
     elif not system.matrices:
         # What is typed is held to its shape, but for a flat B, which is a column.
@@ -98,7 +103,7 @@ def _mode(table: dict[str, Any], opener: Opener) -> NamedMode:
     return replace(named, mode=named.mode.replace(output=table["output"])) if "output" in table else named
 
 
-def _rayleigh(entry: Any) -> second_order.Rayleigh | None:
+def read_rayleigh(entry: Any) -> second_order.Rayleigh | None:
     """None for damping that is a matrix, or absent."""
     if not isinstance(entry, dict) or any(key.lower() in REFERENCE_KEYS for key in entry):
         return None

@@ -11,6 +11,7 @@ from scipy import sparse
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError, located, unknown
 from hybrid2fmu.formats.native.entries import OFFSETS, Opener, read_matrix_entry, read_table
+from hybrid2fmu.formats.native.mode_entry import read_rayleigh
 from hybrid2fmu.model.matrices import Matrix, as_matrix, dense, require_shape, same
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.parameters import FIXED_E, VARYING, Parameter, blended, corner_values
@@ -65,9 +66,34 @@ class Dependence:
             corner = blended(points, self.levels, values)
             for index, terms in self.terms.items():
                 with located(f"per.{parameters[index].name}"):
-                    corner = _with_terms(corner, terms, values[index])
+                    corner = _with_terms(corner, self._of_first_order(terms, corner), values[index])
             corners.append(corner)
         return corners[0].replace(corners=corners)
+
+    def _of_first_order(self, terms: Mapping[str, Matrix], mode: Mode) -> dict[str, Matrix]:
+        """Terms for a structure's own matrices, as terms for the state [q; q']. Rayleigh's b K follows K."""
+        found, half, rayleigh = dict(terms), mode.size // 2, read_rayleigh(self.tables[0].get("damping"))
+        if square := {key: found.pop(key) for key in _OF_A_STRUCTURE if key in found}:
+            for key, term in square.items():
+                require_shape(term, (half, half), key, "it has a row for each free degree of freedom")
+            K, D = (sparse.csr_array(square.get(key, (half, half))) for key in _OF_A_STRUCTURE)
+            lower = sparse.hstack([-K, -D - rayleigh.matrix(0 * K, K) if rayleigh else -D])
+            flow = sparse.vstack([sparse.csr_array((half, 2 * half)), lower], format="csr")
+            found["A"] = flow + sparse.csr_array(found["A"]) if "A" in found else flow
+        if _is_a_structure(mode):
+            shapes = {"B": (half, mode.B.shape[1]), "offset": (half, 1), "C": (len(mode.C), half)}
+            for key, shape in shapes.items():
+                if key in found and (found[key].shape == shape or (1 in shape and found[key].shape == shape[::-1])):
+                    term = dense(found[key]).reshape(shape)
+                    found[key] = np.hstack([term, 0 * term]) if key == "C" else np.vstack([0 * term, term])
+        return found
+
+
+def _is_a_structure(mode: Mode) -> bool:
+    half = mode.size // 2
+    return mode.size == 2 * half and same(
+        sparse.csr_array(mode.A[:half]), sparse.eye_array(half, 2 * half, k=half, format="csr")
+    )
 
 
 def with_levels(parameters: Sequence[Parameter], dependences: Sequence[Dependence]) -> list[Parameter]:
@@ -100,9 +126,6 @@ def _terms(name: str, table: Any, opener: Opener) -> dict[str, Matrix]:
 def _with_terms(mode: Mode, terms: Mapping[str, Matrix], value: float) -> Mode:
     changes = {key: getattr(mode, key) for key in VARYING}
     for key, term in terms.items():
-        if key in _OF_A_STRUCTURE:
-            require_shape(term, (mode.size // 2,) * 2, key, "it has a row for each free degree of freedom")
-            key, term = "A", sparse.kron(np.outer([0, -1], [key == "K", key == "damping"]), term, "csr")
         own = changes[key]
         if (key in OFFSETS or key == "B") and min(term.shape) == 1 and np.prod(term.shape) == own.size:
             term = dense(term).reshape(own.shape)

@@ -5,11 +5,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.readers import calculix, dymola
+from hybrid2fmu.formats.readers import calculix, dymola, harwell_boeing
 from hybrid2fmu.formats.readers.abaqus import read_abaqus
 from hybrid2fmu.formats.readers.matlab import read_mat
 from hybrid2fmu.formats.readers.matrix_text import read_json, read_matrix
-from hybrid2fmu.formats.readers.nastran import read_op4, read_punch
+from hybrid2fmu.formats.readers.nastran import read_op4
+from hybrid2fmu.formats.readers.nastran_punch import read_punch
 from hybrid2fmu.formats.readers.npz import read_npz
 from hybrid2fmu.formats.readers.octave_text import read_octave_text
 from hybrid2fmu.formats.readers.openfast import read_lin
@@ -36,6 +37,8 @@ _BY_TEXT: dict[str, _Reader] = {
     r"\A\s*Linearized model:": read_lin,
     r"^[ \t]*[#%] name: .*\n[ \t]*[#%] type: ": read_octave_text,
     r"^(def|function)\b.*\blinearized_model\(\)": read_script,
+    harwell_boeing.MARK: harwell_boeing.read_harwell_boeing,
+    harwell_boeing.MAPPING_MARK: harwell_boeing.read_mapping,
 }
 _REFUSED = {
     ".pkl": "Pickles are never loaded. Save the matrices with numpy.savez.",
@@ -73,7 +76,7 @@ def _reader(path: Path) -> _Reader | None:
     if head.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not the file itself. Run git lfs pull.")
     # The marks of the formats are ASCII, so this finds them in UTF-16 too.
-    text = head.replace(b"\0", b"").decode("ascii", "ignore")
+    text = re.sub("\r\n?", "\n", head.replace(b"\0", b"").decode("ascii", "ignore"))
     for mark, reader in _BY_TEXT.items():
         if re.search(mark, text, re.MULTILINE):
             return reader

@@ -15,7 +15,7 @@ from scipy.io import loadmat, matlab, whosmat
 
 from hybrid2fmu import limits
 from hybrid2fmu.formats.readers.matlab_objects import spend_on_reference, with_objects
-from hybrid2fmu.formats.readers.variables import Budget, Opaque, Text, Variables
+from hybrid2fmu.formats.readers.variables import Budget, Cell, Opaque, Text, Variables
 from hybrid2fmu.formats.tables.text import parsing, read_bytes
 
 _MATRIX, _COMPRESSED = 14, 15
@@ -135,7 +135,7 @@ def _convert(value: Any) -> Any:
         return None
     if value.dtype.names:
         items = [{key: _convert(item[key]) for key in value.dtype.names} for item in value.ravel("F")]
-        return items[0] if len(items) == 1 else items
+        return items[0] if len(items) == 1 else Cell(items, value.shape)
     if value.dtype.kind == "O":
-        return [_convert(item) for item in value.ravel("F")]
+        return Cell(map(_convert, value.ravel("F")), value.shape)
     return Text(tuple(value.ravel().tolist())) if value.dtype.kind == "U" else value

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from hybrid2fmu.formats.readers.hdf5_nodes import members, stored
 from hybrid2fmu.formats.readers.matlab_objects import spend_on_reference, with_objects
-from hybrid2fmu.formats.readers.variables import Budget, Opaque, Text, Variables
+from hybrid2fmu.formats.readers.variables import Budget, Cell, Opaque, Text, Variables
 
 _PLAIN = {"", "double", "single", "logical", "char", "cell", "struct", "canonical empty"}
 _PLAIN |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
@@ -56,7 +56,7 @@ def _convert(node: Any, budget: Budget, depth: int) -> Any:
         return {"char": Text(()), "cell": [], "struct": []}.get(kind, np.zeros(shape if 0 in shape else (0, 0)))
     array = stored(node, budget).T
     if array.dtype.kind == "O":
-        return [_convert(node.file[reference], budget, depth + 1) for reference in array.ravel("F")]
+        return Cell((_convert(node.file[reference], budget, depth + 1) for reference in array.ravel("F")), array.shape)
     if kind == "char":
         rows = np.atleast_2d(array).astype("<u2")
         return Text(tuple(row.tobytes().decode("utf-16-le", "replace") for row in rows))

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.readers.matlab_ss import from_old_layout, public_properties
-from hybrid2fmu.formats.readers.variables import Budget, Opaque, Text, Variables, walk
+from hybrid2fmu.formats.readers.variables import Budget, Cell, Opaque, Text, Variables, walk
 
 _REFERENCE = 0xDD000000
 # Their saved properties are internal, and would mislead if read as a struct.
@@ -79,9 +79,9 @@ def _convert(value: Any, budget: Budget, owners: tuple[int, ...]) -> Any:
     if value.dtype.names:
         keys = value.dtype.names
         items = [{key: _convert(item[key], budget, inner) for key in keys} for item in value.ravel("F")]
-        return items[0] if len(items) == 1 else items
+        return items[0] if len(items) == 1 else Cell(items, value.shape)
     if value.dtype.kind == "O":
-        return [_convert(item, budget, inner) for item in value.ravel("F")]
+        return Cell((_convert(item, budget, inner) for item in value.ravel("F")), value.shape)
     return Text(tuple(value.ravel().tolist())) if value.dtype.kind == "U" else np.asarray(value)
 
 

@@ -14,6 +14,7 @@ from hybrid2fmu.formats.tables.text import read_start, read_text
 __all__ = ["read_json", "read_matrix", "shared_decimal"]
 
 _NOT_DELIMITED = {".mat", ".mtx", ".mm", ".npz", ".npy", ".json", ".toml", ".mo", ".m", ".py", ".jl", ".lin", ".fmu"}
+_NOT_DELIMITED |= {".matrix", ".mapping", ".hb", ".rsa", ".rua", ".pch"}
 
 
 def read_matrix(path: Path, decimal: str | None = None) -> Variables:

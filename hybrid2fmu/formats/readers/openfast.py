@@ -52,7 +52,9 @@ def read_lin(path: Path) -> Variables:
         if letter not in found and all(counts[side] for side in sides):
             raise InputError(f"the matrix {letter} is missing. {_AGAIN}")
         found.setdefault(letter, np.zeros([counts[side] for side in sides]))
-    return found | {key: np.array([numbers([stated[word]], word)]) for key, word in _FACTS.items() if word in stated}
+    # Fortran prints stars for a number that does not fit its field.
+    facts = {key: word for key, word in _FACTS.items() if stated.get(word, "*").strip("*")}
+    return found | {key: np.array([numbers([stated[word]], word)]) for key, word in facts.items()}
 
 
 def _matrix(lines: list[str], start: int, shape: tuple[int, int]) -> Array:

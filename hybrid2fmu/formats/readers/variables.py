@@ -1,7 +1,7 @@
 """The named contents of a data file: a tree of structs (dicts), cells (lists), text and matrices."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -31,6 +31,14 @@ class Text:
     """A character matrix, row by row."""
 
     rows: tuple[str, ...]
+
+
+class Cell(list[Any]):
+    """The items of a cell or a struct array, with the first index counting fastest, and the array's ``extents``."""
+
+    def __init__(self, items: Iterable[Any] = (), extents: tuple[int, ...] = ()) -> None:
+        super().__init__(items)
+        self.extents = extents
 
 
 @dataclass(frozen=True)

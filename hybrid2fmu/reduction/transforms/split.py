@@ -8,7 +8,7 @@ import numpy as np
 from hybrid2fmu.errors import CheckError
 from hybrid2fmu.model.frequency import is_stable
 from hybrid2fmu.model.matrices import Array
-from hybrid2fmu.proof.allowances import UNIT
+from hybrid2fmu.proof.allowances import MODEL_ROUND_OFF, UNIT
 from hybrid2fmu.proof.ball import Ball, solve
 from hybrid2fmu.proof.cancellation import Sum
 from hybrid2fmu.proof.chain import Link
@@ -67,7 +67,10 @@ def _dual(left: Array, V: Array) -> Array:
     overlap = Ball.of(without_noise(Sum.of(V.T, left)))
     inverse = solve(overlap, Ball.of(np.eye(V.shape[1])))
     sizes = np.abs(inverse.high)
-    return without_noise(Sum.of(left, Sum(inverse, sizes @ np.abs(overlap.high) @ sizes)))
+    W = without_noise(Sum.of(left, Sum(inverse, sizes @ np.abs(overlap.high) @ sizes)))
+    # An entry of the overlap whose own terms are all tiny can still be off by the round-off of the others.
+    miss = Sum.of(V.T, W) - Sum.of(np.eye(V.shape[1]))
+    return W - W @ np.where(np.abs(miss.value.high) > MODEL_ROUND_OFF * miss.terms, miss.value.high, 0.0)
 
 
 def without_noise(total: Sum) -> Array:
