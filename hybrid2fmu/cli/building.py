@@ -1,6 +1,7 @@
 """``build``: reduce, export both models, verify and report, into a folder that then holds this build alone."""
 
 import logging
+import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _COUPLINGS_IN_A_PLANE = 12
 """The most entries in a row of A that an ordinary mesh in two dimensions has on average."""
+_AFFORDABLE_SECONDS = 90
 
 
 def to_build(path: Path, options: "PlantOptions") -> tuple["api.HybridModel", "Plant | None"]:
@@ -69,8 +71,10 @@ def build(
         if reduction.tested_error is not None and reduction.error_bound is None and verifying.bound is None:
             verifying = replace(verifying, bound=reduction.tolerance)
         exports = _with_distinct_names(model, reduction.model, exports)
-        stand_in = reduction.projected if not model.fires_itself and _is_too_dear_to_step(model) else None
+        stand_in = reduction.projected if not model.fires_itself and _may_be_dear_to_step(model) else None
         original = _exported(stand_in or model, scratch / ("projected" if stand_in else "original"), exports[0])
+        if stand_in and _is_affordable(model, reduction.model):
+            original, stand_in = _exported(model, scratch / "original", exports[0]), None
         smaller = _write_reduced(model, reduction.model, scratch, exports[1])
         if plant is not None:
             api.save(model, scratch / "original.json")  # check needs it
@@ -124,7 +128,7 @@ def _require_room(
     """The results that the user asks for replace whatever has their names. The by-products replace only our own."""
     from hybrid2fmu.report.own_files import REPORT_FILES, digest_of, original_digest
 
-    stems = ["original", "projected"] if _is_too_dear_to_step(model) else ["original"]
+    stems = ["original", "projected"] if _may_be_dear_to_step(model) else ["original"]
     suffixes = [".fmu", ".mo"] if exports[0].backend == Backend.MODELICA else [".fmu"]
     names = [stem + suffix for stem in stems for suffix in suffixes]
     names += REPORT_FILES if has_report else ()
@@ -212,11 +216,23 @@ def needs_sparse_steps(model: "api.HybridModel") -> bool:
     return is_large(regular(model))
 
 
-def _is_too_dear_to_step(model: "api.HybridModel") -> bool:
+def _may_be_dear_to_step(model: "api.HybridModel") -> bool:
     """A large structure needs many sparse solves for each vibration, and a solid mesh has huge factors."""
     mode = model.modes[model.initial_mode]
     is_solid = (mode.A != 0).sum() > _COUPLINGS_IN_A_PLANE * mode.size
     return needs_sparse_steps(model) and bool(is_solid or 2 * (mode.A.diagonal() == 0).sum() >= mode.size)
+
+
+def _is_affordable(model: "api.HybridModel", small: "api.HybridModel") -> bool:
+    """Whether the tests can step the full model."""
+    from hybrid2fmu.model.descriptor import regular
+    from hybrid2fmu.model.frequency import Response, time_scales
+    from hybrid2fmu.simulation.stepping_cost import campaign_seconds
+
+    slowest = max(time_scales(Response(small.modes[name]).poles)[0] for name in small.reachable)
+    if _AFFORDABLE_SECONDS < (seconds := campaign_seconds(regular(model), slowest)) < math.inf:
+        log.warning("Stepping the full original through the tests would take about %.0f min.", max(seconds / 60, 2))
+    return seconds <= _AFFORDABLE_SECONDS
 
 
 def _runnable(options: Exporting) -> Exporting:

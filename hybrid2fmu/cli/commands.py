@@ -316,7 +316,7 @@ def import_(
     files: Annotated[
         list[Path],
         typer.Argument(
-            help=".mat, .mo, .lin, .mtx, .npz, .h5, .csv, .json, .fmu, .sti, .con, .op4, .pch", readable=False
+            help=".mat, .mo, .lin, .mtx, .npz, .h5, .csv, .json, .fmu, .sti, .con, .op4, .pch, .matrix", readable=False
         ),
     ],
     output: Annotated[

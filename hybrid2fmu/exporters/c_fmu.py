@@ -159,6 +159,7 @@ def c_fmu(model: HybridModel, fmi: int, platforms: Sequence[Platform], name: str
         scales=scales,
         plans=[{key: _listed(part.tolist()) for key, part in vars(plan).items()} for plan in plans],
         longest_steps=_listed(min(1e300, *map(longest_step, own)) for own in description.linear_corners if plans),
+        factorised=[len(plan.order) for plan in plans],
         blends=blends,
         constants=_constants(description),
         shortest_steps=shortest,

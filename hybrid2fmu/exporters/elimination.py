@@ -1,4 +1,4 @@
-"""The order and the pattern in which a large C FMU factorises E − τA, without pivoting."""
+"""The order and the pattern in which a large C FMU factorises E − τA or M + τD + τ²K, without pivoting."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array, Matrix
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.sparse_factors import diagonal_lu
-from hybrid2fmu.simulation.sparse_poles import pencil
+from hybrid2fmu.simulation.sparse_poles import pencil, polynomial
 
 BACKWARD_ERROR = 1e-11
 
@@ -30,13 +30,16 @@ class Elimination:
 
 def eliminations(corners: Sequence[Mode], time: float) -> list[Elimination]:
     """One plan for each of a mode's corners, on one pattern. Refuse one that needs pivots for τ = 0 or ``time``."""
-    E, flows, size = pencil(corners[0])[0], [pencil(corner)[1] for corner in corners], corners[0].size
-    filled = abs(E) + sum(map(abs, flows))
+    parts = list(map(polynomial, corners))
+    if len(set(map(len, parts))) > 1:
+        parts = [[E, -A] for E, A in map(pencil, corners)]
+    size, filled = parts[0][0].shape[0], sparse.csr_array(sum(abs(part) for own in parts for part in own))
     links = sparse.csr_array(filled + filled.T + sparse.identity(size) != 0).astype(float)
     dominant = sparse.csc_array(links + size * sparse.identity(size))
     order = np.argsort(diagonal_lu(dominant).perm_c)
-    E, links, *flows = (matrix[order][:, order] for matrix in (E, links, *flows))
-    if not (_needs_no_pivots(E) and all(_needs_no_pivots(E - time * A) for A in flows)):
+    links, parts = links[order][:, order], [[part[order][:, order] for part in own] for own in parts]
+    at_time = (sum(time**power * part for power, part in enumerate(own)) for own in parts)
+    if not all(map(_needs_no_pivots, [parts[0][0], *at_time])):
         raise InputError(
             "E − τA cannot be factorised accurately on its diagonal, which the C FMU of a large model needs. "
             "Order the equations so that equation k is that of state k, or reduce the model first."
@@ -45,7 +48,7 @@ def eliminations(corners: Sequence[Mode], time: float) -> list[Elimination]:
     parents, counts = _tree(lower)
     rows, columns = np.repeat(np.arange(size), np.diff(lower.indptr)), lower.indices
     pattern = order, np.array(parents), np.cumsum([0, *counts]), lower.indptr, columns
-    entries = ([E[rows, columns], A[rows, columns], E[columns, rows], A[columns, rows]] for A in flows)
+    entries = ([*(part[rows, columns] for part in own), *(part[columns, rows] for part in own)] for own in parts)
     return [Elimination(*pattern, np.column_stack(own).ravel()) for own in entries]
 
 

@@ -19,6 +19,8 @@ DEFLATED_FROM = 1200
 than those of a model that simply dissipates its energy, so the dense solvers keep them for longer."""
 FULLEST = 0.05
 """With a larger share of its entries not zero, a matrix has dense factors."""
+FULLEST_STRUCTURE = 0.25
+"""A coarse mesh of quadratic solids is fuller than that, and still too stiff for the dense solvers."""
 LARGEST_BASIS = 1200
 """The most vectors of a projection. A Lyapunov equation of this size still takes only seconds."""
 LARGEST_BASIS_FOR_A_PROOF = 520

@@ -16,7 +16,7 @@ from hybrid2fmu.errors import InputError
 from hybrid2fmu.model.matrices import Array
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.system import HybridModel
-from hybrid2fmu.simulation.sparse_poles import diagonal_solver, longest_step, pencil
+from hybrid2fmu.simulation.sparse_poles import longest_step, pencil, shifted_solver
 
 TOLERANCE = 1e-8
 """The estimated error allowed in one step, over the largest entry of the state."""
@@ -48,9 +48,9 @@ class SparseFlow:
 
     def __init__(self, mode: Mode) -> None:
         self.size = mode.size
-        E, A = self._E, self._A = pencil(mode)
+        self._E, self._A = pencil(mode)
         self._mode = mode
-        self._solver = lru_cache(FACTORS)(lambda shift: diagonal_solver(E - shift * A))
+        self._solver = lru_cache(FACTORS)(lambda shift: shifted_solver(mode, 1.0, shift))
 
     def advance(self, vector: Array, step: float) -> float:
         """Move [x; u] on by ``step``, in place. Return the largest relative error estimate of its parts."""

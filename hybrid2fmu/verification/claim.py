@@ -57,7 +57,7 @@ def opened(
     (notes if measure else verdict.objections).extend(pair.faults)
     if full and first.model:
         notes.append(
-            f"The original has {full.size:,} states, and would take hours to step in time. So the scenarios ran on its "
+            f"The original has {full.size:,} states, and is too dear to step in time. So the scenarios ran on its "
             f"projection on {first.model.size} states, and the full model was compared by its frequency response."
         )
     if bench.fires_itself:

@@ -227,7 +227,7 @@ static size_t lay_out(Instance *self, double *memory) {
     size_t used = 0;
 #if IS_LARGE
     for (int mode = 0; mode < N_MODES; mode++) {
-        const size_t size = (size_t)MODES[mode].size, fill = (size_t)MODES[mode].elimination->factor_starts[size];
+        const size_t size = (size_t)MODES[mode].elimination->size, fill = (size_t)MODES[mode].elimination->factor_starts[size];
         for (int k = 0; k < CACHE_SLOTS; k++, used += size + 2 * fill)
             if (memory) self->flows[mode].slots[k].matrix = memory + used;
         if (memory) self->flows[mode].rows = (int *)(memory + used);

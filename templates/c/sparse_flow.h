@@ -44,11 +44,16 @@ static void fill_series(double ratio, double *series) {
     series[0] /= 2;
 }
 
-/* E - tA = L D U, a row of L and a column of U at a time. They share one pattern, which is written to
-   the mode's `rows`. The slot holds D, then L by columns, then U by rows. */
+/* The value at t of the polynomial with this many coefficients. */
+static inline double value_at(const double *coefficients, int count, double t) {
+    return coefficients[0] + t * (coefficients[1] + (count > 2 ? t * coefficients[2] : 0));
+}
+
+/* E - tA = L D U or, for a structure, M + tD + ttK = L D U: a row of L and a column of U at a time.
+   They share one pattern, which is written to the mode's `rows`. The slot holds D, then L by columns, then U by rows. */
 static void factorise(Instance *self, int mode, Slot *slot) {
     const Elimination *plan = data_of(self, mode)->elimination;
-    const int n = MODES[mode].size;
+    const int n = plan->size, powers = n < MODES[mode].size ? 3 : 2;
     int *rows = self->flows[mode].rows, *seen = self->marks[0], *ends = self->marks[1], *stack = self->marks[2];
     double *D = slot->matrix, *L = D + n, *U = L + plan->factor_starts[n];
     double *row = self->scratch[0], *column = self->scratch[1];
@@ -58,10 +63,10 @@ static void factorise(Instance *self, int mode, Slot *slot) {
         seen[k] = k;
         ends[k] = plan->factor_starts[k];
         for (int p = plan->starts[k]; p < plan->starts[k + 1]; p++) {
-            const double *entry = plan->values + 4 * (size_t)p;
+            const double *entry = plan->values + 2 * powers * (size_t)p;
             int i = plan->columns[p], length = 0;
-            row[i] = entry[0] - slot->step * entry[1];
-            column[i] = entry[2] - slot->step * entry[3];
+            row[i] = value_at(entry, powers, slot->step);
+            column[i] = value_at(entry + powers, powers, slot->step);
             for (; seen[i] != k; i = plan->parents[i]) stack[length++] = i, seen[i] = k;
             while (length > 0) stack[--top] = stack[--length];
         }
@@ -98,13 +103,21 @@ static const Slot *factors_for(Instance *self, double shift) {
     return found;
 }
 
-/* x = inv(E - tA) b. They may be the same array. */
+/* x = inv(E - tA) b. They may be the same array. Of a structure only the velocities need a solve, since the
+   positions are b's own plus t times those. */
 static void solve(Instance *self, const Slot *slot, const double *b, double *x) {
-    const int mode = self->state.mode, n = MODES[mode].size, *rows = self->flows[mode].rows;
+    const int mode = self->state.mode, n = MODES[mode].elimination->size, *rows = self->flows[mode].rows;
+    const int positions = MODES[mode].size - n;
+    const Sparse *A = data_of(self, mode)->dynamics;
     const int *order = MODES[mode].elimination->order, *starts = MODES[mode].elimination->factor_starts;
     const double *D = slot->matrix, *L = D + n, *U = L + starts[n];
     double *y = self->scratch[0];
-    for (int i = 0; i < n; i++) y[i] = b[order[i]];
+    for (int i = 0; i < n; i++) {
+        const int row = positions + order[i];
+        y[i] = b[row];
+        for (int k = A->starts[row]; positions && k < A->starts[row + 1]; k++)
+            if (A->columns[k] < positions) y[i] += slot->step * A->values[k] * b[A->columns[k]];
+    }
     for (int i = 0; i < n; i++) {
         const double known = y[i];
         if (magnitude(known) < 1e-300) continue; /* products of subnormal numbers are very slow */
@@ -113,8 +126,9 @@ static void solve(Instance *self, const Slot *slot, const double *b, double *x) 
     for (int i = n; i-- > 0;) {
         double sum = y[i] / D[i];
         for (int p = starts[i]; p < starts[i + 1]; p++) sum -= U[p] * y[rows[p]];
-        x[order[i]] = y[i] = magnitude(sum) < 1e-300 ? 0 : sum;
+        x[positions + order[i]] = y[i] = magnitude(sum) < 1e-300 ? 0 : sum;
     }
+    for (int i = 0; i < positions; i++) x[i] = b[i] + slot->step * x[positions + i];
 }
 
 /* Whether x solves (E - tA) x = b to round-off, which elimination without pivots does not promise. */

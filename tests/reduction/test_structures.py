@@ -9,12 +9,15 @@ from scipy.sparse.linalg import spsolve
 
 import hybrid2fmu as h
 from hybrid2fmu import limits
+from hybrid2fmu.exporters.elimination import eliminations
 from hybrid2fmu.model import pardiso
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction.projection.energy import dissipated_energy
 from hybrid2fmu.reduction.projection.krylov import KrylovBasis
 from hybrid2fmu.reduction.projection.pencils import Pencils
 from hybrid2fmu.reduction.projection.second_order import PairedBasis
+from hybrid2fmu.simulation.stepping_cost import campaign_seconds
+from tests.exporters import drivers
 from tests.solids import girder
 
 NODES = 700
@@ -103,6 +106,7 @@ def test_pardiso_gives_no_solution_of_a_singular_system_and_no_verdict_on_its_ow
 
 def test_build_holds_the_model_to_the_full_response_where_steps_would_take_hours(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "DENSE_STATES", 1000)
+    monkeypatch.setattr("hybrid2fmu.cli.building._AFFORDABLE_SECONDS", 0)
     h.save(model := girder(NODES), tmp_path / "girder.toml")
     told = cli("build girder.toml --order 2 --no-refine --no-report -o out --json")
     (full,) = (one for one in told["scenarios"] if one["name"].startswith("full original"))
@@ -111,3 +115,17 @@ def test_build_holds_the_model_to_the_full_response_where_steps_would_take_hours
     other = girder(NODES, springs=(1.1,))
     pair = tmp_path / "out/projected.fmu", tmp_path / "out/reduced.fmu"
     assert not h.verify(*pair, scenarios=[h.Scenario([0, 0.1], [1, 1])], full=other).passed
+
+
+def test_a_structures_fmu_steps_in_second_order_form_and_its_cost_follows_its_vibrations(fmu_of, tmp_path, monkeypatch):
+    model, run = girder(40), h.Scenario([0, 0.02], [1, 1])
+    exact = h.simulate(model, run).outputs[-1, 0]
+    monkeypatch.setattr(limits, "DENSE_STATES", 50)
+    assert len(eliminations([model.modes["mode1"]], 0.01)[0].order) == 40
+    with drivers.instance(h.export(model, tmp_path / "girder.fmu", backend="c"), tmp_path / "unpacked") as it:
+        it.begin(u1=1).fmu.doStep(0, 0.02)
+        assert it.get("y1") == pytest.approx(exact, rel=1e-6)
+    A = model.modes["mode1"].A.tolil()
+    A[40:, 40:] = 0.05 * A[40:, :40]
+    overdamped = model.replace(modes={"mode1": model.modes["mode1"].replace(A=A.tocsr())})
+    assert campaign_seconds(model, 0.5) > 20 * campaign_seconds(overdamped, 0.5)

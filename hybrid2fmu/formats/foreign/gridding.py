@@ -69,7 +69,7 @@ class Grid:
         if len(extents) < 2 or len(counts) < 2 or len(found) != np.prod(extents) or set(counts) == {len(found)}:
             return list(found)
         if extents == counts:
-            return [found[index] for index in np.arange(len(found)).reshape(extents, order="F").ravel()]
+            return [found[index] for index in np.arange(len(found)).reshape(extents, order="F").ravel().tolist()]
         if extents == counts[::-1]:
             return list(found)
         raise InputError(

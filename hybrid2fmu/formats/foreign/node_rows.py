@@ -105,7 +105,7 @@ class NodeRows:
     def _family(self, node: int) -> Family | None:
         """That of the elements by which CalculiX has expanded this node, if it has."""
         own = self._families.get(node, set())
-        return next((family for family in ("shell", "beam", "plane") if family in own), None)  # type: ignore[misc]
+        return next((family for family in ("shell", "beam", "plane") if family in own), None)
 
     @cached_property
     def _families(self) -> dict[int, set[Family | None]]:

@@ -13,8 +13,8 @@ from hybrid2fmu.proof.sparse_cholesky import SparseCholesky
 
 log = logging.getLogger(__name__)
 
-_ABOVE = (1e6, 1e4)
-"""What had no mass gets a K / M this many times a typical node's: the first that shows in the digits of a file."""
+_ABOVE = 1e4
+"""What had no mass gets a K / M this many times a typical node's. Less mass drowns in the rounding of a proof."""
 _PRINTED = 1e-10
 """A mass matrix that is definite by less than this share of its diagonal is singular, to the digits of a file."""
 
@@ -51,7 +51,7 @@ def with_mass_everywhere(M: Matrix, K: Matrix, exact_up_to: int) -> Matrix:
     is_definite = has_mass.any() and _is_definite(M[has_mass][:, has_mass])
     if not has_mass.any() or (is_definite and (has_mass.all() or 2 * len(has_mass) <= exact_up_to)):
         return M
-    if (square := _least_trace(M, K)) is None:
+    if (square := _scaling_rate(M, K)) is None:
         return M
     log.warning(
         "Some motions have no mass, as with lumped masses or reduced integration. They get a trace of it, which puts "
@@ -63,7 +63,7 @@ def with_mass_everywhere(M: Matrix, K: Matrix, exact_up_to: int) -> Matrix:
 
 def with_capacity_everywhere(E: Matrix, K: Matrix) -> Matrix:
     """The same for the heat capacity E and the conductivity K."""
-    if not (E.diagonal() > 0).any() or _is_definite(E) or (rate := _least_trace(E, K)) is None:
+    if not (E.diagonal() > 0).any() or _is_definite(E) or (rate := _scaling_rate(E, K)) is None:
         return E
     log.warning(
         "Some patterns of temperature have no heat capacity, as with reduced integration. They get a trace of it. That "
@@ -73,11 +73,11 @@ def with_capacity_everywhere(E: Matrix, K: Matrix) -> Matrix:
     return sparse.csr_array(E + K / rate)
 
 
-def _least_trace(M: Matrix, K: Matrix) -> float | None:
-    """A large r for which M + K / r is definite."""
+def _scaling_rate(M: Matrix, K: Matrix) -> float | None:
+    """A large r for which M + K / r is definite, or None if the two matrices are singular together."""
     has_both = (M.diagonal() > 0) & (K.diagonal() > 0)
     typical = float(np.median(K.diagonal()[has_both] / M.diagonal()[has_both])) if has_both.any() else 0.0
-    return next((above * typical for above in _ABOVE if typical and _is_definite(M + K / (above * typical))), None)
+    return _ABOVE * typical if typical and _is_definite(M + K / (_ABOVE * typical)) else None
 
 
 def _is_definite(matrix: Matrix) -> bool:

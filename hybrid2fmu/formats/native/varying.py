@@ -16,6 +16,7 @@ from hybrid2fmu.model.matrices import Matrix, as_matrix, dense, require_shape, s
 from hybrid2fmu.model.mode import Mode
 from hybrid2fmu.model.parameters import FIXED_E, VARYING, Parameter, blended, corner_values
 from hybrid2fmu.model.signals import is_finite
+from hybrid2fmu.simulation.sparse_poles import is_a_structure
 
 PARAMETER_KEYS = ("name", "unit", "description", "min", "max", "start", "fmu_name")
 _OF_A_STRUCTURE = ("K", "damping")
@@ -80,20 +81,13 @@ class Dependence:
             lower = sparse.hstack([-K, -D - rayleigh.matrix(0 * K, K) if rayleigh else -D])
             flow = sparse.vstack([sparse.csr_array((half, 2 * half)), lower], format="csr")
             found["A"] = flow + sparse.csr_array(found["A"]) if "A" in found else flow
-        if _is_a_structure(mode):
+        if is_a_structure(mode):
             shapes = {"B": (half, mode.B.shape[1]), "offset": (half, 1), "C": (len(mode.C), half)}
             for key, shape in shapes.items():
                 if key in found and (found[key].shape == shape or (1 in shape and found[key].shape == shape[::-1])):
                     term = dense(found[key]).reshape(shape)
                     found[key] = np.hstack([term, 0 * term]) if key == "C" else np.vstack([0 * term, term])
         return found
-
-
-def _is_a_structure(mode: Mode) -> bool:
-    half = mode.size // 2
-    return mode.size == 2 * half and same(
-        sparse.csr_array(mode.A[:half]), sparse.eye_array(half, 2 * half, k=half, format="csr")
-    )
 
 
 def with_levels(parameters: Sequence[Parameter], dependences: Sequence[Dependence]) -> list[Parameter]:

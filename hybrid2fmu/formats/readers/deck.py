@@ -113,7 +113,7 @@ class Deck:
     @cached_property
     def held(self) -> dict[Dof, float]:
         """The value at which *BOUNDARY holds each of these."""
-        found = {}
+        found: dict[Dof, float] = {}
         for card, row in self.in_force("BOUNDARY"):
             if len(row) > 1 and not row[1].isdecimal():  # Abaqus's matrices show such supports themselves.
                 continue

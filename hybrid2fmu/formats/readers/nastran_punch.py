@@ -11,7 +11,7 @@ from scipy import sparse
 
 from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
-from hybrid2fmu.formats.readers.variables import HEADINGS, Damaged, Variables
+from hybrid2fmu.formats.readers.variables import HEADINGS, NOTE, Damaged, Variables
 from hybrid2fmu.formats.tables.text import read_text
 
 Label = tuple[int, int]
@@ -68,6 +68,14 @@ def read_punch(path: Path) -> Variables:
         names = [f"{grid}.{component}" for grid, component in rows]
         found[name] = Damaged("it is complex") if own.is_complex else _matrix(name, own, rows, columns)
         found[HEADINGS][name] = names, names * own.is_square
+    # A file that is cut between two columns shows only in the grids that its last matrix lacks.
+    if own.is_square and (
+        lacking := sorted({grid for grid, _ in shared} - {grid for grid, _ in own.rows + own.columns})
+    ):
+        if name[0] == "K":
+            raise InputError(f"{name} has no column for grid {lacking[-1]}, so the file is cut short. {_AGAIN}")
+        if name[0] == "M" and lacking[-1] == shared[-1][0]:
+            found[NOTE] = f"{name} gives the last grid, {lacking[-1]}, no mass. See that the file is not cut short."
     return found
 
 

@@ -18,6 +18,7 @@ from hybrid2fmu.proof.structure import Structure
 from hybrid2fmu.proof.system import System
 from hybrid2fmu.reduction import policy
 from hybrid2fmu.reduction.lmi.scaling import couplings, fit_logs
+from hybrid2fmu.simulation.sparse_poles import is_a_structure
 from hybrid2fmu.threads import checkpoint
 
 _RATIO_ROOM = 2.0
@@ -42,7 +43,9 @@ def suits_the_projection(model: HybridModel) -> bool:
     """Whether it is sparse, and has identity resets."""
     mode = model.modes[model.initial_mode]
     has_resets = any(step.reset is not None for step in model.live_transitions)
-    return bool((mode.A != 0).sum() <= policy.FULLEST * mode.size**2) and not has_resets
+    share = (mode.A != 0).sum() / mode.size**2
+    is_sparse = share <= policy.FULLEST or (share <= policy.FULLEST_STRUCTURE and is_a_structure(mode))
+    return bool(is_sparse) and not has_resets
 
 
 def dissipated_energy(model: HybridModel) -> Dissipative | None:

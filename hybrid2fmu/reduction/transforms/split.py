@@ -70,7 +70,7 @@ def _dual(left: Array, V: Array) -> Array:
     W = without_noise(Sum.of(left, Sum(inverse, sizes @ np.abs(overlap.high) @ sizes)))
     # An entry of the overlap whose own terms are all tiny can still be off by the round-off of the others.
     miss = Sum.of(V.T, W) - Sum.of(np.eye(V.shape[1]))
-    return W - W @ np.where(np.abs(miss.value.high) > MODEL_ROUND_OFF * miss.terms, miss.value.high, 0.0)
+    return np.asarray(W - W @ np.where(np.abs(miss.value.high) > MODEL_ROUND_OFF * miss.terms, miss.value.high, 0.0))
 
 
 def without_noise(total: Sum) -> Array:
