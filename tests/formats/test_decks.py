@@ -100,7 +100,7 @@ STRUCTURES = {
 def test_the_steady_gain_is_calculixs_static_answer(case):
     model, dof = STRUCTURES[case], 2 if case == "ring" else 3
     known = printed(model, f"*STATIC\n*CLOAD\n1, {dof}, 1.\n", dof)
-    assert gain(imported(model, place=f"1.{dof}")) == pytest.approx(known, rel=1e-4)
+    assert gain(imported(model, place=f"1.{dof}")) == pytest.approx(known, rel=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["CAX4", "C3D20R", "S4"])

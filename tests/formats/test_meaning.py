@@ -257,12 +257,13 @@ def test_rows_and_columns_are_matched_by_their_headings():
 
 
 @pytest.mark.parametrize("suffix", ["json", "toml", "mat"])
-def test_names_of_states_are_saved_and_change_no_number(suffix):
+def test_names_of_states_are_saved_with_the_resets_that_they_imply(suffix):
     modes = {"a": h.Mode(**PLANT, states=["p", "q"]), "b": h.Mode(**TURNED, states=["q", "p"])}
     model = h.HybridModel("m", modes)
     h.save(model, f"m.{suffix}")
     assert h.load(f"m.{suffix}").modes["b"].states == ("q", "p")
-    assert h.load(f"m.{suffix}").digest == h.HybridModel("m", {"a": h.Mode(**PLANT), "b": h.Mode(**TURNED)}).digest
+    by_position = h.HybridModel("m", {"a": h.Mode(**PLANT), "b": h.Mode(**TURNED)})
+    assert h.load(f"m.{suffix}").digest == model.digest != by_position.digest
     assert modes["a"].replace(A=2 * A).states == ("p", "q")
     assert modes["a"].replace(A=[[-1]], B=[1], C=[1]).states is None
 

@@ -10,6 +10,7 @@ from scipy.io import mmwrite, savemat
 from scipy.sparse.linalg import spsolve
 
 import hybrid2fmu as h
+from hybrid2fmu.formats.readers.data_files import read_variables
 from hybrid2fmu.formats.readers.nastran_punch import read_punch
 from hybrid2fmu.model.frequency import Response
 
@@ -81,6 +82,28 @@ def test_a_file_that_is_cut_anywhere_is_refused_or_right(kind):
         except h.InputError:
             continue
     assert found and found == pytest.approx([0.02] * len(found))
+
+
+@pytest.mark.parametrize(
+    ("name", "whole"),
+    [
+        ("job_STIF1.mtx", "3,1, 3,1, 1.00e+02\n7,1, 3,1, -1.00e+02\n7,1, 7,1, 2.00e+02\n"),
+        ("K.mtx", "%%MatrixMarket matrix coordinate real symmetric\n2 2 3\n1 1 100\n2 1 -100\n2 2 200\n"),
+        ("K.csv", "100,-100\n-100,200\n"),
+    ],
+)
+def test_a_matrix_that_is_cut_in_its_last_row_is_refused_or_warned_of(name, whole, caplog):
+    for length in range(whole.index("-1"), len(whole) + 1):
+        Path(name).write_text(whole[:length])
+        caplog.clear()
+        try:
+            matrix = sparse.csr_array(read_variables(Path(name))[Path(name).stem]).toarray()
+        except h.InputError:
+            continue
+        # A file that has lost whole rows does not fit the other matrices.
+        if matrix.shape == (2, 2) and "cut short" not in caplog.text:
+            assert matrix.tolist() == [[100, -100], [-100, 200]]
+    assert matrix.tolist() == [[100, -100], [-100, 200]] and not caplog.text
 
 
 def test_a_punch_file_stays_sparse():

@@ -1,6 +1,7 @@
 """The motion or the temperature of a node, as a combination of the rows of a finite-element model's matrices.
 
-A force on the node goes to the rows with the same weights, by the principle of virtual work.
+A force on the node goes to the rows with the same weights, by the principle of virtual work. CalculiX makes one
+exception, at the corners of quadratic shells.
 """
 
 from collections import defaultdict
@@ -24,6 +25,8 @@ _ACROSS: dict[tuple[Family, int], tuple[float, ...]] = {
     ("beam", 8): (0.25,) * 4 + (0.0,) * 4,
 }
 """CalculiX's weights for a node of a shell or a beam, by the number of nodes that it has expanded that into."""
+_FORCE_ON_A_CORNER = (-0.5, 2.0, -0.5)
+"""How it spreads a force over the three nodes of a quadratic shell's corner."""
 _DEEPEST = 200
 
 
@@ -40,7 +43,7 @@ class NodeRows:
             node, _, dof = label.rpartition(".")
             self.rows[int(node.partition("#")[0]), int(dof) % 11].append(row)
 
-    def weights(self, dof: Dof, depth: int = 0) -> tuple[dict[int, float], float]:
+    def weights(self, dof: Dof, is_load: bool = False, depth: int = 0) -> tuple[dict[int, float], float]:
         """The weight of each row, and the part that the supports' own values add. No weights mean that it is held."""
         deck, (node, direction) = self.deck, dof
         if deck is not None and direction and (card := self._turned.get(node)):
@@ -48,18 +51,18 @@ class NodeRows:
         if deck is not None and dof in deck.held and (self.is_expanded or dof not in self.rows):
             return {}, deck.held[dof]
         if dof not in self._dependent or (dof in self.rows and not self._family(node)):
-            return self._own_rows(dof), 0.0
+            return self._own_rows(dof, is_load), 0.0
         if depth > _DEEPEST:
             raise InputError(f"the constraints on node {node} go round in a circle. Mend them.")
         found, constant = defaultdict[int, float](float), 0.0
         for other, factor in self._dependent[dof]:
-            rows, value = self.weights(other, depth + 1)
+            rows, value = self.weights(other, is_load, depth + 1)
             constant += factor * value
             for row, weight in rows.items():
                 found[row] += factor * weight
         return found, constant
 
-    def _own_rows(self, dof: Dof) -> dict[int, float]:
+    def _own_rows(self, dof: Dof, is_load: bool) -> dict[int, float]:
         (node, direction), rows, family = dof, self.rows.get(dof, []), self._family(dof[0])
         if not rows:
             raise InputError(self._why_absent(dof))
@@ -87,7 +90,8 @@ class NodeRows:
         # Once anything else refers to the deck's own node, that gets a row too, before the expanded ones.
         if len(rows) == 1 or dof in self._used or node in self._joined:
             return {rows[0]: 1.0}
-        return dict(zip(rows, _ACROSS[family, len(rows)], strict=True))
+        is_corner_force = is_load and direction and (family, len(rows)) == ("shell", 3)
+        return dict(zip(rows, _FORCE_ON_A_CORNER if is_corner_force else _ACROSS[family, len(rows)], strict=True))
 
     def _why_absent(self, dof: Dof) -> str:
         place, known = f"{dof[0]}.{dof[1]}", sorted({direction for _, direction in self.rows})

@@ -69,7 +69,9 @@ class Ports:
             raise InputError(f"{source.place} has its own {letter}. Leave out {option}, or that matrix.")
         with located(option):
             found = [
-                self._shares(name, str(place), rows, labels[-1]) if rows else (_row(name, str(place), len(labels)), 0.0)
+                self._shares(name, str(place), rows, labels[-1], is_load=letter == "B")
+                if rows
+                else (_row(name, str(place), len(labels)), 0.0)
                 for name, place in places.items()
             ]
         shares = np.array([own for own, _ in found])
@@ -94,7 +96,7 @@ class Ports:
             raise unknown("node set", name, deck.node_sets)
         return nodes
 
-    def _shares(self, signal: str, place: str, rows: NodeRows, example: str) -> tuple[Array, float]:
+    def _shares(self, signal: str, place: str, rows: NodeRows, example: str, is_load: bool) -> tuple[Array, float]:
         """Each node has an equal share. That of a node which is held goes into the support, or reads as zero."""
         name, dot, dof = (part.strip() for part in place.rpartition("."))
         dof = str(DOF_NUMBERS.get(dof.upper(), dof))
@@ -102,7 +104,7 @@ class Ports:
             example = re.sub("#[0-9]+", "", example)
             raise InputError(f"cannot read {place!r}. Write NODE.DOF or SET.DOF, as in {signal}={example}.")
         nodes, shares = self._nodes(name, rows), np.zeros(rows.size)
-        found = [rows.weights((node, int(dof) % 11)) for node in nodes]
+        found = [rows.weights((node, int(dof) % 11), is_load) for node in nodes]
         for weights, _ in found:
             shares[list(weights)] += list(weights.values())
         if (held := sum(not weights for weights, _ in found)) == len(nodes):

@@ -13,7 +13,7 @@ from hybrid2fmu import limits
 from hybrid2fmu.errors import InputError
 from hybrid2fmu.formats.readers.printed_numbers import numbers
 from hybrid2fmu.formats.readers.variables import ROW_NAMES, Budget, Text, Variables
-from hybrid2fmu.formats.tables.text import read_text
+from hybrid2fmu.formats.tables.text import read_text, warn_if_cut_short
 
 _LABEL = r"(-?[0-9]{1,10})\s*,\s*([0-9]{1,4})\s*,\s*"
 _MATRIX_INPUT = re.compile(rf"{_LABEL}{_LABEL}([^\s,]+)")
@@ -23,7 +23,9 @@ _COORDINATE = re.compile(r"([1-9][0-9]{0,9})\s+([1-9][0-9]{0,9})\s+([-+0-9]*\.\S
 
 def read_abaqus(path: Path) -> Variables:
     """One sparse matrix, named after the file. Rows are sorted by node and then by degree of freedom."""
-    labels, values = _entries(read_text(path))
+    text = read_text(path)
+    warn_if_cut_short(path, text)
+    labels, values = _entries(text)
     has_nodes = labels.shape[1] == 4
     remarks: Variables = {}
     if has_nodes:
@@ -38,6 +40,8 @@ def read_abaqus(path: Path) -> Variables:
     if len(np.unique(rows * size + columns)) < len(values):
         raise InputError("an entry is given twice. Write one assembled matrix to a file, not element by element.")
     off = rows != columns
+    if has_nodes and off[-1] and not (rows[~off] == size - 1).any():
+        raise InputError("its last row has no diagonal entry, so it is cut short. Write the matrix again.")
     is_half = off.any() and not np.isin(rows[off] * size + columns[off], columns[off] * size + rows[off]).any()
     if is_half and not has_nodes:
         raise InputError(

@@ -9,7 +9,7 @@ from hybrid2fmu.formats.readers import brackets, delimited, matrix_market
 from hybrid2fmu.formats.readers.json_matrices import read_json
 from hybrid2fmu.formats.readers.variables import Variables
 from hybrid2fmu.formats.tables.recognition import refuse_other_text
-from hybrid2fmu.formats.tables.text import read_start, read_text
+from hybrid2fmu.formats.tables.text import read_start, read_text, warn_if_cut_short
 
 __all__ = ["read_json", "read_matrix", "shared_decimal"]
 
@@ -25,12 +25,14 @@ def read_matrix(path: Path, decimal: str | None = None) -> Variables:
     text = read_text(path)
     name = f"{path.suffix[1:].upper()}_{path.stem}" if re.fullmatch(r"\.[A-Ea-e]", path.suffix) else path.stem
     if matrix_market.is_matrix_market(text):
+        warn_if_cut_short(path, text)
         return {name: matrix_market.parse_matrix_market(text)}
     refuse_other_text(text)
     if path.suffix.lower() in (".mtx", ".mm"):
         raise InputError("the first line is not '%%MatrixMarket matrix ...'. Save the matrix again.")
     if brackets.is_bracketed(text):
         return brackets.parse_assignments(text, name)
+    warn_if_cut_short(path, text)
     return delimited.parse_delimited(text, name, decimal)
 
 

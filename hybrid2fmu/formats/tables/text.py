@@ -58,6 +58,13 @@ def read_text(path: Path) -> str:
     return text
 
 
+def warn_if_cut_short(path: Path, text: str) -> None:
+    """For formats in which only the end of the last line shows that the last number is whole."""
+    if re.fullmatch("[0-9.]", text[-1:]):
+        last = re.split(r"[\s,;]", text[-40:])[-1]
+        log.warning("%s ends in %s, without the end of a line. See that it is not cut short.", path, last)
+
+
 def read_start(path: Path) -> str:
     """The first lines of a text file."""
     require_file(path, limits.TEXT_BYTES)

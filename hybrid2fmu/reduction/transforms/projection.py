@@ -61,7 +61,7 @@ def projected(stage: Stage, goal: Goal, request: Request, tries_proof: bool = Tr
             smaller = _proved(stage, stage.krylov, goal, request)
         except (NotFound, CheckError) as failure:
             if request.evidence == "proof":
-                cause = finding("projection_has_no_proof", reason=str(failure))
+                cause = finding("projection_has_no_proof", reason=str(failure).rstrip("."))
                 raise Refusal("none_found", cause, finding("use_best_effort")) from None
     smaller = smaller or _unproved(stage, stage.krylov, goal, request)
     if goal.orders is not None:
