@@ -22,8 +22,7 @@ log = logging.getLogger(__name__)
 
 _COUPLINGS_IN_A_PLANE = 12
 """The most entries in a row of A that an ordinary mesh in two dimensions has on average."""
-_AFFORDABLE_SECONDS = 30
-"""With the reduction, a build should take about a minute."""
+_AFFORDABLE_SECONDS = 90
 
 
 def to_build(path: Path, options: "PlantOptions") -> tuple["api.HybridModel", "Plant | None"]:

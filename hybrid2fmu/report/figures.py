@@ -113,7 +113,7 @@ def frequency_response(models: tuple[HybridModel, HybridModel], name: str, bound
     # A pole on the axis has no value to draw, so it is drawn from both sides.
     beside = np.outer(lasting.imag[lasting.imag > np.abs(lasting.real)], [0.99, 1.01])
     grid = np.array([frequency for frequency in np.union1d(grid, beside) if is_clear(frequency, lasting)])
-    first, second = (np.nan_to_num([each(frequency * (1 + 1e-9)) for frequency in grid]) for each in responses)
+    first, second = (np.nan_to_num(each.on_grid(grid * (1 + 1e-9))) for each in responses)
     gains = [np.linalg.svd(transfer, compute_uv=False)[:, 0] for transfer in (first, second, first - second)]
     data = [
         _line(grid, gains[0], "original", COLOURS[0], line={"width": 4}, opacity=0.4),
