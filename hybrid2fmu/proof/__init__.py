@@ -8,6 +8,9 @@ It imports only the model, NumPy and SciPy. Read it in this order, beside ``docs
 - ``system``: a hybrid model in that arithmetic, and its projection;
 - ``chain``: what a step is, and how the steps' bounds add;
 - the steps that have an error: ``truncation`` (with ``gramians`` or ``factored``), ``measured`` and ``galerkin``;
-- the exact steps, one to a file: ``coordinates``, ``descriptor``, ``unused``, ``dead``, ``split``, ``weights``
-  and ``horizon``.
+- the exact steps, one to a file: ``coordinates``, ``descriptor``, ``unused``, ``dead``, ``split``, ``weights``,
+  ``horizon``, ``bilinear``, ``centring`` and ``deflation``;
+- what several steps share: ``storage``, ``projection``, ``dissipative``, ``structure`` and ``sparse_cholesky``;
+- ``peak`` and ``peak_chain`` for peak bounds, and ``vertices`` for models with parameters;
+- ``comparison``: it holds a record to what was proved.
 """

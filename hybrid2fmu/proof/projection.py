@@ -1,4 +1,4 @@
-"""The exact projection of a system on a few of its states."""
+"""The exact projection of a system on a few of its states. The step of the kind "projection" is in ``galerkin``."""
 
 from __future__ import annotations
 
