@@ -46,10 +46,11 @@ def with_mass_everywhere(M: Matrix, K: Matrix, exact_up_to: int) -> Matrix:
     has_mass = M.diagonal() > 0
     if not M.count_nonzero():
         raise InputError("the mass matrix is zero. Give the model masses, or a density.")
-    if has_mass.all() and M.count_nonzero() == len(has_mass):
+    is_lumped_everywhere = has_mass.all() and M.count_nonzero() == len(has_mass)
+    if is_lumped_everywhere or not has_mass.any():
         return M
-    is_definite = has_mass.any() and _is_definite(M[has_mass][:, has_mass])
-    if not has_mass.any() or (is_definite and (has_mass.all() or 2 * len(has_mass) <= exact_up_to)):
+    # The factorisation is skipped where empty rows call for the added mass in any case.
+    if (has_mass.all() or 2 * len(has_mass) <= exact_up_to) and _is_definite(M[has_mass][:, has_mass]):
         return M
     if (square := _scaling_rate(M, K)) is None:
         return M
